@@ -1,0 +1,1 @@
+"""The device agent: it samples behaviour and answers the carrier for local programs."""

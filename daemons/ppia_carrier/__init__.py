@@ -1,0 +1,1 @@
+"""The carrier: it holds encrypted profiles and decides."""

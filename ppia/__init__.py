@@ -1,0 +1,1 @@
+"""Privacy-preserving implicit authentication. The public modules are `client`, `verdict` and `errors`."""

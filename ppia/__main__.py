@@ -1,0 +1,3 @@
+from ppia.cli import main
+
+main()

@@ -1,0 +1,53 @@
+"""Every failure that reaches a user: a stable code, one line that names cause and cure, and an exit status."""
+
+
+def printable(text: str, limit: int = 600) -> str:
+    """One bounded line, safe for a terminal or a log whoever wrote the text."""
+    line = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text[:limit])
+    return line + "..." if len(text) > limit else line
+
+
+class PpiaError(Exception):
+    """Base of all ppia errors. `code` is for programs, `str(error)` for people."""
+
+    exit_status = 3
+    code = "unavailable"
+
+    def __init__(self, message: str, code: str | None = None) -> None:
+        super().__init__(printable(message))
+        if code is not None:
+            self.code = code
+
+
+class Denied(PpiaError):
+    """A definite no that is not a score: a revoked device, or a verdict that does not verify."""
+
+    exit_status = 1
+    code = "denied"
+
+
+class BadInput(PpiaError):
+    """A file, argument or request is wrong; trying again unchanged will not help."""
+
+    exit_status = 2
+    code = "bad-input"
+
+
+class Unavailable(PpiaError):
+    """No decision could be had. Never treat this as an accept."""
+
+
+class ProtocolError(Unavailable):
+    """The peer sent something that the protocol forbids."""
+
+    code = "malformed"
+
+
+def missing_extra(purpose: str, extra: str) -> Unavailable:
+    return Unavailable(
+        f"{purpose} needs ppia's '{extra}' extra: in the ppia checkout, run pip install '.[{extra}]'", "missing-library"
+    )
+
+
+def os_reason(error: OSError) -> str:
+    return error.strerror or str(error) or type(error).__name__

@@ -1,0 +1,68 @@
+"""One spelling for each value. Stored profiles depend on these rules: a change needs a new VERSION."""
+
+import re
+import unicodedata
+
+from ppia.errors import BadInput
+from ppia.inputs.numbers import plain_digits
+
+VERSION = 1
+MAX_VALUE_BYTES = 1024
+
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+_MAC = re.compile(
+    r"[0-9a-f]{2}([-:. ]?)(?:[0-9a-f]{2}\1){4}[0-9a-f]{2}|[0-9a-f]{4}([-.])[0-9a-f]{4}\2[0-9a-f]{4}", re.IGNORECASE
+)
+_WHOLE_PAIR = re.compile(r"([+-]?[0-9]{1,18}) ?, ?([+-]?[0-9]{1,18})")
+
+
+def _is_label(label: str) -> bool:
+    return bool(label) and all(char in "-_" or unicodedata.category(char)[0] in "LMN" for char in label)
+
+
+def _unicode_label(label: str) -> str:
+    if label.startswith("xn--"):
+        try:
+            decoded = label[4:].encode("ascii").decode("punycode").lower()
+        except UnicodeError:
+            return label
+        if _is_label(decoded) and not decoded.isascii():
+            return decoded
+    return label
+
+
+def normalise_text(value: object) -> str:
+    """The canonical form of a set's value; empty when there is nothing but space."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise BadInput(f"{value!r:.80} is not text or a number")
+    try:
+        text = " ".join(unicodedata.normalize("NFC", str(value).translate(_INVISIBLE)).split())
+        size = len(text.encode())
+    except ValueError:
+        raise BadInput("a value is not valid Unicode text") from None
+    if size > MAX_VALUE_BYTES:
+        raise BadInput(f"a value is longer than the limit of {MAX_VALUE_BYTES} bytes")
+    if _MAC.fullmatch(text):
+        return bytes.fromhex(re.sub("[-:. ]", "", text)).hex(":")
+    if pair := _WHOLE_PAIR.fullmatch(text):
+        return f"{int(pair[1])},{int(pair[2])}"
+    labels = text.lower().removesuffix(".").split(".")
+    if len(labels) > 1 and all(map(_is_label, labels)):
+        return unicodedata.normalize("NFC", ".".join(map(_unicode_label, labels)))
+    return text
+
+
+def split_pair(value: object, example: str) -> tuple[object, object]:
+    """The two halves of [x, y], "x,y", "(x, y)", "x y", or "x;y", in which x and y may have decimal commas."""
+    parts: list[object] = []
+    if isinstance(value, list | tuple):
+        parts = list(value)
+    elif isinstance(value, str):
+        text = plain_digits(value.translate(_INVISIBLE)).strip("()[] ")
+        separator = next((each for each in (";", ", ", ",") if text.count(each) == 1), None)
+        parts = [part.replace(",", ".") for part in text.split(separator)]
+    if len(parts) != 2:
+        raise BadInput(f"{value!r:.80} is not a pair of numbers such as {example}")
+    return parts[0], parts[1]

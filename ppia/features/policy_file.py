@@ -1,0 +1,137 @@
+"""The policy as an operator writes it."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import msgspec
+from msgspec import Struct
+
+from ppia.errors import BadInput
+from ppia.features.policy import Policy, PolicyShape, Rule, SuiteName, Weight, threshold_range
+from ppia.features.shapes import SetShape, Shape, SimilarityShape, Size, VectorShape
+from ppia.features.similarity import H3, Closeness, Grid, Radius, Similarity
+from ppia.features.table_file import load_table
+from ppia.inputs.documents import read_toml
+from ppia.inputs.names import unknown_name
+from ppia.inputs.numbers import parse_number
+from ppia.inputs.schema import convert, without_version
+
+
+class _Document(Struct, kw_only=True):
+    suite: SuiteName = "ristretto"
+    paillier_bits: Literal[1024, 2048, 3072] = 2048
+    insecure: bool = False
+    needed: int | None = None
+    features: dict[str, dict[str, Any]] = {}
+
+
+class _Set(Struct, kw_only=True):
+    kind: str
+    weight: Weight = 1
+    size: Size
+    at_least: int
+    ignore: list[Any] = []
+
+
+class _Similarity(_Set, kw_only=True):
+    similarity: Literal["grid", "radius", "table", "h3"]
+    radius: int | None = None
+    resolution: int | None = None
+    table: str | list[list[Any]] | None = None
+    same: Closeness | None = None
+
+
+class _Vector(Struct, kw_only=True):
+    kind: str
+    weight: Weight = 1
+    length: Size
+    max: Size
+    at_most: int
+    low: Any = None
+    high: Any = None
+
+
+_KINDS: dict[str, type[_Set] | type[_Vector]] = {"set": _Set, "similarity": _Similarity, "vector": _Vector}
+_SIMILARITY_OF_KEY = {"radius": "radius", "resolution": "h3", "table": "table", "same": "table"}
+
+
+def _similarity(feature: _Similarity, folder: Path) -> Similarity:
+    for key, owner in _SIMILARITY_OF_KEY.items():
+        if getattr(feature, key) is not None and feature.similarity != owner:
+            raise BadInput(f'{key} goes with similarity = "{owner}"')
+    match feature.similarity:
+        case "grid":
+            return Grid()
+        case "h3":
+            return convert({"resolution": 9 if feature.resolution is None else feature.resolution}, H3, "h3")
+        case "radius" if feature.radius is not None:
+            return convert({"radius": feature.radius}, Radius, "radius")
+        case "table" if feature.table is not None:
+            return load_table(folder / feature.table if isinstance(feature.table, str) else feature.table, feature.same)
+    raise BadInput(f'similarity = "{feature.similarity}" also needs the key {feature.similarity}')
+
+
+def _bounds(given: Any, length: int) -> tuple[float, ...]:
+    if given is None:
+        return ()
+    return tuple(float(parse_number(bound)) for bound in (given if isinstance(given, list) else [given] * length))
+
+
+def _shape(feature: _Set | _Vector, folder: Path) -> Shape:
+    if isinstance(feature, _Vector):
+        low, high = _bounds(feature.low, feature.length), _bounds(feature.high, feature.length)
+        return VectorShape(length=feature.length, max=feature.max, low=low, high=high)
+    shape: SetShape | SimilarityShape = SetShape(size=feature.size)
+    if isinstance(feature, _Similarity):
+        shape = SimilarityShape(size=feature.size, similarity=_similarity(feature, folder))
+    ignore = sorted(shape.distinct(feature.ignore))
+    return msgspec.convert(msgspec.to_builtins(shape) | {"ignore": ignore}, type(shape))
+
+
+def check_threshold(shape: Shape, threshold: int) -> None:
+    allowed = threshold_range(shape)
+    if threshold not in allowed:
+        key = "at_most" if isinstance(shape, VectorShape) else "at_least"
+        raise BadInput(f"{key} = {threshold} would pass everybody or nobody; use {allowed[0]} to {allowed[-1]}")
+
+
+def _feature(table: dict[str, Any], where: str, folder: Path) -> tuple[Shape, int, int]:
+    if "kind" not in table:
+        every_key = {key for kind in _KINDS.values() for key in kind.__struct_fields__}
+        for key in table.keys() - every_key:
+            raise unknown_name(where, "key", key, every_key)
+        raise BadInput(f'{where}: add kind = "set", "similarity" or "vector"')
+    if str(table["kind"]) not in _KINDS:
+        raise unknown_name(where, "kind", table["kind"], _KINDS)
+    feature: Any = convert(table, _KINDS[table["kind"]], where)
+    threshold = feature.at_most if isinstance(feature, _Vector) else feature.at_least
+    try:
+        shape = _shape(feature, folder)
+        check_threshold(shape, threshold)
+    except (BadInput, ValueError) as error:
+        raise BadInput(f"{where}: {error}") from None
+    return shape, threshold, feature.weight
+
+
+def parse_policy(table: dict[str, Any], name: str = "policy", folder: Path = Path()) -> Policy:
+    """Check a parsed policy file. A similarity table's path is relative to `folder`."""
+    document = convert(without_version(table, name), _Document, name)
+    bits = document.paillier_bits if document.suite == "paillier" else 0
+    if bits == 1024 and not document.insecure:
+        raise BadInput(f"{name}: paillier_bits = 1024 is too weak to deploy; use 2048, or add insecure = true")
+    shapes, thresholds, weights = {}, {}, {}
+    for feature, keys in document.features.items():
+        shapes[feature], thresholds[feature], weights[feature] = _feature(keys, f"{name}: features.{feature}", folder)
+    try:
+        shape = PolicyShape(suite=document.suite, paillier_bits=bits, features=shapes)
+    except ValueError as error:
+        raise BadInput(f"{name}: {error}") from None
+    total = sum(weights.values())
+    needed = total if document.needed is None else document.needed
+    if not 1 <= needed <= total:
+        raise BadInput(f"{name}: needed = {needed} must be between 1 and the features' total weight, {total}")
+    return Policy(shape, Rule(thresholds, weights, needed))
+
+
+def load_policy(path: Path) -> Policy:
+    return parse_policy(read_toml(path), str(path), path.parent)

@@ -1,0 +1,110 @@
+"""Case B's similarity functions l(x, y). All are symmetric."""
+
+from functools import cached_property
+from typing import Annotated, Any
+
+from msgspec import Meta, Struct
+
+from ppia.errors import BadInput, missing_extra
+from ppia.features.normalise import normalise_text, split_pair
+from ppia.inputs.numbers import parse_number, parse_whole
+
+MAX_TABLE_ROWS = 10_000
+MAX_CLOSENESS = 100
+
+Closeness = Annotated[int, Meta(ge=1, le=MAX_CLOSENESS)]
+
+
+class _Similarity(Struct, frozen=True, forbid_unknown_fields=True, tag_field="name"):
+    def normalise(self, value: object) -> str:
+        raise NotImplementedError
+
+    def neighbours(self, value: str) -> dict[str, int]:
+        """Every z with l(value, z) > 0, and that l."""
+        raise NotImplementedError
+
+    def neighbourhoods(self) -> list[list[int]]:
+        """The l values that `neighbours` can give, for each kind of value. They bound the padded lists."""
+        raise NotImplementedError
+
+
+class Grid(_Similarity, frozen=True, tag="grid"):
+    def normalise(self, value: object) -> str:
+        x, y = split_pair(value, '"12,7"')
+        return f"{parse_whole(x)},{parse_whole(y)}"
+
+    def neighbours(self, value: str) -> dict[str, int]:
+        x, y = map(int, value.split(","))
+        return {f"{x + dx},{y + dy}": 1 for dx in (-1, 0, 1) for dy in (-1, 0, 1)} | {value: 2}
+
+    def neighbourhoods(self) -> list[list[int]]:
+        return [[2] + [1] * 8]
+
+
+class Radius(_Similarity, frozen=True, tag="radius"):
+    radius: Annotated[int, Meta(ge=0, lt=MAX_CLOSENESS)]
+
+    def normalise(self, value: object) -> str:
+        return str(parse_whole(value))
+
+    def neighbours(self, value: str) -> dict[str, int]:
+        steps = range(-self.radius, self.radius + 1)
+        return {str(int(value) + step): self.radius + 1 - abs(step) for step in steps}
+
+    def neighbourhoods(self) -> list[list[int]]:
+        return [list(self.neighbours("0").values())]
+
+
+class Table(_Similarity, frozen=True, dict=True, tag="table"):
+    rows: Annotated[tuple[tuple[str, str, Closeness], ...], Meta(max_length=MAX_TABLE_ROWS)]
+    same: Closeness
+
+    @cached_property
+    def _index(self) -> dict[str, dict[str, int]]:
+        index: dict[str, dict[str, int]] = {}
+        for x, y, closeness in self.rows:
+            index.setdefault(x, {x: self.same})[y] = closeness
+            index.setdefault(y, {y: self.same})[x] = closeness
+        return index
+
+    def normalise(self, value: object) -> str:
+        return normalise_text(value)
+
+    def neighbours(self, value: str) -> dict[str, int]:
+        return self._index.get(value) or {value: self.same}
+
+    def neighbourhoods(self) -> list[list[int]]:
+        return [[self.same], *(list(near.values()) for near in self._index.values())]
+
+
+def _h3() -> Any:
+    try:
+        import h3
+    except ImportError:
+        raise missing_extra("the h3 similarity", "sources") from None
+    return h3
+
+
+class H3(_Similarity, frozen=True, tag="h3"):
+    resolution: Annotated[int, Meta(ge=0, le=15)]
+
+    def normalise(self, value: object) -> str:
+        h3 = _h3()
+        cell = value.strip().lower() if isinstance(value, str) else ""
+        if len(cell) == 15 and cell.isalnum() and cell.isascii() and h3.is_valid_cell(cell):
+            if h3.get_resolution(cell) < self.resolution:
+                raise BadInput(f"the H3 cell {cell} is coarser than the policy's resolution, {self.resolution}")
+            return str(h3.cell_to_parent(cell, self.resolution))
+        latitude, longitude = map(parse_number, split_pair(value, '"48.858,2.294" (latitude, longitude)'))
+        if abs(latitude) > 90 or abs(longitude) > 180:
+            raise BadInput(f"{value!r:.80} is not on Earth; write latitude first, then longitude, in degrees")
+        return str(h3.latlng_to_cell(latitude, longitude, self.resolution))
+
+    def neighbours(self, value: str) -> dict[str, int]:
+        return dict.fromkeys(_h3().grid_disk(value, 1), 1) | {value: 2}
+
+    def neighbourhoods(self) -> list[list[int]]:
+        return [[2] + [1] * 6]
+
+
+Similarity = Grid | Radius | Table | H3

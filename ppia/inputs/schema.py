@@ -1,0 +1,45 @@
+"""Typed settings from parsed documents, with errors in the writer's terms."""
+
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import inspect
+
+from ppia.errors import BadInput
+from ppia.inputs.names import unknown_name
+
+T = TypeVar("T")
+
+SETTINGS_VERSION = 1
+
+
+def _check_names(value: Any, kind: inspect.Type, where: str) -> None:
+    if isinstance(kind, inspect.StructType) and isinstance(value, dict):
+        fields = {field.encode_name: field.type for field in kind.fields}
+        for key, item in value.items():
+            if key in fields:
+                _check_names(item, fields[key], f"{where}: {key}")
+            elif key != kind.tag_field:
+                raise unknown_name(where, "key", key, fields)
+    elif isinstance(kind, inspect.LiteralType) and value not in kind.values:
+        raise unknown_name(where, "value", value, map(str, kind.values))
+    elif isinstance(kind, inspect.UnionType):
+        for member in kind.types:
+            _check_names(value, member, where)
+
+
+def convert(value: Any, kind: type[T], where: str) -> T:
+    """Check `value` against a msgspec type. A mistyped key or choice names the nearest right one."""
+    _check_names(value, inspect.type_info(kind), where)
+    try:
+        return msgspec.convert(value, kind, strict=False)
+    except (msgspec.ValidationError, BadInput) as error:
+        raise BadInput(f"{where}: {str(error).replace('`$.', '`')}") from None
+
+
+def without_version(document: dict[str, Any], where: str) -> dict[str, Any]:
+    """Check and drop a settings file's `version`, which is 1 when left out."""
+    version = document.get("version", SETTINGS_VERSION)
+    if version != SETTINGS_VERSION:
+        raise BadInput(f"{where}: format version {version!r} is unknown to this ppia, which reads 1; upgrade ppia")
+    return {key: value for key, value in document.items() if key != "version"}
