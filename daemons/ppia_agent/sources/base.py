@@ -1,0 +1,120 @@
+"""What every source is: its settings, and a way to read it."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from msgspec import Struct
+
+from ppia.errors import BadInput, PpiaError, Unavailable, os_reason
+
+DAY = 86400.0
+
+
+class SourceFault(Unavailable):
+    """Why a source cannot be read, and the cure. It is shown and logged, so it never quotes an observed value."""
+
+    code = "source-fault"
+
+
+class Seen(NamedTuple):
+    counts: Counter[str]  # how often each value occurs; of two equal counts, the earlier matters more
+    detail: str  # what was read, without any value
+
+
+class Source(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_field="kind"):
+    window: float = DAY
+    every: float = 300.0
+    timeout: float = 60.0
+
+    @property
+    def kind(self) -> str:
+        return str(self.__struct_config__.tag)
+
+    @property
+    def period(self) -> float:
+        return min(self.every, self.window)
+
+    def settled(self, feature: str, folder: Path) -> Self:
+        """These settings, checked, with paths made absolute from the config's `folder`."""
+        return self
+
+
+class LiveSource(Source, frozen=True, kw_only=True):
+    """Knows only the present, so the agent remembers what it saw."""
+
+    async def observe(self) -> Seen:
+        raise NotImplementedError
+
+
+class RecordedSource(Source, frozen=True, kw_only=True):
+    """Keeps its own past in files, so each reading replaces the one before."""
+
+    window: float = 7 * DAY
+    history: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.history is not None and self.history < self.window:
+            raise ValueError("history is shorter than window; lengthen it (m means minutes: three months is 90d)")
+
+    @property
+    def history_span(self) -> float:
+        return self.history or max(90 * DAY, self.window)
+
+    def files(self) -> list[Path]:
+        """Everything that `read` depends on; they need not exist."""
+        raise NotImplementedError
+
+    def read(self, since: float, until: float) -> Seen:
+        """What happened between two Unix times. Blocks."""
+        raise NotImplementedError
+
+
+def config_home() -> Path:
+    # The XDG specification says to ignore a relative path.
+    given = Path(os.environ.get("XDG_CONFIG_HOME", ""))
+    return given if given.is_absolute() else Path.home() / ".config"
+
+
+def absolute(path: str, folder: Path) -> str:
+    if not path.strip() or "\0" in path:
+        raise BadInput(f"{path!r} is not a path; name a file or a folder")
+    try:
+        return str((folder / Path(path.strip()).expanduser()).absolute())
+    except RuntimeError:
+        raise BadInput(f"cannot tell whose home '{path}' is in; write it as ~/... or in full") from None
+
+
+def skipped(count: int, what: str) -> str:
+    """The end of a `detail`, for rows that cost only themselves."""
+    return f"; {what} skipped: {count}" if count else ""
+
+
+@contextmanager
+def quoting_no_value() -> Iterator[None]:
+    """For readers whose errors name only a file and a line, and so may be shown."""
+    try:
+        yield
+    except PpiaError as error:
+        raise SourceFault(str(error)) from None
+
+
+def explain(error: Exception) -> str:
+    """A fault in words that are safe to log: any exception but our own may quote what it choked on."""
+    if isinstance(error, SourceFault):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"cannot be read: {os_reason(error)}; check its settings and permissions"
+    return f"failed with {type(error).__name__}; check that its data is intact, or report this as a bug"
+
+
+def file_stamp(path: Path) -> tuple[object, ...]:
+    """Differs once the file is written, replaced, created or removed."""
+    try:
+        status = path.stat()
+    except OSError:
+        return (path,)
+    return path, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

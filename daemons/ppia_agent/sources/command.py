@@ -1,0 +1,49 @@
+"""Values that a program prints."""
+
+import shlex
+import time
+from pathlib import Path
+from typing import Self
+
+import trio
+from msgspec.structs import replace
+
+from ppia.errors import BadInput
+from ppia.inputs.text import MAX_FILE_BYTES, decode_text
+from ppia_agent.sources.base import LiveSource, Seen, absolute, quoting_no_value
+from ppia_agent.sources.listing import count_entries, text_entries
+from ppia_agent.sources.process import output_of
+
+
+def _words(line: str) -> list[str]:
+    try:
+        words = shlex.split(line)
+        unquoted = [word for word in shlex.shlex(line, punctuation_chars=True) if word[0] not in "'\""]
+    except ValueError:
+        raise BadInput("command has an unclosed quote; close it, or write the command as a list") from None
+    if any(char in "|&;<>$`*" for word in unquoted for char in word):
+        raise BadInput('command is not run by a shell; for pipes and variables write ["sh", "-c", "..."]')
+    return words
+
+
+class Command(LiveSource, frozen=True, kw_only=True, tag="command"):
+    command: tuple[str, ...] | str
+    folder: str = "."
+    key: str = ""
+
+    def settled(self, feature: str, folder: Path) -> Self:
+        words = _words(self.command) if isinstance(self.command, str) else self.command
+        if not words or not words[0].strip() or any("\0" in word for word in words):
+            raise BadInput('command must name a program, such as command = ["lsusb"]')
+        command = tuple(absolute(word, folder) if word.startswith("~/") else word for word in words)
+        return replace(self, command=command, folder=absolute(self.folder, folder), key=self.key.strip() or feature)
+
+    async def observe(self) -> Seen:
+        output = await output_of(self.command, self.command[0], MAX_FILE_BYTES, self.folder)
+        return await trio.to_thread.run_sync(self._count, output, abandon_on_cancel=True)
+
+    def _count(self, output: bytes) -> Seen:
+        name, now = f"the output of {self.command[0]}", time.time()
+        with quoting_no_value():
+            text = decode_text(output, name)
+        return count_entries(text_entries(text, name, self.key), name, now - self.window, now)
