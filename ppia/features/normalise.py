@@ -1,5 +1,6 @@
 """One spelling for each value. Stored profiles depend on these rules: a change needs a new VERSION."""
 
+import math
 import re
 import unicodedata
 
@@ -11,8 +12,10 @@ MAX_VALUE_BYTES = 1024
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 _MAC = re.compile(
-    r"[0-9a-f]{2}([-:. ]?)(?:[0-9a-f]{2}\1){4}[0-9a-f]{2}|[0-9a-f]{4}([-.])[0-9a-f]{4}\2[0-9a-f]{4}", re.IGNORECASE
+    r"[0-9a-f]{2}([-:._ ]?)(?:[0-9a-f]{2}\1){4}[0-9a-f]{2}|[0-9a-f]{4}([-.])[0-9a-f]{4}\2[0-9a-f]{4}",
+    re.IGNORECASE | re.ASCII,
 )
+_MAC_WITHOUT_ZEROS = re.compile(r"[0-9a-fA-F]{1,2}(:[0-9a-fA-F]{1,2}){5}")
 _WHOLE_PAIR = re.compile(r"([+-]?[0-9]{1,18}) ?, ?([+-]?[0-9]{1,18})")
 
 
@@ -31,27 +34,45 @@ def _unicode_label(label: str) -> str:
     return label
 
 
-def normalise_text(value: object) -> str:
-    """The canonical form of a set's value; empty when there is nothing but space."""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise BadInput(f"{value!r:.80} is not text or a number")
-    try:
-        text = " ".join(unicodedata.normalize("NFC", str(value).translate(_INVISIBLE)).split())
-        size = len(text.encode())
-    except ValueError:
-        raise BadInput("a value is not valid Unicode text") from None
-    if size > MAX_VALUE_BYTES:
-        raise BadInput(f"a value is longer than the limit of {MAX_VALUE_BYTES} bytes")
-    if _MAC.fullmatch(text):
-        return bytes.fromhex(re.sub("[-:. ]", "", text)).hex(":")
-    if pair := _WHOLE_PAIR.fullmatch(text):
-        return f"{int(pair[1])},{int(pair[2])}"
+def _host(text: str) -> str:
     labels = text.lower().removesuffix(".").split(".")
     if len(labels) > 1 and all(map(_is_label, labels)):
         return unicodedata.normalize("NFC", ".".join(map(_unicode_label, labels)))
     return text
+
+
+def _hardware_address(text: str) -> str:
+    if _MAC.fullmatch(text):
+        return bytes.fromhex(re.sub("[-:._ ]", "", text)).hex(":")
+    if _MAC_WITHOUT_ZEROS.fullmatch(text):
+        return bytes(int(part, 16) for part in text.split(":")).hex(":")
+    return text
+
+
+def _within_limit(text: str) -> str:
+    try:
+        size = len(text.encode())
+    except UnicodeError:
+        raise BadInput("a value is not valid Unicode text; save it as UTF-8") from None
+    if size > MAX_VALUE_BYTES:
+        raise BadInput(f"a value is longer than the limit of {MAX_VALUE_BYTES} bytes; shorten or hash it")
+    return text
+
+
+def normalise_text(value: object) -> str:
+    """The canonical form of a set's value; empty when there is nothing but space."""
+    if isinstance(value, float) and not math.isfinite(value):
+        raise BadInput(f"{value} is not a finite number; put it in quotes to use it as text")
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise BadInput(f"{value!r:.80} is not text or a number")
+    text = " ".join(str(value).translate(_INVISIBLE).split())
+    # NFC is slow on a long run of accents. It shrinks no text below a quarter, so a cut value is still refused.
+    text = _within_limit(unicodedata.normalize("NFC", text[: 4 * MAX_VALUE_BYTES + 1]))
+    if pair := _WHOLE_PAIR.fullmatch(plain_digits(text)):
+        return f"{int(pair[1])},{int(pair[2])}"
+    return _hardware_address(_within_limit(_host(text)))
 
 
 def split_pair(value: object, example: str) -> tuple[object, object]:
@@ -62,7 +83,7 @@ def split_pair(value: object, example: str) -> tuple[object, object]:
     elif isinstance(value, str):
         text = plain_digits(value.translate(_INVISIBLE)).strip("()[] ")
         separator = next((each for each in (";", ", ", ",") if text.count(each) == 1), None)
-        parts = [part.replace(",", ".") for part in text.split(separator)]
+        parts = list(text.split(separator))
     if len(parts) != 2:
         raise BadInput(f"{value!r:.80} is not a pair of numbers such as {example}")
     return parts[0], parts[1]

@@ -67,8 +67,12 @@ def passes(shape: Shape, score: int, threshold: int) -> bool:
     return score <= threshold if isinstance(shape, VectorShape) else score >= threshold
 
 
+def threshold_key(shape: Shape) -> str:
+    return "at_most" if isinstance(shape, VectorShape) else "at_least"
+
+
 def threshold_range(shape: Shape) -> range:
-    """The thresholds that somebody can pass and that a feature without values fails."""
+    """The thresholds within the score's bounds that a feature without values fails."""
     return range(shape.highest_score) if isinstance(shape, VectorShape) else range(1, shape.highest_score + 1)
 
 

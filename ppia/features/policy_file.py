@@ -7,8 +7,8 @@ import msgspec
 from msgspec import Struct
 
 from ppia.errors import BadInput
-from ppia.features.policy import Policy, PolicyShape, Rule, SuiteName, Weight, threshold_range
-from ppia.features.shapes import SetShape, Shape, SimilarityShape, Size, VectorShape
+from ppia.features.policy import Policy, PolicyShape, Rule, SuiteName, Weight, threshold_key, threshold_range
+from ppia.features.shapes import MAX_IGNORED, SetShape, Shape, SimilarityShape, Size, VectorShape
 from ppia.features.similarity import H3, Closeness, Grid, Radius, Similarity
 from ppia.features.table_file import load_table
 from ppia.inputs.documents import read_toml
@@ -85,24 +85,32 @@ def _shape(feature: _Set | _Vector, folder: Path) -> Shape:
     if isinstance(feature, _Similarity):
         shape = SimilarityShape(size=feature.size, similarity=_similarity(feature, folder))
     ignore = sorted(shape.distinct(feature.ignore))
+    if len(ignore) > MAX_IGNORED:
+        raise BadInput(f"ignore has {len(ignore)} values, past the limit of {MAX_IGNORED}; keep the most common")
     return msgspec.convert(msgspec.to_builtins(shape) | {"ignore": ignore}, type(shape))
 
 
 def check_threshold(shape: Shape, threshold: int) -> None:
     allowed = threshold_range(shape)
     if threshold not in allowed:
-        key = "at_most" if isinstance(shape, VectorShape) else "at_least"
+        key = threshold_key(shape)
         raise BadInput(f"{key} = {threshold} would pass everybody or nobody; use {allowed[0]} to {allowed[-1]}")
 
 
 def _feature(table: dict[str, Any], where: str, folder: Path) -> tuple[Shape, int, int]:
+    for key in sorted(table.keys() & set(_Document.__struct_fields__)):
+        raise BadInput(f"{where}: {key} is about the whole policy; move it above the first [features.NAME] line")
     if "kind" not in table:
         every_key = {key for kind in _KINDS.values() for key in kind.__struct_fields__}
-        for key in table.keys() - every_key:
+        for key in sorted(table.keys() - every_key):
             raise unknown_name(where, "key", key, every_key)
         raise BadInput(f'{where}: add kind = "set", "similarity" or "vector"')
     if str(table["kind"]) not in _KINDS:
         raise unknown_name(where, "kind", table["kind"], _KINDS)
+    mine, other = ("at_most", "at_least") if table["kind"] == "vector" else ("at_least", "at_most")
+    if other in table:  # the nearest name alone would hide that the number's meaning changes too
+        better = "lower" if mine == "at_most" else "higher"
+        raise BadInput(f"{where}: a {better} score is a better match for a {table['kind']}; use {mine}, not {other}")
     feature: Any = convert(table, _KINDS[table["kind"]], where)
     threshold = feature.at_most if isinstance(feature, _Vector) else feature.at_least
     try:

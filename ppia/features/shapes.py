@@ -42,7 +42,7 @@ class _Elements(_Shape, frozen=True, kw_only=True):
 
     def distinct(self, raw: Sequence[object]) -> list[str]:
         """Normalised values in their order, without repeats, blanks and ignored ones."""
-        given = (value for value in raw if not isinstance(value, str) or value.strip())
+        given = (value for value in raw if value is not None and (not isinstance(value, str) or value.strip()))
         return [value for value in dict.fromkeys(map(self.normalise, given)) if value not in self._ignored]
 
     def prepare(self, raw: Sequence[object]) -> Values:

@@ -1,5 +1,6 @@
 """Case B's similarity functions l(x, y). All are symmetric."""
 
+import re
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -31,6 +32,8 @@ class _Similarity(Struct, frozen=True, forbid_unknown_fields=True, tag_field="na
 class Grid(_Similarity, frozen=True, tag="grid"):
     def normalise(self, value: object) -> str:
         x, y = split_pair(value, '"12,7"')
+        if "," in f"{x}{y}":  # "12,0;13,0" is two cells, not 12.0 and 13.0
+            raise BadInput(f'{value!r:.80} is not one cell; write each like "12,7"')
         return f"{parse_whole(x)},{parse_whole(y)}"
 
     def neighbours(self, value: str) -> dict[str, int]:
@@ -91,11 +94,12 @@ class H3(_Similarity, frozen=True, tag="h3"):
     def normalise(self, value: object) -> str:
         h3 = _h3()
         cell = value.strip().lower() if isinstance(value, str) else ""
-        if len(cell) == 15 and cell.isalnum() and cell.isascii() and h3.is_valid_cell(cell):
+        if re.fullmatch("[0-9a-f]{15}", cell) and h3.is_valid_cell(cell):
             if h3.get_resolution(cell) < self.resolution:
                 raise BadInput(f"the H3 cell {cell} is coarser than the policy's resolution, {self.resolution}")
             return str(h3.cell_to_parent(cell, self.resolution))
-        latitude, longitude = map(parse_number, split_pair(value, '"48.858,2.294" (latitude, longitude)'))
+        halves = split_pair(value, '"48.858,2.294" (latitude, longitude)')
+        latitude, longitude = (parse_number(half, decimal_comma=True) for half in halves)
         if abs(latitude) > 90 or abs(longitude) > 180:
             raise BadInput(f"{value!r:.80} is not on Earth; write latitude first, then longitude, in degrees")
         return str(h3.latlng_to_cell(latitude, longitude, self.resolution))

@@ -1,34 +1,71 @@
 """Similarity tables, from a CSV file or from rows in the policy."""
 
-import itertools
+import io
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ppia.errors import BadInput
 from ppia.features.normalise import normalise_text
 from ppia.features.similarity import MAX_CLOSENESS, MAX_TABLE_ROWS, Table
-from ppia.inputs.numbers import parse_whole
-from ppia.inputs.tables import read_table
+from ppia.inputs.numbers import parse_whole, plain_digits
+from ppia.inputs.tables import Row, read_table
 from ppia.inputs.text import read_text
+
+_CLOSENESS_TITLES = ("l", "similarity", "closeness", "weight", "score")
 
 
 def _is_row(cells: list[str]) -> bool:
-    """Titles and headers do not end in a number. A row with a bad number still counts, so that it is reported."""
-    return len(cells) >= 3 and cells[2].lstrip("+-.,−")[:1].isdigit() and ";" not in cells[0] and "\t" not in cells[0]
+    """A row with a bad number counts too, so that it is reported."""
+    return len(cells) == 3 and bool(re.fullmatch(r"[+-]?[0-9.,]*[0-9]", plain_digits(cells[2])))
+
+
+def _named_columns(cells: list[str]) -> list[int]:
+    """The positions of x, y and l, if this is a header that tells them."""
+    titles = [cell.lower() for cell in cells]
+    closeness = next((titles.index(title) for title in _CLOSENESS_TITLES if title in titles), None)
+    if closeness is None or _is_row(cells):
+        return []
+    if "x" in titles and "y" in titles:
+        return [titles.index("x"), titles.index("y"), closeness]
+    others = [position for position, title in enumerate(titles) if title and position != closeness]
+    return [*others, closeness] if len(others) == 2 else []
+
+
+def _is_comment(row: Row) -> bool:
+    return row.cells[0].startswith("# ") or (row.cells[0].startswith("#") and not _is_row(row.cells))
+
+
+def _starts_table(cells: list[str]) -> bool:
+    return not _is_comment(Row(0, cells)) and (_is_row(cells) or bool(_named_columns(cells)))
+
+
+def _check_only_titles(above: list[Row], rows: list[Row], path: Path) -> None:
+    """A damaged first row looks like a title, and would be dropped in silence."""
+    values = {cell for row in rows for cell in row.cells[:2]}
+    wide = [row for row in above if len(row.cells) > 1 and not _is_comment(row)]
+    for number, row in enumerate(wide):
+        after_header = number > 0 and len(wide[number - 1].cells) == 3
+        if after_header or not values.isdisjoint(row.cells[:2]) or _is_row(row.cells[:3]):
+            raise BadInput(f"{path}, line {row.line}: expected x, y and a whole number l, or the header x,y,l")
 
 
 def _file_rows(path: Path) -> Iterable[tuple[str, Sequence[object]]]:
-    lines = read_text(path).split("\n")
-    table = read_table(lines, str(path), _is_row, "rows of x, y and a whole number l")
-    first = next(table.rows)
-    above = [number for number, line in enumerate(lines[: first.line - 1], 1) if _columns(line, table.delimiter) >= 3]
-    if len(above) > 1:  # one is the header; another is a row that would be dropped in silence
-        raise BadInput(f"{path}, line {above[-1]}: the third column must be a whole number")
-    return ((f"{path}, line {row.line}", row.cells) for row in itertools.chain([first], table.rows))
+    table = read_table(io.StringIO(read_text(path)), str(path), _starts_table, "rows of x, y and a whole number l")
+    rows = [row for row in table.rows if not _is_comment(row)]
+    header = rows[0].cells
+    if columns := _named_columns(header):
+        rows = [_picked(row, columns, len(header)) for row in rows if row.cells != header]
+    else:
+        _check_only_titles(table.above, rows, path)
+    return ((f"{path}, line {row.line}", row.cells) for row in rows)
 
 
-def _columns(line: str, delimiter: str) -> int:
-    return 0 if line.startswith("#") else sum(bool(cell.strip('" ')) for cell in line.split(delimiter))
+def _picked(row: Row, columns: list[int], width: int) -> Row:
+    """A row that is wider than the header stays as it is, to be refused."""
+    if len(row.cells) > width:
+        return row
+    return Row(row.line, [row.cells[position] for position in columns if position < len(row.cells)])
 
 
 def load_table(source: Path | list[list[object]], same: int | None) -> Table:
@@ -50,5 +87,7 @@ def load_table(source: Path | list[list[object]], same: int | None) -> Table:
                 raise BadInput(f"the table is past the limit of {MAX_TABLE_ROWS} rows")
         except BadInput as error:
             raise BadInput(f"{where}: {error}") from None
+    if not pairs:
+        raise BadInput("the table has no rows; add rows of x, y and l")
     kept = tuple((x, y, closeness) for (x, y), closeness in sorted(pairs.items()) if closeness)
     return Table(kept, same or max([1, *pairs.values()]))

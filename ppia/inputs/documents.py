@@ -1,11 +1,21 @@
 """JSON and TOML documents."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
 from ppia.errors import BadInput
 from ppia.inputs.text import read_text
+
+_HINTS = {
+    "[“”‘’]": "it has curly quotes; use straight ones",
+    "[\u00a0\u202f\u200b]": "it has a no-break or invisible space; use plain spaces",
+    r"=\s*-?[0-9]+,[0-9]": "write decimals with a point, not a comma",
+    r",\s*[]}]": "remove the comma before the closing bracket",
+    r"\}\s*\n\s*\{": "it has several objects; keep one",
+    r"[{,]\s*'": "use double quotes",
+}
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -21,9 +31,21 @@ def _no_constant(word: str) -> NoReturn:
     raise ValueError(f"{word} is not a number")
 
 
+def _near_error(text: str, reason: str, language: str) -> str:
+    """Where to look for a cause: the parser's place in the text, and a little before it."""
+    if not (place := re.search(r"line ([0-9]+),? column ([0-9]+)", reason)):
+        return ""
+    start = sum(len(line) + 1 for line in text.split("\n")[: int(place[1]) - 1])
+    at = start + int(place[2])
+    return text[max(at - 40, 0 if language == "JSON" else start) : at + (1 if language == "JSON" else 12)]
+
+
 def _syntax_error(name: str, language: str, text: str, error: Exception) -> BadInput:
     reason = "it is nested too deeply" if isinstance(error, RecursionError) else str(error)
-    hint = " (it has curly quotes; use straight ones)" if "“" in text or "”" in text else ""
+    if not text.strip():
+        reason = "it is empty"
+    near = _near_error(text, reason, language)
+    hint = next((f" ({cure})" for pattern, cure in _HINTS.items() if re.search(pattern, near)), "")
     return BadInput(f"{name} is not valid {language}: {reason}{hint}")
 
 

@@ -13,6 +13,12 @@ T = TypeVar("T")
 SETTINGS_VERSION = 1
 
 
+def _could_be(value: Any, kind: inspect.Type) -> bool:
+    if isinstance(kind, inspect.StructType) and kind.tag_field and isinstance(value, dict):
+        return value.get(kind.tag_field) == kind.tag
+    return True
+
+
 def _check_names(value: Any, kind: inspect.Type, where: str) -> None:
     if isinstance(kind, inspect.StructType) and isinstance(value, dict):
         fields = {field.encode_name: field.type for field in kind.fields}
@@ -21,11 +27,18 @@ def _check_names(value: Any, kind: inspect.Type, where: str) -> None:
                 _check_names(item, fields[key], f"{where}: {key}")
             elif key != kind.tag_field:
                 raise unknown_name(where, "key", key, fields)
-    elif isinstance(kind, inspect.LiteralType) and value not in kind.values:
+    elif isinstance(kind, inspect.LiteralType) and str(value) not in map(str, kind.values):
         raise unknown_name(where, "value", value, map(str, kind.values))
-    elif isinstance(kind, inspect.UnionType):
+    elif isinstance(kind, inspect.DictType) and isinstance(value, dict):
+        for key, item in value.items():
+            _check_names(item, kind.value_type, f"{where}.{key}")
+    elif isinstance(kind, inspect.ListType | inspect.VarTupleType) and isinstance(value, list):
+        for item in value:
+            _check_names(item, kind.item_type, where)
+    elif isinstance(kind, inspect.UnionType) and value is not None:
         for member in kind.types:
-            _check_names(value, member, where)
+            if _could_be(value, member):
+                _check_names(value, member, where)
 
 
 def convert(value: Any, kind: type[T], where: str) -> T:
@@ -40,6 +53,6 @@ def convert(value: Any, kind: type[T], where: str) -> T:
 def without_version(document: dict[str, Any], where: str) -> dict[str, Any]:
     """Check and drop a settings file's `version`, which is 1 when left out."""
     version = document.get("version", SETTINGS_VERSION)
-    if version != SETTINGS_VERSION:
+    if str(version) != str(SETTINGS_VERSION):
         raise BadInput(f"{where}: format version {version!r} is unknown to this ppia, which reads 1; upgrade ppia")
     return {key: value for key, value in document.items() if key != "version"}

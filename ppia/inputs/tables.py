@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 from ppia.errors import BadInput
 
-_DELIMITERS = (",", ";", "\t", "|")
-_PREAMBLE_LINES = 50
-_SEPARATOR_HINT = re.compile(r"sep=(.)\s*")
+PREAMBLE_LINES = 50
+
+# The comma comes last: it is also found inside the cells of the other kinds.
+_DELIMITERS = ("\t", ";", "|", ",")
+_SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\s*')
 
 
 class Row(NamedTuple):
@@ -21,6 +23,7 @@ class Row(NamedTuple):
 class Table(NamedTuple):
     delimiter: str
     rows: Iterator[Row]  # begins with the row that `starts_table` chose
+    above: list[Row]  # the titles that were passed over
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -31,22 +34,46 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _rows(lines: Iterable[str], delimiter: str, skipped: int, name: str) -> Iterator[Row]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    ended = False
+
+    def watched() -> Iterator[str]:
+        nonlocal ended
+        yield from lines
+        ended = True
+
+    reader = csv.reader(watched(), delimiter=delimiter, skipinitialspace=True)
+    line = skipped + 1
     try:
         for cells in reader:
+            if ended:  # only an open quote makes the reader look past the last line
+                raise BadInput(f"{name}, line {line}: a quote is never closed; close or remove it")
             if cells := _trimmed(cells):
-                yield Row(skipped + reader.line_num, cells)
-    except csv.Error as error:
-        raise BadInput(f"{name}, line {skipped + reader.line_num}: {error}") from None
+                yield Row(line, cells)
+            line = skipped + reader.line_num + 1
+    except csv.Error:
+        raise BadInput(
+            f"{name}, line {line}: a cell is past the limit of {csv.field_size_limit()} characters; "
+            "look for a quote that is never closed"
+        ) from None
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        return _trimmed(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []))
+    except csv.Error:
+        return []
 
 
 def read_table(lines: Iterable[str], name: str, starts_table: Callable[[list[str]], bool], expected: str) -> Table:
     """Find the delimiter and the first row that `starts_table`, passing over titles above it and blank rows."""
     rest = iter(lines)
-    for skipped, line in enumerate(itertools.islice(rest, _PREAMBLE_LINES)):
+    titles: dict[int, str] = {}
+    for skipped, line in enumerate(itertools.islice(rest, PREAMBLE_LINES)):
         if _SEPARATOR_HINT.fullmatch(line):
             continue
         for delimiter in _DELIMITERS:
-            if any(starts_table(row.cells) for row in _rows([line], delimiter, skipped, name)):
-                return Table(delimiter, _rows(itertools.chain([line], rest), delimiter, skipped, name))
-    raise BadInput(f"{name}: found no table in the first {_PREAMBLE_LINES} lines; expected {expected}")
+            if (cells := _cells(line, delimiter)) and starts_table(cells):
+                above = [Row(number, cells) for number, text in titles.items() if (cells := _cells(text, delimiter))]
+                return Table(delimiter, _rows(itertools.chain([line], rest), delimiter, skipped, name), above)
+        titles[skipped + 1] = line
+    raise BadInput(f"{name}: found no table in the first {PREAMBLE_LINES} lines; expected {expected}")
