@@ -1,5 +1,6 @@
 """A feature's shape: all that a device pins at enrolment, and the plaintext score that it defines."""
 
+import itertools
 import math
 import operator
 import statistics
@@ -71,8 +72,9 @@ class _Elements(_Shape, frozen=True, kw_only=True):
         return max(sum(sorted(near)[-self.size :]) for near in self.neighbourhoods())
 
     def scorer(self, profile: Values) -> Scorer:
-        weights = self.weights(profile)
-        return lambda sample: sum(weights.get(value, 0) for value in sample)
+        weight_of: Callable[[str, int], int] = self.weights(profile).get
+        zeros = itertools.repeat(0)
+        return lambda sample: sum(map(weight_of, sample, zeros))
 
 
 class SetShape(_Elements, frozen=True, kw_only=True, tag="set"):
