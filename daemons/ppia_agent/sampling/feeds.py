@@ -3,8 +3,9 @@
 import logging
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from functools import partial
 
 import trio
 from msgspec import Struct
@@ -108,9 +109,9 @@ class Feed(ABC):
         if learning in self.learners:
             learning.add(self.feature, fitted, overlapping=isinstance(self.source, RecordedSource))
 
-    async def _poll_in_time(self) -> bool:
+    async def _in_time(self, poll: Callable[[], Awaitable[None]]) -> bool:
         with trio.move_on_after(self._patience):
-            await self._poll(scheduled=False)
+            await poll()
             return True
         self._slow = True
         self.wake()  # the scheduled poll may take longer, and serves the next sample
@@ -130,8 +131,10 @@ class Feed(ABC):
 
     def health(self) -> SourceHealth:
         values = len(self._counts())
-        fault, detail = self._fault, self._detail + skipped(self._unfit, "values that do not fit the policy")
-        if not fault and self._nothing_fits:
+        fault, detail = self._fault, self._detail
+        if values:
+            detail += skipped(self._unfit, "values that do not fit the policy")
+        if values and self._nothing_fits and not fault:
             fault = f"{self._detail}: no value fits the policy's feature; compare their form with its kind and length"
         if self._slow:
             detail += f"; slow: a sample waits {describe_duration(self._patience)} at most"
@@ -164,7 +167,7 @@ class LiveFeed(Feed):
 
     async def current(self) -> Counter[str]:
         if not self._slow:
-            await self._poll_in_time()
+            await self._in_time(partial(self._poll, scheduled=False))
         return Counter() if self._fault else self._counts()
 
     def forget(self) -> None:
@@ -183,13 +186,19 @@ class RecordedFeed(Feed):
         self._stamp: Stamp | None = None
         self._read_at = clock()
 
-    async def _read(self, *, scheduled: bool) -> Seen:
-        files = await trio.to_thread.run_sync(stamp, self.source, abandon_on_cancel=True, limiter=self._thread)
+    async def _files(self) -> Stamp:
+        return await trio.to_thread.run_sync(stamp, self.source, abandon_on_cancel=True, limiter=self._thread)
+
+    def _is_fresh(self, files: Stamp) -> bool:
         # Entries leave the window as time passes, so even unchanged files are read again.
         keeps = 2 * self.source.period if self._slow else min(self.source.period, self.source.window / SLICES)
-        if scheduled or files != self._stamp or self._clock() - self._read_at >= keeps:
+        return files == self._stamp and self._clock() - self._read_at < keeps and not self._fault
+
+    async def _read(self, *, scheduled: bool) -> Seen:
+        files, started = await self._files(), self._clock()
+        if files != self._stamp:
             self.forget()
-            started = self._clock()
+        if scheduled or not self._is_fresh(files):
             self._reading, self._detail = await read_span(self.source, self.source.window)
             self._stamp, self._read_at = files, started
         return Seen(self._reading, self._detail)
@@ -197,8 +206,15 @@ class RecordedFeed(Feed):
     def _counts(self) -> Counter[str]:
         return self._reading
 
+    async def _refresh(self) -> None:
+        # Without the lock, so that a routine poll of unchanged files holds up no sample.
+        with suppress(Exception):  # the poll meets the same fault, and reports it
+            if self._is_fresh(await self._files()):
+                return
+        await self._poll(scheduled=False)
+
     async def current(self) -> Counter[str]:
-        return self._reading if await self._poll_in_time() and not self._fault else Counter()
+        return self._reading if await self._in_time(self._refresh) and not self._fault else Counter()
 
     async def history(self) -> Counter[str]:
         async with self._containing_faults():

@@ -12,6 +12,7 @@ from msgspec import Struct
 from ppia.errors import BadInput, PpiaError, Unavailable, os_reason
 
 DAY = 86400.0
+CLOCK_SLACK = 60  # how far ahead of the clock a recorded time may be
 
 
 class SourceFault(Unavailable):

@@ -11,14 +11,13 @@ from typing import NamedTuple
 from ppia.errors import BadInput
 from ppia.inputs.documents import parse_json
 from ppia.inputs.tables import read_table
-from ppia_agent.sources.base import Seen, SourceFault, quoting_no_value, skipped
+from ppia_agent.sources.base import CLOCK_SLACK, Seen, SourceFault, quoting_no_value, skipped
 
 _DATED = re.compile(
     r"(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:[.,]\d+(?=[\sZ+-]))?)?(?:Z| ?[+-]\d\d:?\d\d(?=[\s,;]))?)?)"
     r"(?:[\s,;]+|$)(.*)"
 )
 _OTHER_DATE = re.compile(r"(\d{1,2}[./-]\d{1,2}[./-]\d{4}|\d{4}[./]\d\d[./]\d\d|\d{4}-\d{1,2}-\d{1,2})[\sT,;]")
-_CLOCK_SLACK = 60
 
 
 class Entry(NamedTuple):
@@ -110,7 +109,7 @@ def count_entries(entries: Iterable[Entry], name: str, since: float, until: floa
             unreadable += 1
             continue
         readable += 1
-        if time is None or since <= time <= until + _CLOCK_SLACK:
+        if time is None or since <= time <= until + CLOCK_SLACK:
             counts[value] += 1
             latest[value] = max(latest.get(value, -math.inf), math.inf if time is None else time)
     if unreadable and not readable:

@@ -3,6 +3,7 @@
 A whole history and the libraries that parse it leave memory with the process, and a stuck read can be killed.
 """
 
+import resource
 import sys
 import time
 from typing import Any
@@ -11,6 +12,8 @@ import msgspec
 from msgspec import Struct
 
 from ppia_agent.sources.base import explain
+from ppia_agent.sources.browser import Browser
+from ppia_agent.sources.calendar import Calendar
 from ppia_agent.sources.file import File
 from ppia_agent.sources.tally import bounded
 
@@ -21,7 +24,7 @@ class Answer(Struct):
 
 
 def _answer(settings: str, span: float) -> bytes:
-    kinds: Any = File
+    kinds: Any = Browser | Calendar | File
     try:
         now = time.time()
         counts, detail = msgspec.json.decode(settings, type=kinds).read(now - span, now)
@@ -37,4 +40,5 @@ def _is_text(value: str) -> bool:
 
 
 if __name__ == "__main__":
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a core dump would be a copy of the history
     sys.stdout.buffer.write(_answer(sys.argv[1], float(sys.argv[2])))

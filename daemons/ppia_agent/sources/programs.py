@@ -1,0 +1,41 @@
+"""The programs that the agent's user is running."""
+
+import os
+from collections import Counter
+from pathlib import Path
+
+import trio
+
+from ppia.errors import printable
+from ppia_agent.sources.base import LiveSource, Seen
+
+_KERNEL_THREAD = 0x00200000  # PF_KTHREAD
+_OURS = ("ppia", "ppia-agent")
+
+
+def _program(folder: Path) -> tuple[int, str] | None:
+    """A process's start time and name. Never its arguments, which may hold secrets."""
+    try:
+        if folder.stat().st_uid != os.geteuid():
+            return None
+        head, _, tail = (folder / "stat").read_bytes().rpartition(b")")  # the name may hold brackets too
+    except OSError:
+        return None  # it has just ended
+    fields = tail.split()
+    state, parent, flags, started = fields[0], int(fields[1]), int(fields[6]), int(fields[19])
+    name = printable(head.partition(b"(")[2].decode(errors="backslashreplace"))
+    if state == b"Z" or flags & _KERNEL_THREAD or os.getpid() in (int(folder.name), parent) or name in _OURS:
+        return None
+    return started, name
+
+
+def _running() -> Seen:
+    found = filter(None, (_program(folder) for folder in Path("/proc").iterdir() if folder.name.isdigit()))
+    # The latest first: what a person started says more than what the desktop did.
+    names = (name for _, name in sorted(found, reverse=True))
+    return Seen(Counter(dict.fromkeys(names, 1)), f"the processes of user {os.geteuid()}")
+
+
+class Programs(LiveSource, frozen=True, kw_only=True, tag="programs"):
+    async def observe(self) -> Seen:
+        return await trio.to_thread.run_sync(_running, abandon_on_cancel=True)
