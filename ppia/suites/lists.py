@@ -1,0 +1,51 @@
+"""Lists of fixed-width values: their checks, padding and order."""
+
+import itertools
+import random
+import secrets
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
+
+from ppia.errors import ProtocolError
+from ppia.suites.hashing import KEY_BYTES
+from ppia.suites.interface import Fields
+
+T = TypeVar("T")
+
+
+def check_lengths(fields: Fields, lengths: Mapping[str, int]) -> None:
+    if fields.keys() != lengths.keys():
+        raise ProtocolError(f"a feature must have exactly the fields {', '.join(lengths)}", "bad-length")
+    for name, length in lengths.items():
+        if len(fields[name]) != length:
+            raise ProtocolError(f"{name} has {len(fields[name])} bytes where the policy fixes {length}", "bad-length")
+
+
+def split(run: bytes, width: int) -> list[bytes]:
+    return [run[start : start + width] for start in range(0, len(run), width)]
+
+
+def cut(run: bytes, lengths: Iterable[int]) -> list[bytes]:
+    return [run[start:end] for start, end in itertools.pairwise(itertools.accumulate(lengths, initial=0))]
+
+
+def flatten(batches: Iterable[Iterable[T]]) -> list[T]:
+    return list(itertools.chain.from_iterable(batches))
+
+
+def shuffled(items: Iterable[T]) -> list[T]:
+    result = list(items)
+    random.SystemRandom().shuffle(result)
+    return result
+
+
+def keyed_and_padded(key: bytes, elements: Sequence[str], length: int) -> list[tuple[bytes, str]]:
+    """Each element with the key to hash it under.
+
+    Padding is the empty string, which is no element, under a throw-away key: the same work as a real element, yet fresh
+    and not derived from `key`.
+    """
+    if len(elements) > length:
+        raise ValueError("more elements than the policy allows")
+    padding = [(secrets.token_bytes(KEY_BYTES), "") for _ in range(length - len(elements))]
+    return [(key, element) for element in elements] + padding

@@ -1,0 +1,1 @@
+"""The protocol of the paper, repaired, on gmpy2."""

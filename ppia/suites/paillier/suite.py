@@ -1,0 +1,129 @@
+"""Set-up and Steps 1 to 3 of `paillier`: lengths, checks and the three cases around the arithmetic."""
+
+import functools
+import hmac
+from collections.abc import Callable
+from functools import partial
+
+from ppia.errors import ProtocolError
+from ppia.features import encodings
+from ppia.features.shapes import Shape, Values, VectorShape
+from ppia.suites.interface import Compute, Cost, Fields, Pending, Session, SetUp
+from ppia.suites.lists import check_lengths, cut, flatten, keyed_and_padded, shuffled, split
+from ppia.suites.paillier import steps
+from ppia.suites.paillier.numbers import EXPONENT_BYTES, MAC_BYTES, element_number, masks_mac, random_exponent
+from ppia.suites.paillier.set_up import encrypt_roots
+
+
+def _kappa_number(kappa: bytes) -> int:
+    return int.from_bytes(kappa[:EXPONENT_BYTES])
+
+
+class Paillier:
+    def __init__(self, feature: str, shape: Shape, bits: int) -> None:
+        self.feature = feature
+        self.shape = shape
+        self._bits = bits
+        self._width = bits // 8
+        self._roots = encodings.root_count(shape)
+        self._probes = encodings.probe_count(shape)
+        # CPU seconds for each bit of an exponent mod n²; mod n it is about a quarter of that.
+        self._bit: float = 1.5e-6 * (bits / 1024) ** 1.9
+        self._count_seconds = (bits + 128) * self._bit
+        self.cost = Cost(
+            set_up=(self._roots + 50) * bits * self._bit,
+            device=self._probes * self._probe_seconds(self._roots) + self._roots * 128 * self._bit,
+            carrier=self._probes * self._count_seconds + self._roots * 256 * self._bit,
+            message_bytes=4 * self._width * max(self._probes, self._roots + 2),
+        )
+
+    def _probe_seconds(self, degree: int) -> float:
+        element_bits = self._roots.bit_length() + 4 if isinstance(self.shape, VectorShape) else 66
+        return (1.25 * degree * element_bits + 640) * self._bit
+
+    def _numbers(self, key: bytes, elements: list[str], length: int) -> list[int]:
+        return [element_number(k, self.feature, element) for k, element in keyed_and_padded(key, elements, length)]
+
+    def set_up(self, key: bytes, profile: Values, advance: Callable[[float], None]) -> SetUp:
+        if isinstance(self.shape, VectorShape) and profile:
+            roots = encodings.unary(self.shape, profile)
+        else:
+            roots = self._numbers(key, list(profile), self._roots)
+        return encrypt_roots(key, self.feature, roots, self._bits, advance)
+
+    def _length(self, run: bytes, width: int, least: int, most: int) -> int:
+        """How many values `run` must hold. Only a vector's lists may be shorter than the policy's bound."""
+        return max(least, min(len(run) // width, most)) if isinstance(self.shape, VectorShape) else most
+
+    def _modulus(self, record: Fields) -> int:
+        """Check the lengths of a record or a challenge, which have the same fields, and return its n."""
+        width = self._width
+        count = self._length(record.get("M", b""), width, 1, self._roots + 1)
+        check_lengths(
+            record, {"n": width, "E": count * 2 * width, "M": count * width, "Z": 2 * width, "mac": MAC_BYTES}
+        )
+        n = int.from_bytes(record["n"])
+        if n.bit_length() != self._bits or n % 2 == 0:
+            raise ProtocolError(f"the modulus is not an odd number of {self._bits} bits", "bad-value")
+        return n
+
+    async def _raised(self, record: Fields, exponent: int, compute: Compute) -> Fields:
+        work = partial(steps.raise_all, self._modulus(record), exponent)
+        batches = await compute.map(work, split(record["E"] + record["Z"], 2 * self._width), 256 * self._bit)
+        E, Z = cut(b"".join(batches), [len(record["E"]), len(record["Z"])])
+        return record | {"E": E, "Z": Z}
+
+    async def _check_masks(self, n: int, masks: bytes, compute: Compute) -> None:
+        values = split(masks, self._width)
+        await compute.call(partial(steps.check_units, n, values), len(values) * 5 * self._bit)
+
+    async def blind(self, record: Fields, kappa: bytes, compute: Compute) -> Fields:
+        await self._check_masks(self._modulus(record), record["M"], compute)
+        return await self._raised(record, _kappa_number(kappa), compute)
+
+    async def challenge(self, stored: Fields, kappa: bytes, compute: Compute) -> Pending:
+        theta = random_exponent()
+        return Pending(await self._raised(stored, theta, compute), theta * _kappa_number(kappa))
+
+    async def _check_challenge(self, key: bytes, pinned: bytes, challenge: Fields, compute: Compute) -> None:
+        n = self._modulus(challenge)
+        mac = masks_mac(key, self.feature, challenge["M"])
+        if challenge["n"] != pinned or not hmac.compare_digest(challenge["mac"], mac):
+            raise ProtocolError("the challenge has another modulus or other masks than were enrolled", "bad-seal")
+        coefficients = list(enumerate(split(challenge["E"], 2 * self._width)))
+        parts = await compute.map(partial(steps.partial_seal, key, self.feature, n), coefficients, 128 * self._bit)
+        seal = int(functools.reduce(lambda left, right: left * right % (n * n), parts))
+        if not hmac.compare_digest(seal.to_bytes(2 * self._width), challenge["Z"]):
+            raise ProtocolError("the challenge is not the profile that this device enrolled", "bad-seal")
+
+    async def respond(
+        self, key: bytes, secrets: Fields, session: Session, challenge: Fields, sample: Values, compute: Compute
+    ) -> Fields:
+        await self._check_challenge(key, secrets["n"], challenge, compute)
+        if not isinstance(self.shape, VectorShape):
+            elements = self._numbers(key, list(self.shape.weights(sample).elements()), self._probes)
+        elif sample:
+            elements = encodings.unary(self.shape, sample)
+        else:
+            return {}  # no triples would mean a vector of zeros, which might pass
+        n, d, R = (int.from_bytes(secrets[name]) for name in "ndR")
+        work = partial(steps.evaluate, n, d, R, challenge["E"], challenge["M"])
+        seconds = self._probe_seconds(len(challenge["M"]) // self._width)
+        triples = shuffled(flatten(await compute.map(work, elements, seconds)))
+        return {name: b"".join(triple[part] for triple in triples) for part, name in enumerate("AYC")}
+
+    async def score(self, pending: Pending, session: Session, response: Fields, compute: Compute) -> int:
+        if isinstance(self.shape, VectorShape) and not response:
+            return self.shape.highest_score
+        width = self._width
+        sent = self._length(response.get("C", b""), width, 0, self._probes)
+        check_lengths(response, {"A": sent * 2 * width, "Y": sent * width, "C": sent * width})
+        columns = split(response["A"], 2 * width), split(response["Y"], width), split(response["C"], width)
+        work = partial(steps.count_matches, int.from_bytes(pending.challenge["n"]), pending.exponent)
+        matches = sum(await compute.map(work, list(zip(*columns, strict=True)), self._count_seconds))
+        if not isinstance(self.shape, VectorShape):
+            return matches
+        enrolled = len(pending.challenge["M"]) // width - 1
+        if matches > enrolled:
+            raise ProtocolError("there are more matches than enrolled elements", "bad-value")
+        return min(enrolled + sent - 2 * matches, self.shape.highest_score)
