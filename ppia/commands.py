@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import click
 
-from ppia.errors import BadInput, PpiaError, Unavailable, os_reason, printable
+from ppia.errors import BadInput, PpiaError, Unavailable, first_cause, os_reason, printable
 
 FILE = click.Path(path_type=Path, readable=False)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, one object per line.")
@@ -49,8 +49,7 @@ def warn(message: str) -> None:
 
 
 def _explain(error: BaseException) -> PpiaError:
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
+    error = first_cause(error)
     match error:
         case PpiaError():
             return error

@@ -51,3 +51,9 @@ def missing_extra(purpose: str, extra: str) -> Unavailable:
 
 def os_reason(error: OSError) -> str:
     return error.strerror or str(error) or type(error).__name__
+
+
+def first_cause(error: BaseException) -> BaseException:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error

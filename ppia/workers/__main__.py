@@ -1,0 +1,3 @@
+from ppia.workers.child import serve
+
+serve()
