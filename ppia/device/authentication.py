@@ -1,0 +1,70 @@
+"""Answering a challenge, and asking where the device stands."""
+
+from collections.abc import Mapping
+from functools import partial
+
+from ppia.device.connection import CONNECT_SECONDS, connect, retry_while_busy
+from ppia.device.credentials import Credentials
+from ppia.errors import ProtocolError
+from ppia.features.shapes import Values
+from ppia.suites.interface import Compute, Session
+from ppia.tasks import deadline
+from ppia.wire import messages as m
+from ppia.wire.budget import authentication_seconds
+
+Answer = m.Accept | m.Reject | m.Locked
+
+
+async def respond(
+    credentials: Credentials, challenge: m.Challenge, sample: Mapping[str, Values], compute: Compute
+) -> m.Response:
+    pinned = credentials.shape.suite, credentials.policy, set(credentials.suites)
+    if (challenge.suite, challenge.policy, set(challenge.features)) != pinned:
+        raise ProtocolError(
+            "the challenge has another suite or policy than this device enrolled with", "policy-changed"
+        )
+    session = Session(challenge.nonce, credentials.key_fingerprint)
+    key, secrets = credentials.prf_key, credentials.secrets
+    answers = await compute.gather(
+        *(
+            partial(suite.respond, key, secrets[name], session, challenge.features[name], sample[name], compute)
+            for name, suite in credentials.suites.items()
+        )
+    )
+    return m.Response(dict(zip(credentials.suites, answers, strict=True)))
+
+
+async def authenticate(
+    credentials: Credentials,
+    sample: Mapping[str, Values],
+    begin: m.Begin,
+    compute: Compute,
+    *,
+    seconds: float | None = None,
+    address: str | None = None,
+) -> Answer:
+    async def attempt() -> Answer:
+        async with connect(address or credentials.address, credentials.tls_context) as channel:
+            await channel.send(begin)
+            message = await channel.receive()
+            if isinstance(message, m.Challenge):
+                async with channel.watching():
+                    response = await respond(credentials, message, sample, compute)
+                await channel.send(response)
+                message = await channel.receive()
+            assert isinstance(message, Answer)  # the table allows nothing else
+            return message
+
+    seconds = seconds or authentication_seconds(credentials.cost)
+    with deadline(seconds, "the carrier's decision"):
+        return await retry_while_busy(attempt, seconds)
+
+
+async def probe(credentials: Credentials, address: str | None = None) -> m.Standing:
+    async def attempt() -> m.Standing:
+        async with connect(address or credentials.address, credentials.tls_context) as channel:
+            await channel.send(m.Probe())
+            return await channel.expect(m.Standing)
+
+    with deadline(CONNECT_SECONDS, "the carrier"):
+        return await retry_while_busy(attempt, CONNECT_SECONDS / 2)

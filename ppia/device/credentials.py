@@ -1,0 +1,44 @@
+"""All that a device keeps of an enrolment. None of it derives from the profile."""
+
+import ssl
+from functools import cached_property
+
+from msgspec import Struct
+
+from ppia import tls
+from ppia.features.policy import PolicyShape
+from ppia.suites import suites_for
+from ppia.suites.interface import Cost, Fields, Suite
+from ppia.wire.budget import total_cost
+
+
+class Credentials(Struct, frozen=True, kw_only=True, dict=True):
+    user: str
+    device: str | None  # None until the carrier has confirmed the enrolment
+    address: str
+    authority: bytes
+    invitation_hash: bytes
+    tls_key: str
+    key_fingerprint: bytes
+    certificate: bytes
+    policy: str
+    shape: PolicyShape
+    prf_key: bytes
+    secrets: dict[str, Fields]
+
+    def __repr__(self) -> str:
+        return f"Credentials(device={self.device!r})"
+
+    @cached_property
+    def suites(self) -> dict[str, Suite]:
+        return suites_for(self.shape)
+
+    @cached_property
+    def cost(self) -> Cost:
+        return total_cost(self.suites)
+
+    @cached_property
+    def tls_context(self) -> ssl.SSLContext:
+        context = tls.protocol_context(self.authority, server=False)
+        tls.load_identity(context, self.tls_key, self.certificate)
+        return context

@@ -1,0 +1,119 @@
+"""Set-up, from invitation to confirmed credentials."""
+
+import hashlib
+import secrets
+import ssl
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import asynccontextmanager
+from functools import partial
+
+import msgspec
+
+from ppia import tls
+from ppia.device.connection import connect, retry_while_busy
+from ppia.device.credentials import Credentials
+from ppia.device.identity import Identity, new_identity
+from ppia.errors import BadInput, ProtocolError
+from ppia.features.shapes import Values
+from ppia.suites import suites_for
+from ppia.suites.hashing import KEY_BYTES
+from ppia.suites.interface import SetUp
+from ppia.tasks import deadline, gather
+from ppia.wire import messages as m
+from ppia.wire.budget import BASE_SECONDS, enrolment_seconds, total_cost
+from ppia.wire.channel import Channel
+from ppia.wire.invitation import Invitation
+from ppia.workers.child import advance
+from ppia.workers.pool import Progress, WorkerPool
+
+
+def invitation_hash(invitation: Invitation) -> bytes:
+    return hashlib.sha256(b"ppia/1/device/invitation" + invitation.token).digest()
+
+
+class Enroller:
+    """Enrols with one invitation. `previous` is what this device holds now, which the carrier then retires."""
+
+    def __init__(
+        self, invitation: Invitation, pool: WorkerPool, previous: Credentials | None = None, address: str | None = None
+    ) -> None:
+        self._invitation = invitation
+        self._pool = pool
+        self._address = address or invitation.address
+        if previous and previous.authority == invitation.authority:
+            self._context = previous.tls_context
+            return
+        try:
+            self._context = tls.protocol_context(invitation.authority, server=False)
+        except (ssl.SSLError, ValueError):
+            raise BadInput("the invitation's certificate is damaged; ask for a new one", "bad-invitation") from None
+
+    @asynccontextmanager
+    async def _offered(self) -> AsyncIterator[tuple[Channel, Identity, m.Offer]]:
+        identity = await self._pool.run(new_identity)
+        async with connect(self._address, self._context) as channel:
+            with deadline(BASE_SECONDS, "the carrier's offer"):
+                await channel.send(m.Invite(self._invitation.token, identity.request))
+                offer = await channel.expect(m.Offer)
+            yield channel, identity, offer
+
+    async def preview(self) -> m.Offer:
+        """The policy on offer. This does not spend the invitation."""
+
+        async def attempt() -> m.Offer:
+            async with self._offered() as (_, _, offer):
+                return offer
+
+        return await retry_while_busy(attempt, BASE_SECONDS)
+
+    async def _set_up(
+        self, identity: Identity, offer: m.Offer, profile: Mapping[str, Values], progress: Progress
+    ) -> tuple[Credentials, m.Enrol]:
+        key, suites = secrets.token_bytes(KEY_BYTES), suites_for(offer.shape)
+        total = total_cost(suites).set_up
+
+        async def set_up(name: str) -> SetUp:
+            work = partial(suites[name].set_up, key, profile[name], advance)
+            return await self._pool.run(work, lambda part: progress(part * suites[name].cost.set_up / total))
+
+        results = dict(zip(suites, await gather(*(partial(set_up, name) for name in suites)), strict=True))
+        credentials = Credentials(
+            user=offer.user,
+            device=None,
+            address=self._invitation.address,
+            authority=self._invitation.authority,
+            invitation_hash=invitation_hash(self._invitation),
+            tls_key=identity.key_pem,
+            key_fingerprint=identity.fingerprint,
+            certificate=offer.certificate,
+            policy=offer.policy,
+            shape=offer.shape,
+            prf_key=key,
+            secrets={name: result.secrets for name, result in results.items()},
+        )
+        try:
+            _ = credentials.tls_context
+        except ssl.SSLError:
+            raise ProtocolError("the offered certificate is not for this device's key") from None
+        return credentials, m.Enrol({name: result.record for name, result in results.items()})
+
+    async def enrol(
+        self,
+        profile_for: Callable[[m.Offer], Awaitable[Mapping[str, Values]]],
+        save_unconfirmed: Callable[[Credentials], Awaitable[None]] | None = None,
+        progress: Progress = lambda fraction: None,
+    ) -> Credentials:
+        """`save_unconfirmed` runs before the carrier can commit, so no crash loses credentials that it accepted."""
+
+        async def attempt() -> Credentials:
+            async with self._offered() as (channel, identity, offer):
+                with deadline(enrolment_seconds(total_cost(suites_for(offer.shape))), "the enrolment"):
+                    async with channel.watching():
+                        credentials, enrol = await self._set_up(identity, offer, await profile_for(offer), progress)
+                    if save_unconfirmed:
+                        await save_unconfirmed(credentials)
+                    await channel.send(enrol)
+                    enrolled = await channel.expect(m.Enrolled)
+                return msgspec.structs.replace(credentials, device=enrolled.device)
+
+        return await retry_while_busy(attempt, BASE_SECONDS)

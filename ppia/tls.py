@@ -1,0 +1,26 @@
+"""TLS 1.3 contexts for both ends."""
+
+import os
+import ssl
+
+from ppia.wire.messages import ALPN
+
+
+def load_identity(context: ssl.SSLContext, key_pem: str, certificate_der: bytes) -> None:
+    """`ssl` reads keys only from a path; an anonymous file keeps this one off the disk."""
+    with os.fdopen(os.memfd_create("identity"), "w") as file:
+        file.write(key_pem + ssl.DER_cert_to_PEM_cert(certificate_der))
+        file.flush()
+        context.load_cert_chain(f"/proc/self/fd/{file.fileno()}", password="")
+
+
+def protocol_context(authority_der: bytes, *, server: bool) -> ssl.SSLContext:
+    """Trusts the carrier's own CA and no other."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.set_alpn_protocols([ALPN])
+    context.load_verify_locations(cadata=authority_der)
+    if server:
+        context.verify_mode = ssl.CERT_OPTIONAL  # a device has no certificate before it enrols
+        context.num_tickets = 0
+    return context

@@ -1,0 +1,26 @@
+"""Limits of time and size that grow with the policy."""
+
+from collections.abc import Mapping
+
+from ppia.suites.interface import Cost, Suite
+from ppia.wire.messages import SMALL_FRAME_BYTES
+
+BASE_SECONDS = 30.0
+# The estimates are for a server's idle core; a busy laptop on battery must still finish.
+_SLOWEST_MACHINE = 20
+
+
+def total_cost(suites: Mapping[str, Suite]) -> Cost:
+    return Cost(*map(sum, zip(*(suite.cost for suite in suites.values()), strict=True)))
+
+
+def authentication_seconds(cost: Cost, base: float = BASE_SECONDS) -> float:
+    return base + _SLOWEST_MACHINE * (cost.device + cost.carrier)
+
+
+def enrolment_seconds(cost: Cost, base: float = BASE_SECONDS) -> float:
+    return 2 * base + _SLOWEST_MACHINE * (cost.set_up + cost.carrier)
+
+
+def frame_limit(cost: Cost) -> int:
+    return cost.message_bytes + SMALL_FRAME_BYTES

@@ -1,0 +1,124 @@
+"""The messages between device and carrier, in version 1 of the protocol."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, TypeVar, get_args
+
+import msgspec
+from msgspec import Meta, Struct
+
+from ppia.errors import ProtocolError
+from ppia.features.policy import PolicyShape, SuiteName
+from ppia.suites.interface import Fields
+
+ALPN = "ppia/1"
+# What a peer may send before it is known, and the allowance for a larger message's names and headers.
+SMALL_FRAME_BYTES = 4096
+
+S = TypeVar("S")
+Bytes32 = Annotated[bytes, Meta(min_length=32, max_length=32)]
+Label = Annotated[str, Meta(pattern=r"\A[^\x00-\x1f\x7f-\x9f]{1,255}\Z")]
+Seconds = Annotated[int, Meta(ge=0, le=2**40)]
+
+
+class _Message(Struct, frozen=True, forbid_unknown_fields=True, tag_field="type", tag=str.lower):
+    pass
+
+
+class Invite(_Message, frozen=True):
+    token: Bytes32
+    request: bytes
+
+
+class Offer(_Message, frozen=True):
+    user: Label
+    certificate: bytes
+    policy: Label
+    shape: PolicyShape
+    weights: dict[str, int]
+    needed: int
+    expires_in: Seconds
+
+
+class Enrol(_Message, frozen=True):
+    features: dict[str, Fields]
+
+
+class Enrolled(_Message, frozen=True):
+    device: Label
+
+
+class Begin(_Message, frozen=True):
+    audience: Label
+    nonce: Label
+
+
+class Challenge(_Message, frozen=True):
+    nonce: Bytes32
+    suite: SuiteName
+    policy: Label
+    features: dict[str, Fields]
+
+
+class Response(_Message, frozen=True):
+    features: dict[str, Fields]
+
+
+class Accept(_Message, frozen=True):
+    token: Annotated[str, Meta(pattern=r"\A[A-Za-z0-9_.-]{1,8192}\Z")]
+
+
+class Reject(_Message, frozen=True):
+    pass
+
+
+class Locked(_Message, frozen=True):
+    retry_after: Seconds
+
+
+class Probe(_Message, frozen=True):
+    pass
+
+
+class Standing(_Message, frozen=True):
+    device: Label
+    locked_for: Seconds
+    outdated: bool
+    time: Seconds
+
+
+class Error(_Message, frozen=True):
+    code: Annotated[str, Meta(pattern=r"\A[a-z-]{1,32}\Z")]
+    detail: Annotated[str, Meta(max_length=1000)]
+
+
+Message = (
+    Invite
+    | Offer
+    | Enrol
+    | Enrolled
+    | Begin
+    | Challenge
+    | Response
+    | Accept
+    | Reject
+    | Locked
+    | Probe
+    | Standing
+    | Error
+)
+MESSAGE_TYPES: dict[str, type[Message]] = {kind.__name__.lower(): kind for kind in get_args(Message)}
+
+
+def to_document(message: Struct) -> dict[str, Any]:
+    document: dict[str, Any] = msgspec.to_builtins(message, builtin_types=(bytes,))
+    return document
+
+
+def from_document(document: dict[str, Any], types: Mapping[str, type[S]]) -> S:
+    name = document.get("type")
+    if not isinstance(name, str) or name not in types:
+        raise ProtocolError("a frame has no known message type", "unknown-message")
+    try:
+        return msgspec.convert(document, types[name], builtin_types=(bytes,))
+    except msgspec.ValidationError as error:
+        raise ProtocolError(f"the {name} message is malformed: {error}") from None

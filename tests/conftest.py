@@ -1,0 +1,30 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+NO_REAL_DATA = "the real data sets are not distributed with ppia; set PPIA_DATA to their folder"
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(os.environ.get("PPIA_DATA") or Path(__file__).parents[2] / "shared" / "data")
+    if not (folder / "expected.json").exists():
+        pytest.skip(NO_REAL_DATA)
+    return folder
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """CI installs every program that a test needs, so there a skip hides a fault."""
+    report = yield
+    if report.skipped and os.environ.get("PPIA_NO_SKIPS") and NO_REAL_DATA not in str(report.longrepr):
+        report.outcome = "failed"
+        report.longrepr = f"skipped although PPIA_NO_SKIPS is set: {report.longrepr}"
+    return report
