@@ -1,5 +1,6 @@
 """Files that are whole or absent, whenever the machine stops."""
 
+import fcntl
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,6 +24,8 @@ def replacing(path: Path, mode: int = 0o600) -> Iterator[Path]:
     try:
         yield draft
         draft.chmod(mode)
+        if os.geteuid() == 0 and path.exists():  # root must not take a file away from the service that reads it
+            os.chown(draft, path.stat().st_uid, path.stat().st_gid)
         sync(draft)
         draft.replace(path)
         sync(path.parent)
@@ -33,3 +36,17 @@ def replacing(path: Path, mode: int = 0o600) -> Iterator[Path]:
 def write_atomically(path: Path, data: bytes, mode: int = 0o600) -> None:
     with replacing(path, mode) as draft:
         draft.write_bytes(data)
+
+
+@contextmanager
+def folder_lock(folder: Path, refusal: Exception, *, exclusive: bool = True) -> Iterator[None]:
+    """Held until the block ends or the process dies; raises `refusal` rather than wait."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise refusal from None
+        yield
+    finally:
+        os.close(descriptor)

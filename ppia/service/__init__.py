@@ -1,0 +1,1 @@
+"""What both daemons need to live as system services."""

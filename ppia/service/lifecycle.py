@@ -1,0 +1,106 @@
+"""Signals, accepting connections, and stopping without cutting a session short."""
+
+import resource
+import signal
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import AbstractContextManager
+
+import trio
+
+from ppia.errors import PpiaError, os_reason
+from ppia.service.logs import log, log_bug
+from ppia.service.systemd import ServiceManager
+from ppia.tasks import open_nursery
+
+Handler = Callable[[trio.SocketStream], Awaitable[None]]
+_LAG_INTERVAL = 0.05
+
+
+def prepare_process() -> AbstractContextManager[AsyncIterator[int]]:
+    """Set limits and catch signals. Enter it first, so that a signal during start-up waits instead of killing."""
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a core file would put elements and keys on the disk
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    return trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+
+
+async def _contained(handler: Handler, stream: trio.SocketStream) -> None:
+    try:
+        await handler(stream)
+    except Exception as error:  # exception groups too: nothing may leave its own connection
+        log_bug(error)
+    finally:
+        await trio.aclose_forcefully(stream)
+
+
+async def _accept(listener: trio.SocketListener, handler: Handler, connections: trio.Nursery) -> None:
+    async with listener:
+        while True:
+            try:
+                stream = await listener.accept()
+            except OSError as error:
+                log.warning("cannot accept a connection: %s", os_reason(error))
+                await trio.sleep(0.2)
+            else:
+                connections.start_soon(_contained, handler, stream)
+
+
+async def _reload(manager: ServiceManager, reload: Callable[[], Awaitable[None]]) -> None:
+    manager.notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+    status = "reloaded the configuration"
+    try:
+        await reload()
+        log.info(status)
+    except Exception as error:
+        if not isinstance(error, PpiaError):
+            log_bug(error)
+        reason = str(error) if isinstance(error, PpiaError) else "internal error"
+        status = f"reload failed, the old configuration stays in force: {reason}"
+        log.error("%s", status)
+    manager.notify("READY=1", f"STATUS={status}")
+
+
+async def serve(
+    manager: ServiceManager,
+    signals: AsyncIterator[int],
+    listeners: Iterable[tuple[trio.SocketListener, Handler]],
+    background: Iterable[Callable[[], Awaitable[None]]],
+    reload: Callable[[], Awaitable[None]],
+    drain: Callable[[], None],
+) -> None:
+    """Serve until SIGTERM or SIGINT, then let open connections finish. A second such signal ends them."""
+
+    async def next_stop() -> None:
+        async for number in signals:
+            if number != signal.SIGHUP:
+                return
+            await _reload(manager, reload)
+
+    async def force_stop() -> None:
+        await next_stop()
+        everything.cancel_scope.cancel()
+
+    async with open_nursery() as everything:
+        for task in (manager.feed_watchdog, *background):
+            everything.start_soon(task)
+        async with open_nursery() as connections:
+            async with open_nursery() as accepting:
+                for listener, handler in listeners:
+                    accepting.start_soon(_accept, listener, handler, connections)
+                manager.notify("READY=1", "STATUS=serving")
+                await next_stop()
+                accepting.cancel_scope.cancel()
+            log.info("stopping once the running sessions finish")
+            manager.notify("STOPPING=1")
+            drain()
+            everything.start_soon(force_stop)
+        everything.cancel_scope.cancel()
+
+
+async def watch_loop_lag(observe: Callable[[float], None]) -> None:
+    """Report how late the event loop wakes a sleeping task."""
+    while True:
+        due = trio.current_time() + _LAG_INTERVAL
+        await trio.sleep_until(due)
+        observe(max(0.0, trio.current_time() - due))

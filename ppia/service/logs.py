@@ -1,0 +1,42 @@
+"""One line for each event on standard error, with journald's priority prefix when the journal is listening."""
+
+import logging
+import os
+import sys
+import traceback
+from pathlib import Path
+
+from ppia.clock import timestamp
+from ppia.errors import first_cause, printable
+
+log = logging.getLogger("ppia")
+
+_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}
+
+
+class _Lines(logging.Formatter):
+    def __init__(self) -> None:
+        super().__init__()
+        stream = os.fstat(sys.stderr.fileno())
+        self._journal = os.environ.get("JOURNAL_STREAM") == f"{stream.st_dev}:{stream.st_ino}"
+
+    def format(self, record: logging.LogRecord) -> str:
+        message = printable(record.getMessage(), 2000)
+        if self._journal:
+            return f"<{_PRIORITIES.get(record.levelno, 2)}>{message}"
+        return f"{timestamp(record.created)} {record.levelname.lower()}: {message}"
+
+
+def start_logging(verbose: bool) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Lines())
+    logging.basicConfig(handlers=[handler], level=logging.WARNING)
+    logging.raiseExceptions = False  # a full disk under the log must not also fill it with tracebacks
+    log.setLevel(logging.DEBUG if verbose else logging.INFO)
+
+
+def log_bug(error: BaseException) -> None:
+    """Say what was raised and where, but not its text, which might quote an element or a secret."""
+    error = first_cause(error)
+    places = [f"{Path(frame.filename).name}:{frame.lineno}" for frame in traceback.extract_tb(error.__traceback__)]
+    log.error("internal error: %s at %s", type(error).__name__, " > ".join(places[-8:]))
