@@ -1,0 +1,3 @@
+from ppia_carrier.cli import main
+
+main()

@@ -1,0 +1,87 @@
+"""Who gets the carrier's time. Whatever is over a limit is told "busy" at once, before any arithmetic."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import trio
+
+from ppia.errors import Unavailable
+from ppia_carrier.config import Limits
+
+_MINUTE = 60.0
+
+
+def _busy(reason: str) -> Unavailable:
+    return Unavailable(f"{reason}; try again shortly", "busy")
+
+
+class Lobby:
+    """Connections that have not yet shown who they are. When it is full the oldest goes, so silence holds no place."""
+
+    def __init__(self) -> None:
+        self._waiting: dict[trio.CancelScope, None] = {}
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    @contextmanager
+    def place(self, limits: Limits) -> Iterator[None]:
+        while len(self._waiting) >= limits.unidentified:
+            oldest = next(iter(self._waiting))
+            del self._waiting[oldest]
+            oldest.cancel()
+        with trio.move_on_after(limits.greeting_seconds) as scope:
+            self._waiting[scope] = None
+            try:
+                yield
+            finally:
+                self._waiting.pop(scope, None)
+        if scope.cancelled_caught:
+            raise Unavailable("the first message did not come, or could not be looked up, in time", "timeout")
+
+    def hurry(self, seconds: float) -> None:
+        for scope in self._waiting:
+            scope.deadline = min(scope.deadline, trio.current_time() + seconds)
+
+
+class Admission:
+    def __init__(self, workers: int) -> None:
+        self.sessions = 0
+        self._workers = workers
+        self._backlog = 0.0
+        self._open: Counter[bytes] = Counter()
+        self._allowance_full_at: dict[bytes, float] = {}
+
+    def _spend_allowance(self, peer: bytes, per_minute: int) -> None:
+        now = trio.current_time()
+        full_at = max(self._allowance_full_at.get(peer, now), now) + _MINUTE / per_minute
+        if full_at - now > _MINUTE + 1e-6:
+            raise _busy(f"this device has begun more than {per_minute} sessions in a minute")
+        self._allowance_full_at[peer] = full_at
+
+    def forget_quiet_peers(self) -> None:
+        now = trio.current_time()
+        self._allowance_full_at = {peer: at for peer, at in self._allowance_full_at.items() if at > now}
+
+    @contextmanager
+    def session(self, limits: Limits, peer: bytes, cpu_seconds: float) -> Iterator[None]:
+        if self._open[peer] >= limits.sessions_per_device:
+            raise _busy(f"this device already has {self._open[peer]} sessions open")
+        if self.sessions >= limits.sessions or self._backlog >= limits.backlog_seconds:
+            raise _busy("it is at capacity")
+        if limits.per_device_per_minute:
+            self._spend_allowance(peer, limits.per_device_per_minute)
+        # Capped, so that one device with a huge policy fills at most a quarter of the backlog.
+        share = min(cpu_seconds / self._workers, limits.backlog_seconds / limits.sessions_per_device / 4)
+        self._open[peer] += 1
+        self.sessions += 1
+        self._backlog += share
+        try:
+            yield
+        finally:
+            self.sessions -= 1
+            self._backlog -= share
+            self._open[peer] -= 1
+            if not self._open[peer]:
+                del self._open[peer]

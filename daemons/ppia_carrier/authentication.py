@@ -1,0 +1,86 @@
+"""The carrier's side of Steps 1 and 3."""
+
+import math
+import secrets
+import time
+from functools import partial
+
+import trio
+
+from ppia.errors import ProtocolError
+from ppia.service.logs import log
+from ppia.suites.interface import Fields, Session
+from ppia.tasks import deadline
+from ppia.wire import messages as m
+from ppia.wire.budget import authentication_seconds, frame_limit
+from ppia.wire.channel import Channel
+from ppia_carrier.carrier import Carrier, Shaped
+from ppia_carrier.decision import Attempt, decide, turn_away_if_locked
+from ppia_carrier.store.devices import Device
+
+
+async def _measure(
+    carrier: Carrier, channel: Channel, shaped: Shaped, device: Device, record: dict[str, Fields]
+) -> dict[str, int] | ProtocolError:
+    """One challenge and its one response: the scores, or why the response is refused."""
+    compute, suites = carrier.compute, shaped.suites
+    session = Session(secrets.token_bytes(32), device.key_fingerprint)
+    async with channel.watching():
+        step_1 = await compute.gather(
+            *(
+                partial(suite.challenge, record[name], carrier.keys.kappa(device.enrolment, name), compute)
+                for name, suite in suites.items()
+            )
+        )
+    pending = dict(zip(suites, step_1, strict=True))
+    challenges = {name: each.challenge for name, each in pending.items()}
+    await channel.send(m.Challenge(session.nonce, shaped.shape.suite, shaped.id, challenges))
+    channel.frames.buffer.limit = frame_limit(shaped.cost)
+    answers = (await channel.expect(m.Response)).features
+    async with channel.watching():
+        try:
+            if answers.keys() != suites.keys():
+                raise ProtocolError("the response has other features than the policy", "bad-length")
+            step_3 = await compute.gather(
+                *(
+                    partial(suite.score, pending[name], session, answers[name], compute)
+                    for name, suite in suites.items()
+                )
+            )
+        except ProtocolError as refusal:
+            return refusal
+    return dict(zip(suites, step_3, strict=True))
+
+
+async def authenticate(
+    carrier: Carrier, channel: Channel, begin: m.Begin, device: Device, record: dict[str, Fields]
+) -> str:
+    started, config, database = trio.current_time(), carrier.config, carrier.database
+    shaped = await carrier.shaped(device.policy_id)
+    attempt = Attempt(device.key_fingerprint, shaped.shape, begin)
+    with (
+        carrier.admission.session(config.limits, device.key_fingerprint, shaped.cost.carrier),
+        deadline(authentication_seconds(shaped.cost, config.limits.session_seconds), "the session to finish"),
+    ):
+        decision = (
+            await database.write(turn_away_if_locked, attempt) if device.strikes.locked_for(time.time()) else None
+        )
+        if decision is None:
+            scores = await _measure(carrier, channel, shaped, device, record)
+            decision = await database.write(decide, carrier.config, carrier.keys.signer, attempt, scores)
+        carrier.metrics.latency.labels(shaped.shape.suite).observe(trio.current_time() - started)
+        carrier.metrics.lockouts.inc(decision.starts_lockout)
+        lockout = ", and now locked out" if decision.starts_lockout else ""
+        log.info("device %s of %s: %s%s", device.id, device.user, decision.outcome, lockout)
+        if isinstance(decision.answer, ProtocolError):
+            raise decision.answer
+        await channel.send(decision.answer)
+    return decision.outcome
+
+
+async def report_standing(carrier: Carrier, channel: Channel, device: Device) -> str:
+    limits, now = carrier.config.limits, time.time()
+    with carrier.admission.session(limits, device.key_fingerprint, 0), deadline(limits.session_seconds, "the device"):
+        outdated = device.policy_id != carrier.offered.id
+        await channel.send(m.Standing(device.id, math.ceil(device.strikes.locked_for(now)), outdated, int(now)))
+    return "probed"

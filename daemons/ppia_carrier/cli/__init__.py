@@ -1,0 +1,30 @@
+"""The `ppia-carrier` command."""
+
+from ppia.commands import LazyGroup, run
+
+_COMMANDS = {
+    "init": "service:init",
+    "run": "service:run",
+    "invite": "devices:invite",
+    "devices": "devices:list_devices",
+    "revoke": "devices:revoke",
+    "unlock": "devices:unlock",
+    "thresholds": "devices:thresholds",
+    "audit": "store:show_audit",
+    "backup": "store:backup",
+    "restore": "store:restore",
+    "move-store": "store:move_store",
+    "jwks": "verdicts:jwks",
+    "rotate-key": "verdicts:rotate_key",
+    "app": "verdicts:app",
+}
+
+cli = LazyGroup(
+    "ppia-carrier",
+    "Run and operate the carrier, which checks behaviour that it never sees. Commands work while it serves.",
+    {name: f"ppia_carrier.cli.{place}" for name, place in _COMMANDS.items()},
+)
+
+
+def main() -> None:
+    run(cli)

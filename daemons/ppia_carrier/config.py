@@ -1,0 +1,165 @@
+"""The carrier's config file."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from msgspec import Meta, Struct
+
+from ppia.errors import BadInput
+from ppia.inputs.documents import read_toml
+from ppia.inputs.numbers import parse_duration
+from ppia.inputs.schema import convert, without_version
+from ppia.wire.address import Address, parse_address
+from ppia.wire.budget import BASE_SECONDS
+from ppia.wire.messages import Label
+from ppia_carrier.lockout import LockoutRule
+
+SYSTEM_CONFIG = Path("/etc/ppia/carrier.toml")
+MAX_VERDICT_SECONDS = 3600
+_DAY = 86400
+
+Count = Annotated[int, Meta(ge=1, le=1_000_000)]
+CountOrOff = Annotated[int, Meta(ge=0, le=1_000_000)]
+Seconds = Annotated[float, Meta(gt=0, le=3600)]
+Duration = str | int
+
+
+class Limits(Struct, frozen=True):
+    sessions: Count = 256
+    sessions_per_device: Count = 4
+    per_device_per_minute: CountOrOff = 120
+    backlog_seconds: Seconds = 10.0
+    unidentified: Count = 1024
+    greeting_seconds: Seconds = 10.0
+    session_seconds: Seconds = BASE_SECONDS
+
+
+class _Lockout(Struct, frozen=True):
+    attempts: CountOrOff = 5
+    first: Duration = "1m"
+    longest: Duration = "1d"
+
+
+class _File(Struct, kw_only=True):
+    address: str
+    listen: str
+    api: str = "off"
+    monitor: str = "127.0.0.1:9464"
+    names: list[str] = []
+    store: str = "data/carrier.db"
+    keys: str = "keys"
+    policy: str = "policy.toml"
+    workers: Annotated[int, Meta(ge=1, le=256)] | None = None
+    issuer: Label | None = None
+    verdict_lifetime: Duration = "2m"
+    certificate_lifetime: Duration = "30d"
+    audit_retention: Duration = "forever"
+    lockout: _Lockout = _Lockout()
+    limits: Limits = Limits()
+
+
+@dataclass(frozen=True)
+class Config:
+    path: Path
+    address: Address
+    listen: Address
+    api: Address | None
+    monitor: Address | None
+    names: tuple[str, ...]
+    store: Path | str  # an SQLite file, or a PostgreSQL URL
+    keys: Path
+    policy: Path
+    workers: int | None
+    issuer: str
+    verdict_seconds: int
+    certificate_seconds: float
+    audit_seconds: float | None
+    lockout: LockoutRule
+    limits: Limits
+
+
+def default_config_path() -> Path:
+    if os.geteuid() == 0 or os.access(SYSTEM_CONFIG, os.R_OK):
+        return SYSTEM_CONFIG
+    return Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config") / "ppia" / "carrier.toml"
+
+
+def _path(text: str, folder: Path) -> Path:
+    if not text.strip() or not text.isprintable():
+        raise BadInput("a path is empty or has a control character")
+    return folder / os.path.expanduser(text.strip())  # noqa: PTH111 - Path.expanduser raises on an unknown user
+
+
+def parse_store(text: str, folder: Path) -> Path | str:
+    text = text.strip()
+    if re.match(r"postgres(ql)?://", text):
+        return text
+    if "://" in text:
+        raise BadInput("store must be the path of an SQLite file, or a URL that starts with postgresql://")
+    return _path(text, folder)
+
+
+def _optional_address(text: str) -> Address | None:
+    return None if text.strip().lower() == "off" else parse_address(text)
+
+
+def _host(name: str) -> str:
+    try:
+        return parse_address(f"[{name}]:1" if ":" in name else f"{name.strip()}:1").host
+    except BadInput:
+        raise BadInput(f"names: '{name}' is not a host name or an IP address") from None
+
+
+def _duration(key: str, value: Duration, least: float = 0, most: float = float("inf")) -> float:
+    try:
+        seconds = parse_duration(value)
+    except BadInput as error:
+        raise BadInput(f"{key}: {error}") from None
+    if not least <= seconds <= most:
+        raise BadInput(
+            f"{key} must be at least {least:.0f} seconds"
+            if seconds < least
+            else f"{key} must be at most {most:.0f} seconds"
+        )
+    return seconds
+
+
+def _resolve(file: _File, path: Path) -> Config:
+    address, folder = parse_address(file.address), path.parent
+    first = _duration("lockout.first", file.lockout.first)
+    forever = str(file.audit_retention).strip().lower() == "forever"
+    return Config(
+        path=path,
+        address=address,
+        listen=parse_address(file.listen),
+        api=_optional_address(file.api),
+        monitor=_optional_address(file.monitor),
+        names=tuple(dict.fromkeys([address.host, *map(_host, file.names)])),
+        store=parse_store(file.store, folder),
+        keys=_path(file.keys, folder),
+        policy=_path(file.policy, folder),
+        workers=file.workers,
+        issuer=file.issuer or f"ppia://{address}",
+        verdict_seconds=int(_duration("verdict_lifetime", file.verdict_lifetime, 1, MAX_VERDICT_SECONDS)),
+        certificate_seconds=_duration("certificate_lifetime", file.certificate_lifetime, 3),
+        audit_seconds=None if forever else _duration("audit_retention", file.audit_retention, _DAY),
+        lockout=LockoutRule(file.lockout.attempts, first, _duration("lockout.longest", file.lockout.longest, first)),
+        limits=file.limits,
+    )
+
+
+def parse_config(table: dict[str, Any], path: Path) -> Config:
+    file = convert(without_version(table, str(path)), _File, str(path))
+    try:
+        return _resolve(file, path)
+    except BadInput as error:
+        raise BadInput(f"{path}: {error}") from None
+
+
+def load_config(path: Path) -> Config:
+    if not path.exists():
+        raise BadInput(f"there is no config at {path}; run 'ppia-carrier init', or name yours with --config")
+    return parse_config(read_toml(path), path.absolute())

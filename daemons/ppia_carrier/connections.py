@@ -1,0 +1,76 @@
+"""One device connection: the handshake, who is calling, and the named error that ends a bad session."""
+
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+
+import trio
+
+from ppia.errors import Denied, PpiaError, ProtocolError, Unavailable
+from ppia.service.logs import log, log_bug
+from ppia.wire import messages as m
+from ppia.wire.channel import Channel, Disconnected, PeerError
+from ppia.wire.states import Role
+from ppia_carrier.authentication import authenticate, report_standing
+from ppia_carrier.authority import key_fingerprint
+from ppia_carrier.carrier import Carrier
+from ppia_carrier.enrolment import enrol
+from ppia_carrier.store import devices, invitations
+from ppia_carrier.store.database import StoreError
+
+
+async def _identify(
+    carrier: Carrier, stream: trio.SSLStream[trio.SocketStream], channel: Channel
+) -> Callable[[], Awaitable[str]]:
+    """Returns the rest of the session, once an invitation or an enrolled key stands behind it."""
+    try:
+        await stream.do_handshake()
+    except trio.BrokenResourceError:
+        raise Disconnected("the TLS handshake failed", "tls") from None
+    if stream.selected_alpn_protocol() != m.ALPN:
+        raise ProtocolError(f"this carrier speaks {m.ALPN}; offer it through ALPN", "version")
+    certificate = stream.getpeercert(binary_form=True)
+    key = key_fingerprint(certificate) if certificate else None
+    first = await channel.receive()
+    if isinstance(first, m.Invite):
+        invitation = await carrier.database.read(invitations.check, first.token, time.time())
+        return partial(enrol, carrier, channel, first, invitation, key)
+    if key is None:
+        raise Denied("only an enrolled device's certificate may do this; enrol first", "unknown-device")
+    if isinstance(first, m.Begin):
+        return partial(
+            authenticate, carrier, channel, first, *await carrier.database.read(devices.find_with_record, key)
+        )
+    return partial(report_standing, carrier, channel, await carrier.database.read(devices.find, key))
+
+
+def _for_the_device(error: Exception, identified: bool) -> PpiaError:
+    """Log a failure, and return what the device may know of it."""
+    if isinstance(error, StoreError):
+        log.error("%s", error)
+        return Unavailable("its store is failing; try again later, or tell the operator", error.code)
+    if not isinstance(error, PpiaError):
+        log_bug(error)
+        return Unavailable("it met an internal error; tell the operator", "internal")
+    # Anybody can cause the quiet ones at will, and must not be able to flood the journal.
+    loud = (identified and error.code != "busy") or error.code == "revoked"
+    log.log(logging.INFO if loud else logging.DEBUG, "session ended, %s: %s", error.code, error)
+    return error
+
+
+async def serve_device(carrier: Carrier, tcp: trio.SocketStream) -> None:
+    stream = trio.SSLStream(tcp, carrier.tls.current().devices, server_side=True, https_compatible=True)
+    channel = Channel(stream, Role.CARRIER, m.SMALL_FRAME_BYTES)
+    session = None
+    try:
+        with carrier.lobby.place(carrier.config.limits):
+            session = await _identify(carrier, stream, channel)
+        carrier.metrics.sessions.labels(await session()).inc()
+    except Exception as raised:
+        error = _for_the_device(raised, identified=session is not None)
+        carrier.metrics.sessions.labels("device-error" if isinstance(error, PeerError) else error.code).inc()
+        if session or error.code != "timeout":  # whoever lost their place in the lobby does not get another
+            with suppress(Unavailable), carrier.lobby.place(carrier.config.limits):
+                await channel.fail(error)

@@ -1,0 +1,83 @@
+"""Assembles the carrier and serves its three ports."""
+
+import gc
+import socket
+from functools import partial
+
+import trio
+
+from ppia.errors import Unavailable, os_reason
+from ppia.service.lifecycle import Handler, prepare_process, serve, watch_loop_lag
+from ppia.service.logs import log
+from ppia.service.systemd import ServiceManager
+from ppia.wire.address import Address
+from ppia.workers.pool import open_pool
+from ppia_carrier.admission import Lobby
+from ppia_carrier.carrier import Carrier
+from ppia_carrier.config import Config
+from ppia_carrier.connections import serve_device
+from ppia_carrier.keys import Keys
+from ppia_carrier.store.database import Database
+from ppia_carrier.store.transfer import serving_lock
+from ppia_carrier.web.api import api_routes
+from ppia_carrier.web.http import serve_http
+from ppia_carrier.web.monitor import monitor_routes
+
+_LAST_CALL_SECONDS = 1.0
+
+
+async def _listen(port: str, address: Address | None, passed: list[socket.socket]) -> list[trio.SocketListener]:
+    if passed:
+        log.info("listening for %s on a socket from the service manager", port)
+        return [trio.SocketListener(trio.socket.from_stdlib_socket(each)) for each in passed]
+    if address is None:
+        return []
+    try:
+        listeners = await trio.open_tcp_listeners(address.port, host=None if address.host == "::" else address.host)
+    except OSError as error:
+        raise Unavailable(
+            f"cannot listen for {port} on {address}: {os_reason(error)}; change it in the config"
+        ) from None
+    log.info("listening for %s on %s", port, address)
+    return listeners
+
+
+async def _open_ports(
+    carrier: Carrier, manager: ServiceManager, web_lobby: Lobby
+) -> list[tuple[trio.SocketListener, Handler]]:
+    async def serve_api(tcp: trio.SocketStream) -> None:
+        stream = trio.SSLStream(tcp, carrier.tls.current().api, server_side=True, https_compatible=True)
+        await serve_http(api_routes(carrier), web_lobby, carrier.config.limits, stream)
+
+    async def serve_monitor(tcp: trio.SocketStream) -> None:
+        await serve_http(monitor_routes(carrier), web_lobby, carrier.config.limits, tcp)
+
+    ports: dict[str, tuple[Address | None, Handler]] = {
+        "devices": (carrier.config.listen, partial(serve_device, carrier)),
+        "api": (carrier.config.api, serve_api),
+        "monitor": (carrier.config.monitor, serve_monitor),
+    }
+    listeners = []
+    for port, (address, handler) in ports.items():
+        passed = [each for name, each in manager.sockets if port == (name if name in ports else "devices")]
+        listeners += [(listener, handler) for listener in await _listen(port, address, passed)]
+    return listeners
+
+
+async def run_carrier(config: Config) -> None:
+    manager, web_lobby = ServiceManager(), Lobby()
+    with prepare_process() as signals:
+        keys = Keys.load(config.keys)
+        with Database(config.store) as database, serving_lock(config.store):
+            async with open_pool(config.workers) as pool:
+                carrier = Carrier(config, keys, database, pool)
+                await carrier.start()
+                listeners = await _open_ports(carrier, manager, web_lobby)
+                gc.freeze()  # full collections would otherwise walk every imported module, and stall the loop
+
+                def drain() -> None:
+                    carrier.lobby.hurry(_LAST_CALL_SECONDS)
+                    web_lobby.hurry(_LAST_CALL_SECONDS)
+
+                background = carrier.keep_tidy, partial(watch_loop_lag, carrier.metrics.loop_lag.observe)
+                await serve(manager, signals, listeners, background, carrier.reload, drain)

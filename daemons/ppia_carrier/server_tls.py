@@ -1,0 +1,40 @@
+"""The server's TLS contexts. Its key lives only in memory, and is replaced with a third of its life left."""
+
+import ssl
+import time
+from typing import NamedTuple
+
+from ppia import tls
+from ppia.clock import timestamp
+from ppia.service.logs import log
+from ppia_carrier.authority import Authority
+from ppia_carrier.config import Config
+
+
+class Contexts(NamedTuple):
+    devices: ssl.SSLContext
+    api: ssl.SSLContext
+
+
+class ServerTls:
+    def __init__(self, authority: Authority, config: Config) -> None:
+        self._authority = authority
+        self._config = config
+        self._renew(time.time())
+
+    def _renew(self, now: float) -> None:
+        identity = self._authority.server_identity(self._config.names, now, self._config.certificate_seconds)
+        api = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        api.minimum_version = ssl.TLSVersion.TLSv1_3
+        contexts = Contexts(tls.protocol_context(self._authority.certificate_der, server=True), api)
+        for context in contexts:
+            tls.load_identity(context, *identity)
+        self._contexts, self._issued_at = contexts, now
+        log.info("issued a server certificate, valid until %s", timestamp(now + self._config.certificate_seconds))
+
+    def current(self) -> Contexts:
+        """Checked at each connection, not by a timer, so that it also follows a clock that jumps either way."""
+        now = time.time()
+        if not 0 <= now - self._issued_at < self._config.certificate_seconds * 2 / 3:
+            self._renew(now)
+        return self._contexts

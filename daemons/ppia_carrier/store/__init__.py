@@ -1,0 +1,1 @@
+"""Everything that the carrier remembers, in SQLite or PostgreSQL. Each function takes the transaction to work in."""

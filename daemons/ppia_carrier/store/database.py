@@ -1,0 +1,108 @@
+"""Transactions, from a command or from the event loop, on a schema that is brought up to date when opened."""
+
+import os
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Concatenate, ParamSpec, Self, TypeVar
+
+import trio
+from sqlalchemy import Connection, inspect
+from sqlalchemy.exc import SQLAlchemyError
+
+from ppia.errors import BadInput, Unavailable
+from ppia_carrier.store import engines, schema
+
+P = ParamSpec("P")
+R = TypeVar("R")
+Operation = Callable[Concatenate[Connection, P], R]
+
+_ADVISORY_LOCK = int.from_bytes(b"ppia")
+
+
+class StoreError(Unavailable):
+    code = "store"
+
+
+def serialise(connection: Connection) -> None:
+    """Take turns with other carriers for rare changes that no row lock covers. SQLite has one writer anyway."""
+    if connection.dialect.name == "postgresql":
+        connection.exec_driver_sql(f"SELECT pg_advisory_xact_lock({_ADVISORY_LOCK})")
+
+
+def _revision(connection: Connection) -> str | None:
+    if not inspect(connection).has_table("alembic_version"):
+        return None
+    return connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
+
+
+def _migrate(connection: Connection) -> None:
+    from alembic import command, util
+    from alembic.config import Config
+
+    serialise(connection)
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
+    try:
+        command.upgrade(config, "head")
+    except util.CommandError:
+        raise BadInput(f"the store has schema version {_revision(connection)}, from a newer ppia; upgrade") from None
+
+
+class Database:
+    def __init__(self, store: Path | str, *, create: bool = False) -> None:
+        self._is_sqlite = isinstance(store, Path)
+        if isinstance(store, Path):
+            if create:
+                store.parent.mkdir(0o700, parents=True, exist_ok=True)
+                os.close(os.open(store, os.O_CREAT | os.O_WRONLY, 0o600))
+            elif not store.exists():
+                raise BadInput(f"there is no store at {store}; restore one with 'ppia-carrier restore'")
+            self._engine, self.name = engines.sqlite_engine(store), str(store)
+        else:
+            self._engine = engines.postgres_engine(store)
+            self.name = f"PostgreSQL database {self._engine.url.database}"
+        # SQLite's writers would otherwise wait for each other by sleeping.
+        self._writers = trio.CapacityLimiter(1 if self._is_sqlite else engines.CONNECTIONS // 2)
+        self._readers = trio.CapacityLimiter(engines.CONNECTIONS // 2)
+        with self.transaction(write=False) as connection:
+            revision = _revision(connection)
+        if revision is None and self._is_sqlite and not create:
+            raise BadInput(f"{store} is empty or not a ppia store; restore one with 'ppia-carrier restore'")
+        if revision != schema.REVISION:
+            with self.transaction(write=True) as connection:
+                _migrate(connection)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._engine.dispose()
+
+    @contextmanager
+    def transaction(self, *, write: bool) -> Iterator[Connection]:
+        """Committed durably when the block ends, or not at all."""
+        try:
+            with self._engine.begin() as connection:
+                if self._is_sqlite:
+                    connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
+                yield connection
+        except (SQLAlchemyError, sqlite3.Error) as error:
+            reason = str(getattr(error, "orig", None) or error).partition("\n")[0]
+            raise StoreError(f"the store ({self.name}) failed: {reason}") from None
+
+    def _run(self, write: bool, operation: Callable[[Connection], R]) -> R:
+        with self.transaction(write=write) as connection:
+            return operation(connection)
+
+    async def read(self, operation: Operation[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
+        return await trio.to_thread.run_sync(
+            self._run, False, lambda connection: operation(connection, *args, **kwargs), limiter=self._readers
+        )
+
+    async def write(self, operation: Operation[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
+        """Once begun, the transaction runs to its end, also if the caller is cancelled."""
+        return await trio.to_thread.run_sync(
+            self._run, True, lambda connection: operation(connection, *args, **kwargs), limiter=self._writers
+        )

@@ -1,0 +1,133 @@
+"""Enrolled devices and their blinded records."""
+
+import hashlib
+import re
+import secrets
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import msgspec
+from sqlalchemy import Connection, Row, bindparam, select
+
+from ppia.errors import Denied, ProtocolError
+from ppia.features.policy import Rule
+from ppia.suites.interface import Fields
+from ppia_carrier.lockout import Strikes
+from ppia_carrier.store import audit, invitations
+from ppia_carrier.store.database import StoreError
+from ppia_carrier.store.schema import devices, policies, records
+
+ID_PATTERN = re.compile(r"d-[0-9a-f]{16}")
+
+# Built once: these run in every session.
+_WITH_RULE = select(devices, policies.c.rule).join(policies)
+_BY_KEY = _WITH_RULE.where(devices.c.key_fingerprint == bindparam("key"))
+_BY_KEY_LOCKED = _BY_KEY.with_for_update(of=devices)
+_WITH_RECORD = _BY_KEY.add_columns(records.c.features, records.c.checksum).join(records)
+_UPDATE = devices.update().where(devices.c.id == bindparam("device"))
+
+
+class Device(NamedTuple):
+    id: str
+    user: str
+    key_fingerprint: bytes
+    enrolment: bytes
+    policy_id: str
+    rule: Rule
+    thresholds: dict[str, int]
+    enrolled_at: float
+    last_attempt_at: float | None
+    revoked_at: float | None
+    strikes: Strikes
+
+
+class NewEnrolment(NamedTuple):
+    key_fingerprint: bytes
+    enrolment: bytes  # random; κ is derived from it
+    policy_id: str
+    features: dict[str, Fields]
+
+
+def _device(row: Row[Any]) -> Device:
+    return Device(
+        id=row.id,
+        user=row.user_name,
+        key_fingerprint=row.key_fingerprint,
+        enrolment=row.enrolment,
+        policy_id=row.policy_id,
+        rule=msgspec.json.decode(row.rule, type=Rule),
+        thresholds=row.thresholds,
+        enrolled_at=row.enrolled_at,
+        last_attempt_at=row.last_attempt_at,
+        revoked_at=row.revoked_at,
+        strikes=Strikes(row.failures, row.lockouts, row.locked_at, row.locked_seconds),
+    )
+
+
+def _active(row: Row[Any] | None) -> Row[Any]:
+    if row is None:
+        raise Denied("this device is not enrolled here; enrol with a new invitation", "unknown-device")
+    if row.revoked_at is not None:
+        raise Denied("this device was revoked; ask the operator for a new invitation", "revoked")
+    return row
+
+
+def find(connection: Connection, key_fingerprint: bytes, *, lock: bool = False) -> Device:
+    """The device with this key, unless it is unknown or revoked."""
+    return _device(_active(connection.execute(_BY_KEY_LOCKED if lock else _BY_KEY, {"key": key_fingerprint}).first()))
+
+
+def find_with_record(connection: Connection, key_fingerprint: bytes) -> tuple[Device, dict[str, Fields]]:
+    row = _active(connection.execute(_WITH_RECORD, {"key": key_fingerprint}).first())
+    if hashlib.sha256(row.features).digest() != row.checksum:
+        raise StoreError(f"the record of device {row.id} is damaged; restore the store, or enrol the device again")
+    return _device(row), msgspec.msgpack.decode(row.features, type=dict[str, Fields])
+
+
+def matching(connection: Connection, who: str | None, *, lock: bool = False) -> Iterator[Device]:
+    """The devices with this id or this user, or all."""
+    query = _WITH_RULE.order_by(devices.c.user_name, devices.c.enrolled_at)
+    if who is not None:
+        query = query.where((devices.c.id == who) | (devices.c.user_name == who))
+    if lock:
+        return iter([_device(row) for row in connection.execute(query.with_for_update(of=devices))])
+    return map(_device, connection.execute(query.execution_options(yield_per=1000)))
+
+
+def update(connection: Connection, device_id: str, **columns: Any) -> None:
+    connection.execute(_UPDATE, {"device": device_id, **columns})
+
+
+def revoke(connection: Connection, device: Device, now: float, **details: Any) -> None:
+    update(connection, device.id, revoked_at=now)
+    audit.append(connection, now, "revoke", device.user, device.id, **details)
+
+
+def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key: bytes | None, now: float) -> str:
+    """Spend the invitation, store the record and retire the previous key, together. Returns the device's id."""
+    user = invitations.spend(connection, token, now)
+    if connection.execute(_BY_KEY, {"key": new.key_fingerprint}).first():
+        raise ProtocolError("this key was enrolled before; every enrolment needs a new one")
+    row = connection.execute(_BY_KEY_LOCKED, {"key": previous_key}).first() if previous_key else None
+    previous = _device(row) if row and row.revoked_at is None else None
+    columns = Strikes()._asdict() | {
+        "key_fingerprint": new.key_fingerprint,
+        "enrolment": new.enrolment,
+        "policy_id": new.policy_id,
+        "thresholds": {},
+        "enrolled_at": now,
+    }
+    if previous and previous.user == user:
+        device_id, event = previous.id, "replace"
+        update(connection, device_id, **columns)
+        connection.execute(records.delete().where(records.c.device_id == device_id))
+    else:
+        if previous:
+            revoke(connection, previous, now, reason="enrolled for another user")
+        device_id, event = f"d-{secrets.token_hex(8)}", "enrol"
+        connection.execute(devices.insert(), {"id": device_id, "user_name": user, **columns})
+    features = msgspec.msgpack.encode(new.features)
+    record = {"device_id": device_id, "features": features, "checksum": hashlib.sha256(features).digest()}
+    connection.execute(records.insert(), record)
+    audit.append(connection, now, event, user, device_id)
+    return device_id

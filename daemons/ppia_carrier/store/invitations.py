@@ -1,0 +1,63 @@
+"""Invitations: single-use, expiring, and stored only as hashes."""
+
+import hashlib
+import secrets
+from typing import NamedTuple
+
+from sqlalchemy import Connection, select
+
+from ppia.clock import timestamp
+from ppia.errors import BadInput
+from ppia_carrier.store import audit
+from ppia_carrier.store.schema import invitations
+
+# Kept a while after expiry, so that a late comer is told "expired" rather than "unknown".
+_KEEP_SECONDS = 30 * 86400
+
+
+class OpenInvitation(NamedTuple):
+    user: str
+    expires_at: float
+
+
+def token_hash(token: bytes) -> bytes:
+    return hashlib.sha256(token).digest()
+
+
+def create(connection: Connection, user: str, now: float, seconds: float) -> bytes:
+    token = secrets.token_bytes(32)
+    row = {"token_hash": token_hash(token), "user_name": user, "expires_at": now + seconds}
+    connection.execute(invitations.insert(), row)
+    audit.append(connection, now, "invite", user, expires=timestamp(now + seconds))
+    return token
+
+
+def check(connection: Connection, token: bytes, now: float, *, lock: bool = False) -> OpenInvitation:
+    query = select(invitations).where(invitations.c.token_hash == token_hash(token))
+    row = connection.execute(query.with_for_update() if lock else query).first()
+    if row is None:
+        fault = "is unknown here, or was withdrawn"
+    elif row.spent_at is not None:
+        fault = f"was already used at {timestamp(row.spent_at)}"
+    elif row.expires_at <= now:
+        fault = f"expired at {timestamp(row.expires_at)} (the carrier's clock says {timestamp(now)})"
+    else:
+        return OpenInvitation(row.user_name, row.expires_at)
+    raise BadInput(f"this invitation {fault}; ask the operator for a new one", "bad-invitation")
+
+
+def spend(connection: Connection, token: bytes, now: float) -> str:
+    """Returns the invited user."""
+    user = check(connection, token, now, lock=True).user
+    connection.execute(invitations.update().where(invitations.c.token_hash == token_hash(token)), {"spent_at": now})
+    return user
+
+
+def withdraw(connection: Connection, user: str | None = None) -> int:
+    """Delete the unused invitations of one user, or of all."""
+    unused = invitations.delete().where(invitations.c.spent_at.is_(None))
+    return connection.execute(unused if user is None else unused.where(invitations.c.user_name == user)).rowcount
+
+
+def prune(connection: Connection, now: float) -> None:
+    connection.execute(invitations.delete().where(invitations.c.expires_at < now - _KEEP_SECONDS))

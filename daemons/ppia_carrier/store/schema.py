@@ -1,0 +1,88 @@
+"""The tables as the newest migration leaves them. Times are Unix seconds."""
+
+from sqlalchemy import JSON, BigInteger, Column, Double, ForeignKey, Integer, LargeBinary, MetaData, Table, Text
+
+REVISION = "1"
+
+metadata = MetaData()
+
+settings = Table(
+    "settings",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("value", Text, nullable=False),
+)
+
+policies = Table(
+    "policies",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("shape", LargeBinary, nullable=False),
+    Column("rule", LargeBinary, nullable=False),
+)
+
+invitations = Table(
+    "invitations",
+    metadata,
+    Column("token_hash", LargeBinary, primary_key=True),
+    Column("user_name", Text, nullable=False),
+    Column("expires_at", Double, nullable=False),
+    Column("spent_at", Double),
+)
+
+devices = Table(
+    "devices",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("user_name", Text, nullable=False, index=True),
+    Column("key_fingerprint", LargeBinary, nullable=False, unique=True),
+    Column("enrolment", LargeBinary, nullable=False),
+    Column("policy_id", Text, ForeignKey("policies.id"), nullable=False),
+    Column("thresholds", JSON, nullable=False),
+    Column("enrolled_at", Double, nullable=False),
+    Column("last_attempt_at", Double),
+    Column("revoked_at", Double),
+    Column("failures", Integer, nullable=False),
+    Column("lockouts", Integer, nullable=False),
+    Column("locked_at", Double, nullable=False),
+    Column("locked_seconds", Double, nullable=False),
+)
+
+# Apart from `devices`, whose rows are rewritten at every attempt.
+records = Table(
+    "records",
+    metadata,
+    Column("device_id", Text, ForeignKey("devices.id"), primary_key=True),
+    Column("features", LargeBinary, nullable=False),
+    Column("checksum", LargeBinary, nullable=False),
+)
+
+audit = Table(
+    "audit",
+    metadata,
+    Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
+    Column("at", Double, nullable=False, index=True),
+    Column("event", Text, nullable=False),
+    Column("user_name", Text),
+    Column("device_id", Text),
+    Column("details", JSON, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+verdicts = Table(
+    "verdicts",
+    metadata,
+    Column("token_hash", LargeBinary, primary_key=True),
+    Column("audience", Text, nullable=False),
+    Column("device_id", Text, nullable=False),
+    Column("expires_at", Double, nullable=False),
+    Column("answer", JSON, nullable=False),
+)
+
+applications = Table(
+    "applications",
+    metadata,
+    Column("audience", Text, primary_key=True),
+    Column("secret_hash", LargeBinary, nullable=False, unique=True),
+    Column("registered_at", Double, nullable=False),
+)

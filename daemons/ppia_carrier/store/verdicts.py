@@ -1,0 +1,69 @@
+"""Registered applications, and the verdicts that they may still redeem. Secrets and tokens are stored as hashes."""
+
+import hashlib
+import secrets
+from typing import Any
+
+from sqlalchemy import Connection, select
+
+from ppia.errors import BadInput
+from ppia_carrier.store import audit
+from ppia_carrier.store.schema import applications, devices, verdicts
+
+
+def _hash(text: str) -> bytes:
+    return hashlib.sha256(text.encode()).digest()
+
+
+def register(connection: Connection, audience: str, now: float) -> str:
+    """Returns the application's secret."""
+    if audience in registered(connection):
+        raise BadInput(f"'{audience}' is already registered; to change its secret, remove it and add it again")
+    secret = secrets.token_hex(32)
+    connection.execute(
+        applications.insert(), {"audience": audience, "secret_hash": _hash(secret), "registered_at": now}
+    )
+    audit.append(connection, now, "add-application", None, audience=audience)
+    return secret
+
+
+def unregister(connection: Connection, audience: str, now: float) -> None:
+    if not connection.execute(applications.delete().where(applications.c.audience == audience)).rowcount:
+        raise BadInput(f"'{audience}' is not registered; see 'ppia-carrier app list'")
+    audit.append(connection, now, "remove-application", None, audience=audience)
+
+
+def registered(connection: Connection) -> dict[str, float]:
+    rows = connection.execute(select(applications).order_by(applications.c.audience))
+    return {row.audience: row.registered_at for row in rows}
+
+
+def audience_of(connection: Connection, secret: str) -> str | None:
+    query = select(applications.c.audience).where(applications.c.secret_hash == _hash(secret))
+    audience: str | None = connection.scalar(query)
+    return audience
+
+
+def remember(connection: Connection, token: str, claims: dict[str, Any], scores: dict[str, int]) -> None:
+    row = {"token_hash": _hash(token), "audience": claims["aud"], "device_id": claims["device"]}
+    connection.execute(verdicts.insert(), row | {"expires_at": claims["exp"], "answer": claims | {"scores": scores}})
+
+
+def redeem(connection: Connection, token: str, audience: str, now: float) -> dict[str, Any] | None:
+    """The claims and scores, once. Deleting the row is what makes a race between carriers have one winner."""
+    live = verdicts.delete().where(
+        verdicts.c.token_hash == _hash(token),
+        verdicts.c.audience == audience,
+        verdicts.c.expires_at > now,
+        select(devices.c.id).where(devices.c.id == verdicts.c.device_id, devices.c.revoked_at.is_(None)).exists(),
+    )
+    answer: dict[str, Any] | None = connection.scalar(live.returning(verdicts.c.answer))
+    if answer:
+        audit.append(
+            connection, now, "redeem", answer["sub"], answer["device"], audience=audience, verdict=answer["jti"]
+        )
+    return answer
+
+
+def prune(connection: Connection, now: float) -> None:
+    connection.execute(verdicts.delete().where(verdicts.c.expires_at <= now))
