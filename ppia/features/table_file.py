@@ -1,14 +1,13 @@
 """Similarity tables, from a CSV file or from rows in the policy."""
 
 import io
-import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ppia.errors import BadInput
 from ppia.features.normalise import normalise_text
 from ppia.features.similarity import MAX_CLOSENESS, MAX_TABLE_ROWS, Table
-from ppia.inputs.numbers import parse_whole, plain_digits
+from ppia.inputs.numbers import is_number, parse_whole
 from ppia.inputs.tables import Row, read_table
 from ppia.inputs.text import read_text
 
@@ -17,7 +16,7 @@ _CLOSENESS_TITLES = ("l", "similarity", "closeness", "weight", "score")
 
 def _is_row(cells: list[str]) -> bool:
     """A row with a bad number counts too, so that it is reported."""
-    return len(cells) == 3 and bool(re.fullmatch(r"[+-]?[0-9.,]*[0-9]", plain_digits(cells[2])))
+    return len(cells) == 3 and is_number(cells[2])
 
 
 def _named_columns(cells: list[str]) -> list[int]:
@@ -74,11 +73,12 @@ def load_table(source: Path | list[list[object]], same: int | None) -> Table:
     for where, cells in rows:
         try:
             if len(cells) != 3:
-                raise BadInput(f"expected x, y and l, found {len(cells)} columns; quote a value that has a comma")
+                cure = "quote a value that has a comma" if len(cells) > 3 else "fill in the row or remove it"
+                raise BadInput(f"expected 3 cells (x, y and l), found {len(cells)}; {cure}")
             x, y = sorted(map(normalise_text, cells[:2]))
             closeness = parse_whole(cells[2])
             if not x:
-                raise BadInput("x or y is empty")
+                raise BadInput("x or y is empty; fill in the row or remove it")
             if not (x == y) <= closeness <= MAX_CLOSENESS:
                 raise BadInput(f"l must be 0 to {MAX_CLOSENESS}, and above 0 between a value and itself")
             if pairs.setdefault((x, y), closeness) != closeness:

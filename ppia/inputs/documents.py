@@ -15,6 +15,8 @@ _HINTS = {
     r",\s*[]}]": "remove the comma before the closing bracket",
     r"\}\s*\n\s*\{": "it has several objects; keep one",
     r"[{,]\s*'": "use double quotes",
+    r"(?m)^\s*``": "remove the ``` lines around it",
+    r"(^|\s)/[/*]": "remove the comment",
 }
 
 

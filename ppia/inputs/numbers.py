@@ -8,6 +8,7 @@ from ppia.errors import BadInput
 
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_GROUPED = re.compile(r"([+-]?[1-9][0-9]{0,2}([,. '])[0-9]{3}(?:\2[0-9]{3})*)(?!\2)[.,]([0-9]+)")
 _DOTTED_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}\.[0-9]{3}")
 _DURATION = re.compile(r"([0-9]{1,12}(?:[.,][0-9]{1,6})?) ?([a-z]*)")
 # Not NFKC, which would read "10²" as 102.
@@ -26,14 +27,21 @@ def plain_digits(text: str) -> str:
     return text.translate(_PLAIN).strip()
 
 
+def is_number(text: str) -> bool:
+    """Whether `text` is written as one number, even an ambiguous one."""
+    return len(text) < 100 and any(pattern.fullmatch(plain_digits(text)) for pattern in (_NUMBER, _GROUPED))
+
+
 def parse_number(value: object, *, decimal_comma: bool = False) -> float:
     """A finite number. "0,5" is a half; "1,234" is ambiguous unless the caller knows that commas are decimal."""
     if isinstance(value, str) and len(value) < 100 and _NUMBER.fullmatch(text := plain_digits(value)):
         if not decimal_comma and _THOUSANDS_OR_DECIMAL.fullmatch(text):
             raise BadInput(f"'{text}' could be {text.replace(',', '')} or {text.replace(',', '.')}; write one of those")
         value = float(text.replace(",", "."))
+    elif isinstance(value, str) and len(value) < 100 and (grouped := _GROUPED.fullmatch(plain_digits(value))):
+        value = float(f"{grouped[1].replace(grouped[2], '')}.{grouped[3]}")
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e300:
-        raise BadInput(f"{value!r:.80} is not a number; write it like 12 or 0.25, with no unit or digit grouping")
+        raise BadInput(f"{value!r:.80} is not a number; write it like 12 or 0.25, with no unit")
     return value
 
 

@@ -1,0 +1,81 @@
+from typing import Literal
+
+import pytest
+from msgspec import Struct
+
+from ppia.errors import BadInput
+from ppia.inputs.documents import parse_toml, read_values
+from ppia.inputs.schema import convert, without_version
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{"a": [1], "a ": [2]}', "appears twice"),
+        ('{"a": [NaN]}', "NaN is not a number"),
+        ('{"a": [1],}', "remove the comma"),
+        ("{“a”: [1]}", "curly quotes"),
+        ("{'a': [1]}", "use double quotes"),
+        ('{"a": [1]}\n{"a": [2]}', "several objects"),
+        ('// mine\n{"a": [1]}', "remove the comment"),
+        ('```json\n{"a": [1]}\n```', "remove the ``` lines"),
+        pytest.param("[" * 100_000, "nested too deeply", id="deep"),
+        (" \n", "it is empty"),
+        ('["a"]', "one JSON object"),
+    ],
+)
+def test_a_bad_sample_file_names_the_cause(tmp_path, text, message):
+    (tmp_path / "s.json").write_text(text, "utf-8")
+    with pytest.raises(BadInput, match=message):
+        read_values(tmp_path / "s.json")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("a = 1\nlow = 0,5", "line 2.*with a point"), ("a = “x”", "curly quotes"), ("a =\u00a01", "no-break")],
+)
+def test_bad_toml_names_the_cause(text, message):
+    with pytest.raises(BadInput, match=message):
+        parse_toml(text, "p.toml")
+
+
+class Cat(Struct, tag="cat"):
+    lives: int = 9
+
+
+class Dog(Struct, tag="dog"):
+    tricks: int = 0
+
+
+class Settings(Struct):
+    bits: Literal[1024, 2048] = 2048
+    colour: Literal["red", "Blue"] | None = None
+    named: dict[str, Cat] = {}
+    pets: list[Cat | Dog] = []
+
+
+def test_settings_accept_quoted_numbers_and_tagged_tables():
+    document = {"bits": "1024", "colour": None, "pets": [{"type": "dog", "tricks": "2"}]}
+    assert convert(document, Settings, "f") == Settings(bits=1024, pets=[Dog(2)])
+
+
+@pytest.mark.parametrize(
+    ("document", "message"),
+    [
+        ({"color": "red"}, "unknown key 'color'; did you mean 'colour'"),
+        ({"colour": "BLUE"}, "did you mean 'Blue'"),
+        ({"colour": "7"}, "use one of: Blue, red"),
+        ({"named": {"a": {"live": 1}}}, "named.a: unknown key 'live'; did you mean 'lives'"),
+        ({"pets": [{"type": "dog", "trick": 1}]}, "did you mean 'tricks'"),
+        ({"named": {"a": {"lives": "many"}}}, "Expected `int`"),
+    ],
+)
+def test_a_mistyped_setting_names_the_nearest(document, message):
+    with pytest.raises(BadInput, match=message):
+        convert(document, Settings, "f")
+
+
+def test_only_format_version_1_is_read():
+    assert without_version({"version": 1, "a": 2}, "f") == {"a": 2}
+    with pytest.raises(BadInput, match="version 2 is unknown"):
+        without_version({"version": 2}, "f")
