@@ -8,17 +8,20 @@ from ppia.features.normalise import normalise_text
 from ppia.features.shapes import Shape, SimilarityShape, VectorShape
 from ppia.features.similarity import H3, Grid, Radius
 from ppia.inputs.documents import parse_json
-from ppia.inputs.numbers import number_reader
+from ppia.inputs.numbers import is_number, number_reader
 
-CellReader = Callable[[str], list[object]]
+CellReader = Callable[[str], Sequence[object]]
 
-_PLAIN_SEPARATORS = r"[|;\n]"
-_PAIR_SEPARATORS = (r"[|\n]", _PLAIN_SEPARATORS, r"(?<=\))[\s,;]*(?=\()", r"(?<![\s,])\s+(?![\s,])", r",\s+")
-_ADDRESS = re.compile(r"[\w-]+([.:,-][\w-]+)+\.?|[0-9]+")
-_LIST = re.compile(r"""\[\s*(["'\[0-9+-].*)?\]""", re.DOTALL)
+_PLAIN = r"[|;\n]"
+_ANY = r"[|;,\s]"
+_BETWEEN_PAIRS = (r"[|\n]", _PLAIN, r"(?<=\))[\s,;]*(?=\()", r"(?<![\s,])\s+(?![\s,])", r",\s+")
+_ADDRESS = re.compile(r"(?=.*[^\W\d]|.*:|.*\..*\.)[\w-]+([.:][\w-]+)+\.?")
+_NUMERIC = re.compile(r"[0-9]+([-,][0-9]+)*")
+_LIST = re.compile(r"""\[\s*(["'\[0-9-].*)?\]""", re.DOTALL)
+_LIST_OF_PAIRS = re.compile(r"""\[\s*["'\[\]]""")
 
 
-def _split(separator: str, cell: str) -> list[object]:
+def _split(separator: str, cell: str) -> list[str]:
     return [part.strip() for part in re.split(separator, cell) if part.strip()]
 
 
@@ -30,68 +33,68 @@ def _bracketed(cell: str) -> list[object]:
     return values
 
 
+def _texts(separator: str, cell: str) -> list[str]:
+    """Hosts and hardware addresses hold no spaces or commas, so a run of them is several values in any column."""
+    values = []
+    for part in _split(separator, cell):
+        words = _split(_ANY, part)
+        values += words if all(map(_ADDRESS.fullmatch, words)) else [part]
+    return values
+
+
 def _text_separator(top: Sequence[str]) -> str:
-    """Commas and spaces separate only where the column has no plainer separator."""
-    if any(re.search(_PLAIN_SEPARATORS, cell) for cell in top):
-        return _PLAIN_SEPARATORS
-    several = [text for text in map(_without_inner_spaces, top) if not re.fullmatch(r"-?[0-9]+,-?[0-9]+", text)]
-    spaced = [text.split() for text in several if " " in text]
-    if spaced and all(_ADDRESS.fullmatch(word) for words in spaced for word in words):
-        return r"[|;\s]"
-    if any("," in text for text in several):
-        return r"[|;\n,]"
+    """Commas and spaces separate other text only where the column has no plainer separator, and no doubt."""
+    if any(re.search(_PLAIN, cell) for cell in top):
+        return _PLAIN
+    # Normalising closes the spaces inside a single pair or hardware address.
+    texts = [normalise_text(text) if len(text) < 50 else text for cell in top for text in _texts(_PLAIN, cell)]
+    several = [text for text in texts if not re.fullmatch(r"-?[0-9]+,-?[0-9]+", text)]
+    spaced = [text for text in several if any(len(part.split()) > 1 for part in text.split(","))]
+    if doubtful := next((text for text in spaced if not all(map(_NUMERIC.fullmatch, text.split()))), None):
+        raise BadInput(f"'{doubtful:.80}' could be one value or several; put | between values, or after a single one")
     if spaced:
-        raise BadInput(
-            f"'{' '.join(spaced[0]):.80}' could be one value or several; put | between values, or after a single one"
-        )
-    return _PLAIN_SEPARATORS
+        return r"[|;\s]"
+    return r"[|;,\n]" if any("," in text for text in several) else _PLAIN
 
 
-def _without_inner_spaces(cell: str) -> str:
-    """The cell, but for the spaces inside a single hardware address or pair."""
-    return normalise_text(cell) if len(cell) < 50 else " ".join(cell.split())
-
-
-def _pairs(shape: SimilarityShape, cell: str) -> list[object]:
+def _pairs(shape: SimilarityShape, cell: str) -> Sequence[object]:
     """Pairs have separators of their own, so take the first split that gives nothing but pairs."""
-    for separator in _PAIR_SEPARATORS:
+    if _LIST_OF_PAIRS.match(cell):
+        return _bracketed(cell)
+    for separator in _BETWEEN_PAIRS:
         try:
-            return list(shape.distinct(_split(separator, cell)))
+            return shape.distinct(_split(separator, cell))
         except BadInput:
             continue
-    return _split(_PLAIN_SEPARATORS, cell)
+    return _split(_PLAIN, cell)
 
 
-def _numbers(length: int, cell: str) -> list[str]:
-    """Commas are decimal when the other separators already give a whole vector."""
-    words = [word for word in re.split(r",?[|;\s]+,?", cell.strip("[]() ")) if word]
-    return words if len(words) == length else [part for word in words for part in word.split(",") if part]
+def _vector_reader(length: int, top: Sequence[str], delimiter: str, single: bool) -> CellReader:
+    quoted_pairs = length == 2 and delimiter == "," and all("," in cell for cell in top)
+    single = single or (bool(top) and all(map(is_number, top)) and not quoted_pairs)
 
+    def words(cell: str) -> list[str]:
+        """Commas are decimal when the other separators already give a whole vector."""
+        if single and is_number(cell):
+            return [cell]
+        spaced = _split(r",?[|;\s]+,?", cell.strip("[]() "))
+        return spaced if len(spaced) == length else _split(_ANY, " ".join(spaced))
 
-def _vector_reader(length: int, top: Sequence[str], delimiter: str) -> CellReader:
-    number = number_reader([word for cell in top for word in _numbers(length, cell)], delimiter)
-
-    def read(cell: str) -> list[object]:
-        return _bracketed(cell) if cell.startswith("[[") else list(map(number, _numbers(length, cell)))
-
-    return read
+    number = number_reader([word for cell in top for word in words(cell)], delimiter)
+    return lambda cell: _bracketed(cell) if cell.startswith("[[") else list(map(number, words(cell)))
 
 
 def cell_reader(shape: Shape, top: Sequence[str], delimiter: str, *, single: bool) -> CellReader:
     """`single` says that the table's layout gives each value a cell of its own."""
     if isinstance(shape, VectorShape):
-        return _vector_reader(1 if single else shape.length, top, delimiter)
+        return _vector_reader(shape.length, top, delimiter, single)
     similarity = shape.similarity if isinstance(shape, SimilarityShape) else None
     if isinstance(shape, SimilarityShape) and isinstance(similarity, Grid | H3):
-        return lambda cell: _pairs(shape, cell) if not _is_list_of_pairs(cell) else _bracketed(cell)
+        return lambda cell: _pairs(shape, cell)
     if single or shape.size == 1:
-        separator = _PLAIN_SEPARATORS
+        separator = _PLAIN
     elif isinstance(similarity, Radius):
-        separator = r"[|;\s,]"
+        separator = _ANY
     else:
         separator = _text_separator([cell for cell in top if not _LIST.fullmatch(cell)])
-    return lambda cell: _bracketed(cell) if _LIST.fullmatch(cell) else _split(separator, cell)
-
-
-def _is_list_of_pairs(cell: str) -> bool:
-    return bool(re.match(r"""\[\s*["'\[\]]""", cell))
+    return lambda cell: _bracketed(cell) if _LIST.fullmatch(cell) else _texts(separator, cell)

@@ -20,7 +20,7 @@ _IS_PROFILE = {"profile": True, "train": True, "sample": False, "test": False}
 class Record(NamedTuple):
     """One line or row. A user's profile records are merged, and so are samples that share a `label`."""
 
-    line: int
+    where: str
     user: object
     role: object
     label: object
@@ -140,7 +140,7 @@ def gather(records: Iterable[Record], shapes: Mapping[str, Shape], source: str) 
                     "calibrate on a part of the users"
                 )
         except BadInput as error:
-            raise BadInput(f"{source}, line {record.line}: {error}") from None
+            raise BadInput(f"{record.where}: {error}") from None
     population = gatherer.population()
     _check_measurable(population, source)
     return population

@@ -1,6 +1,8 @@
-"""A file of labelled records: JSON Lines, or a table."""
+"""A file of labelled records: JSON Lines, a JSON array, or a table."""
 
+import io
 import itertools
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
@@ -14,13 +16,13 @@ from ppia.inputs.names import nearest_name, unknown_name
 from ppia.inputs.tables import PREAMBLE_LINES
 from ppia.inputs.text import read_lines
 
+MAX_ARRAY_CHARS = 2**24
 _MAX_UNKNOWN_KEYS = 100
 
 
-def _json_record(number: int, text: str, where: str, shapes: Mapping[str, Shape], unused: set[str]) -> Record:
-    document = parse_json(text, where)
+def _json_record(where: str, document: object, shapes: Mapping[str, Shape], unused: set[str]) -> Record:
     if not isinstance(document, dict):
-        raise BadInput(f'{where}: expected one object a line, such as {{"user": "a", "role": "sample", ...}}')
+        raise BadInput(f'{where}: expected an object such as {{"user": "a", "role": "sample", ...}}')
     for key in sorted(document.keys() - {*shapes, *RECORD_LABELS, "sample"}):
         absent = [name for name in (*RECORD_LABELS, *shapes) if name not in document]
         if nearest_name(key, absent, likeness=0.75):
@@ -32,32 +34,48 @@ def _json_record(number: int, text: str, where: str, shapes: Mapping[str, Shape]
         if not isinstance(given, list):
             raise BadInput(f"{where}: {name}: expected a list of values in square brackets")
     label = None if "sample" in shapes else document.get("sample")
-    return Record(number, document.get("user"), document.get("role"), label, values)
+    return Record(where, document.get("user"), document.get("role"), label, values)
 
 
 def _json_records(
-    lines: Iterable[str], source: str, shapes: Mapping[str, Shape], warn: Callable[[str], None]
+    documents: Iterable[tuple[str, object]], source: str, shapes: Mapping[str, Shape], warn: Callable[[str], None]
 ) -> Iterator[Record]:
     unused: set[str] = set()
-    for number, line in enumerate(lines, 1):
-        if text := _content(line):
-            yield _json_record(number, text, f"{source}, line {number}", shapes, unused)
+    for where, document in documents:
+        yield _json_record(where, document, shapes, unused)
     if unused:
         warn(f"{source}: these keys are not features of the policy, and are left out: {', '.join(sorted(unused))}")
 
 
+def _one_a_line(lines: Iterable[str], source: str) -> Iterator[tuple[str, object]]:
+    for number, line in enumerate(lines, 1):
+        if text := _content(line):
+            yield f"{source}, line {number}", parse_json(text, f"{source}, line {number}")
+
+
+def _in_array(lines: Iterable[str], source: str) -> Iterator[tuple[str, object]]:
+    text = io.StringIO()
+    for line in lines:
+        text.write(line)
+        if text.tell() > MAX_ARRAY_CHARS:
+            raise BadInput(f"{source} is past the limit of {MAX_ARRAY_CHARS} characters for an array; use JSON Lines")
+    for number, document in enumerate(parse_json(text.getvalue(), source), 1):
+        yield f"{source}, record {number}", document
+
+
 def _content(line: str) -> str:
-    """A line without what surrounds records: comments, and the brackets and commas of an array of them."""
     text = line.strip()
-    return "" if text in ("[", "]") or text.startswith(("#", "//")) else text.removesuffix(",")
+    return "" if text.startswith(("#", "//")) else text.removesuffix(",")
 
 
 def read_population(path: Path, shapes: Mapping[str, Shape], warn: Callable[[str], None]) -> Population:
     """The content tells the format, whatever the file's name."""
-    rest = read_lines(path)
+    source, rest = str(path), read_lines(path)
     head = list(itertools.islice(rest, PREAMBLE_LINES))
-    first = next(filter(None, map(_content, head)), "")
-    if first == "{" or first.replace(" ", "").startswith("[{"):
+    first, lines = next(filter(None, map(_content, head)), ""), itertools.chain(head, rest)
+    if first == "{":
         raise BadInput(f"{path} is not JSON Lines; put each record on a line of its own, as `jq -c` does")
-    reader = _json_records if first.startswith("{") else table_records
-    return gather(reader(itertools.chain(head, rest), str(path), shapes, warn), shapes, str(path))
+    if not re.match(r"\{|\[\s*(\{|$)", first):
+        return gather(table_records(lines, source, shapes, warn), shapes, source)
+    documents = _one_a_line(lines, source) if first.startswith("{") else _in_array(lines, source)
+    return gather(_json_records(documents, source, shapes, warn), shapes, source)

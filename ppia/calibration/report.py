@@ -1,5 +1,6 @@
 """A study as JSON and as text."""
 
+import re
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -52,9 +53,13 @@ def as_json(study: Study) -> dict[str, Any]:
     }
 
 
+def _escaped(code: int) -> str:
+    return f"\\u{code:04X}" if code <= 0xFFFF else f"\\U{code:08X}"
+
+
 def toml_string(value: str) -> str:
-    """Escapes whatever could end the string or act on a terminal."""
-    return '"' + "".join(c if c.isprintable() and c not in '"\\' else f"\\U{ord(c):08X}" for c in value) + '"'
+    """Plain ASCII: nothing in it can end the string, act on a terminal or be lost in a legacy locale."""
+    return '"' + re.sub(r'[^ -~]|["\\]', lambda found: _escaped(ord(found[0])), value) + '"'
 
 
 def _section(

@@ -25,6 +25,7 @@ class _Layout:
         self._long = {"feature", "value"} <= self.header.labels.keys()
         self._runs_on = list(self.header.features.values()) == [[len(titles) - 1]]
         self._unfinished: dict[tuple[str, ...], tuple[int, list[object]]] = {}
+        self._spread: set[str] = set()
         self._readers = {name: self._reader(name, top, delimiter) for name in shapes}
 
     def _label(self, row: Row, label: str) -> str:
@@ -47,7 +48,8 @@ class _Layout:
 
     def _reader(self, name: str, top: list[Row], delimiter: str) -> CellReader:
         rows = [(self._key(row), cells) for row in top if (cells := self._cells(row, name))]
-        single = any(len(cells) > 1 for _, cells in rows)
+        if single := any(len(cells) > 1 for _, cells in rows):
+            self._spread.add(name)
         if not isinstance(self._shapes[name], VectorShape):
             labelled = Counter(key for key, _ in rows if key[2] or self._long)
             single = single or labelled.total() > 1.5 * len(labelled)
@@ -61,7 +63,8 @@ class _Layout:
         if name in self.header.paired and cells:
             return [";".join(cells)]
         values = [value for cell in cells for value in self._readers[name](cell)]
-        if isinstance(shape, VectorShape) and len(values) == 1 < shape.length and not isinstance(values[0], list):
+        lone = len(values) == 1 and not isinstance(values[0], list) and name not in self._spread
+        if lone and isinstance(shape, VectorShape):
             return self._add_to_reading((name, *self._key(row)), row.line, values[0], shape.length)
         return values
 
@@ -71,7 +74,7 @@ class _Layout:
         reading.append(number)
         return self._unfinished.pop(key)[1] if len(reading) == length else []
 
-    def record(self, row: Row) -> Record:
+    def record(self, row: Row, where: str) -> Record:
         if len(row.cells) > self._width and not self._runs_on:
             raise BadInput(
                 f"{len(row.cells)} cells under {self._width} headings; quote a cell that holds the separator"
@@ -85,7 +88,7 @@ class _Layout:
             except BadInput as error:
                 raise BadInput(f"{name}: {error}") from None
         user, role, label = self._key(row)
-        return Record(row.line, user, role, label if "sample" in self.header.labels else None, values)
+        return Record(where, user, role, label if "sample" in self.header.labels else None, values)
 
     def check_finished(self, source: str) -> None:
         for (name, *_), (line, reading) in self._unfinished.items():
@@ -121,10 +124,11 @@ def table_records(
         raise BadInput(f"{source}: {error}") from None
     has_samples = has_whole_samples = False
     for row in itertools.chain(top, rows):
+        where = f"{source}, line {row.line}"
         try:
-            record = layout.record(row)
+            record = layout.record(row, where)
         except BadInput as error:
-            raise BadInput(f"{source}, line {row.line}: {error}") from None
+            raise BadInput(f"{where}: {error}") from None
         yield record
         if record.label is None and not has_whole_samples and not is_profile(record.role):
             has_samples, has_whole_samples = True, not layout.is_fragment(row)
