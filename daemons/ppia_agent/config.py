@@ -1,7 +1,6 @@
 """The agent's own config. It alone says what is collected."""
 
 import os
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,6 +13,7 @@ from ppia.inputs.documents import read_toml
 from ppia.inputs.names import unknown_name
 from ppia.inputs.numbers import parse_duration
 from ppia.inputs.schema import convert, without_version
+from ppia.wire.address import parse_address
 from ppia_agent.sources.base import Source, config_home
 from ppia_agent.sources.bluetooth import Bluetooth
 from ppia_agent.sources.browser import Browser
@@ -76,22 +76,19 @@ def _source(feature: str, table: object, where: str, folder: Path) -> Source:
         raise BadInput(f"{where}: {error}") from None
 
 
-def _carrier(address: str, name: str) -> str:
-    found = re.fullmatch(r"(?:\[[0-9A-Fa-f:.]+\]|[\w.-]+):([0-9]{1,5})", address.strip())
-    if not found or not 0 < int(found[1]) < 65536:
-        raise BadInput(f"{name}: carrier = '{address}' is not HOST:PORT; write it like carrier.example.org:7420")
-    return found[0]
-
-
 def parse_config(table: dict[str, Any], name: str = "config", folder: Path = Path()) -> AgentConfig:
     """Check a parsed config file. Its paths are relative to `folder`."""
     document = convert(without_version(table, name), _Document, name)
+    try:
+        carrier = None if document.carrier is None else str(parse_address(document.carrier))
+    except BadInput as error:
+        raise BadInput(f"{name}: carrier: {error}") from None
     return AgentConfig(
         sources={
             feature: _source(feature, keys, f"{name}: sources.{feature}", folder)
             for feature, keys in document.sources.items()
         },
-        carrier=None if document.carrier is None else _carrier(document.carrier, name),
+        carrier=carrier,
         workers=document.workers,
     )
 

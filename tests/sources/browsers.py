@@ -72,7 +72,8 @@ _FIREFOX_PREFERENCES = {
 
 
 def installed(program):
-    return shutil.which(program) or pytest.skip(f"{program} is not installed")
+    found = shutil.which(program) or shutil.which(program, path="/usr/sbin")
+    return found or pytest.skip(f"{program} is not installed")
 
 
 def wait_until(condition, what, seconds=90):

@@ -41,7 +41,9 @@ def _calendars(path: Path) -> list[Any]:
         calendars = icalendar.Calendar.from_ical(text.encode(), multiple=True)
     except Exception:
         calendars = []
-    if not calendars or any(calendar.name != "VCALENDAR" for calendar in calendars):
+    # The parser drops a last calendar that was cut short.
+    whole = text.rstrip().upper().endswith("END:VCALENDAR")
+    if not (calendars and whole) or any(calendar.name != "VCALENDAR" for calendar in calendars):
         raise SourceFault(f"{path} is not a whole iCalendar file; export it again as .ics")
     return list(calendars)
 

@@ -15,9 +15,11 @@ from ppia_agent.sources.base import CLOCK_SLACK, Seen, SourceFault, quoting_no_v
 
 _DATED = re.compile(
     r"(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:[.,]\d+(?=[\sZ+-]))?)?(?:Z| ?[+-]\d\d:?\d\d(?=[\s,;]))?)?)"
-    r"(?:[\s,;]+|$)(.*)"
+    r"(?:[\s,;]+|$)(.*)",
+    re.IGNORECASE,
 )
 _OTHER_DATE = re.compile(r"(\d{1,2}[./-]\d{1,2}[./-]\d{4}|\d{4}[./]\d\d[./]\d\d|\d{4}-\d{1,2}-\d{1,2})[\sT,;]")
+_COMMENT = re.compile(r"^[^\S\n]*(#|//(?!\S)|```).*", re.MULTILINE)
 
 
 class Entry(NamedTuple):
@@ -26,8 +28,10 @@ class Entry(NamedTuple):
 
 
 def _dated(time: str, value: str) -> Entry:
+    if re.match(r"\d{9}", time):  # Unix milliseconds can pass for a compact date in the 1700s
+        return Entry(None)
     try:
-        return Entry(value, datetime.fromisoformat(time).timestamp())
+        return Entry(value, datetime.fromisoformat(time.upper()).timestamp())
     except (ValueError, OverflowError):
         return Entry(None)
 
@@ -38,7 +42,7 @@ def _line_entries(lines: Iterable[str]) -> Iterator[Entry]:
             yield _dated(found[1], found[2])
         elif _OTHER_DATE.match(line):
             yield Entry(None)
-        elif line and not line.startswith("#"):
+        elif line:
             yield Entry(line)
 
 
@@ -63,11 +67,13 @@ def _json_entries(document: object, name: str, key: str) -> list[Entry]:
 
 
 def text_entries(text: str, name: str, key: str) -> Iterable[Entry]:
-    lines = text.strip().split("\n")
+    # Comments go first: one above a JSON document would turn its every line into a value.
+    text = _COMMENT.sub("", text).strip()
+    lines = text.split("\n")
     if not lines[0].startswith(("{", "[")):
         return _line_entries(lines)
     try:
-        return _json_entries(parse_json(text.strip(), name), name, key)
+        return _json_entries(parse_json(text, name), name, key)
     except BadInput:  # its message may quote the text
         if all(re.fullmatch(r"(\[[^][]*\])?", line.strip()) for line in lines) and len(lines) > 1:
             return _line_entries(lines)

@@ -1,0 +1,44 @@
+"""Shorthand for the tests of sources. All their data is invented."""
+
+from pathlib import Path
+
+import trio
+
+from ppia.features.shapes import SetShape, SimilarityShape
+from ppia.features.similarity import H3
+from ppia.features.values import prepare
+from ppia_agent.config import parse_config
+from ppia_agent.sampling import Sampler
+
+SET = SetShape(size=20)
+PLACES = SimilarityShape(size=5, similarity=H3(9))
+PATIENT = 120  # a busy machine must not turn a source into a slow one
+
+
+def sampler_of(folder=Path(), **keys):
+    """A sampler with one source, for the feature "it"."""
+    return Sampler(parse_config({"sources": {"it": keys}}, "agent.toml", folder).sources, patience=PATIENT)
+
+
+async def values_of(sampler, shape=SET):
+    sample = await sampler.sample({"it": shape})
+    assert prepare({"it": shape}, sample, "sample").warnings == []
+    return sample.get("it", [])
+
+
+def detail_of(sampler):
+    (health,) = sampler.health()
+    assert health.ok, health.detail
+    return health.detail
+
+
+async def fault_of(sampler, shape=SET):
+    assert await sampler.sample({"it": shape}) == {}
+    (health,) = sampler.health()
+    assert not health.ok
+    return health.detail
+
+
+async def until(condition):
+    while not condition():
+        await trio.sleep(0.01)

@@ -1,0 +1,140 @@
+"""Wi-Fi, Bluetooth and cell towers, against python-dbusmock on a private bus."""
+
+import signal
+import subprocess
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from jeepney import DBusAddress, message_bus, new_method_call
+from jeepney.io.blocking import open_dbus_connection
+from jeepney.wrappers import unwrap_msg
+
+from tests.sources.browsers import installed, running, wait_until
+from tests.sources.support import detail_of, fault_of, sampler_of, values_of
+
+MOCK = "org.freedesktop.DBus.Mock"
+NM = "org.freedesktop.NetworkManager"
+MM = "org.freedesktop.ModemManager1"
+BUS_CONFIG = """<busconfig>
+  <listen>unix:abstract={folder}</listen>
+  <servicedir>{folder}</servicedir>
+  <policy context="default"><allow own="*"/><allow send_destination="*"/><allow receive_sender="*"/></policy>
+</busconfig>"""
+
+
+class Bus:
+    def __init__(self, stack, connection):
+        self.stack, self.connection = stack, connection
+
+    def send(self, message):
+        return next(iter(unwrap_msg(self.connection.send_and_get_reply(message, timeout=60))), None)
+
+    def start(self, name, *arguments):
+        if not Path("/usr/lib/python3/dist-packages/dbusmock").is_dir():
+            pytest.skip("python3-dbusmock is not installed")
+        self.name = name
+        self.process = self.stack.enter_context(running(["/usr/bin/python3", "-m", "dbusmock", "--system", *arguments]))
+        wait_until(lambda: self.send(message_bus.NameHasOwner(name)), name)
+
+    def call(self, path, interface, method, signature, *arguments):
+        return self.send(new_method_call(DBusAddress(path, self.name, interface), method, signature, arguments))
+
+    def add(self, root, path, interface, methods=(), **properties):
+        self.call(root, MOCK, "AddObject", "ssa{sv}a(ssss)", path, interface, properties, list(methods))
+
+    def set(self, path, interface, **properties):
+        for name, value in properties.items():
+            self.call(path, "org.freedesktop.DBus.Properties", "Set", "ssv", interface, name, value)
+
+
+@pytest.fixture
+def bus(tmp_path, monkeypatch):
+    (tmp_path / "bus.conf").write_text(BUS_CONFIG.format(folder=tmp_path))
+    service = f"[D-BUS Service]\nName=org.bluez\nExec=/bin/sh -c 'touch {tmp_path}/started; false'\n"
+    (tmp_path / "org.bluez.service").write_text(service)
+    arguments = [installed("dbus-daemon"), "--nofork", "--print-address", f"--config-file={tmp_path}/bus.conf"]
+    with ExitStack() as stack:
+        address = stack.enter_context(running(arguments, stdout=subprocess.PIPE, text=True)).stdout.readline().strip()
+        monkeypatch.setenv("DBUS_SYSTEM_BUS_ADDRESS", address)
+        yield Bus(stack, stack.enter_context(open_dbus_connection(address)))
+
+
+async def test_no_bus(tmp_path, monkeypatch):
+    monkeypatch.setenv("DBUS_SYSTEM_BUS_ADDRESS", f"unix:path={tmp_path}/absent")
+    assert "cannot reach the system D-Bus" in await fault_of(sampler_of(kind="wifi"))
+
+
+async def test_an_absent_service_is_named_and_not_started(bus, tmp_path):
+    for kind, title in {"wifi": "NetworkManager", "bluetooth": "BlueZ", "cell": "ModemManager"}.items():
+        assert f"{title} is not running" in await fault_of(sampler_of(kind=kind))
+    assert not (tmp_path / "started").exists()
+
+
+async def test_wifi_with_odd_names_and_addresses(bus):
+    bus.start(NM, "--template", "networkmanager")
+    assert "no Wi-Fi adapter" in await fault_of(sampler_of(kind="wifi"))
+    adapter = bus.call("/org/freedesktop", MOCK, "AddWiFiDevice", "ssi", "wifi0", "wlan0", 100)
+    points = [
+        (b"cafe: upstairs", "02:00:00:00:00:0A", 40),
+        (b"caf\xe9\x1b[2J", "02:00:00:00:00:0B", 90),
+        (b"\0\0\0", "02:00:00:00:00:0C", 30),
+        (b"cafe: upstairs", "02-00-00-00-00-0a", 20),
+        ("über".encode(), "not an address", 10),
+    ]
+    for number, (name, address, strength) in enumerate(points):
+        arguments = (adapter, f"ap{number}", "", address, 2, 2412, 54000, strength, 0)
+        path = bus.call("/org/freedesktop", MOCK, "AddAccessPoint", "ssssuuuyu", *arguments)
+        bus.set(path, f"{NM}.AccessPoint", Ssid=("ay", name))
+    bus.add("/org/freedesktop", "/org/freedesktop/NetworkManager/AccessPoint/bare", f"{NM}.AccessPoint")
+    joined = {"ActiveAccessPoint": ("o", "/org/freedesktop/NetworkManager/AccessPoint/ap0")}
+    bus.call(adapter, MOCK, "AddProperties", "sa{sv}", f"{NM}.Device.Wireless", joined)
+
+    sampler = sampler_of(kind="wifi")
+    assert await values_of(sampler) == ["02:00:00:00:00:0b", "02:00:00:00:00:0a", "02:00:00:00:00:0c"]
+    assert detail_of(sampler) == "NetworkManager; unreadable access points skipped: 2"
+    assert await values_of(sampler_of(kind="wifi", use="name")) == [r"caf\xe9\x1b[2J", "cafe: upstairs", "über"]
+    assert await values_of(sampler_of(kind="wifi", connected_only=True)) == ["02:00:00:00:00:0a"]
+
+    bus.process.send_signal(signal.SIGSTOP)
+    assert "no answer" in await fault_of(sampler_of(kind="wifi", timeout=0.2))
+
+
+async def test_bluetooth_counts_devices_that_are_present_and_keep_their_address(bus):
+    bus.start("org.bluez", "--template", "bluez5")
+    assert "no Bluetooth adapter" in await fault_of(sampler_of(kind="bluetooth"))
+    bus.call("/", "org.bluez.Mock", "AddAdapter", "ss", "hci0", "laptop")
+    heard, connected, private, paired, static = (f"{start}:00:00:00:00:01" for start in ("02", "06", "42", "46", "c2"))
+    paths = {
+        address: bus.call("/", "org.bluez.Mock", "AddDevice", "sss", "hci0", address.upper(), "gadget")
+        for address in (heard, connected, private, paired, static)
+    }
+    bus.call("/", "org.bluez.Mock", "ConnectDevice", "ss", "hci0", connected.upper())
+    for address in (private, paired, static):
+        bus.set(paths[address], "org.bluez.Device1", AddressType=("s", "random"), Paired=("b", address == paired))
+    bus.add("/", "/org/bluez/hci0/away", "org.bluez.Device1", Address=("s", "0A:00:00:00:00:01"), Paired=("b", True))
+    bus.add("/", "/org/bluez/hci0/bad", "org.bluez.Device1", Connected=("b", True))
+
+    assert await values_of(sampler_of(kind="bluetooth")) == [connected, heard, paired, static]
+    assert await values_of(sampler_of(kind="bluetooth", connected_only=True)) == [connected]
+
+
+async def test_cell_towers(bus):
+    root, location = "/org/freedesktop/ModemManager1", f"{MM}.Modem.Location"
+    bus.start(MM, "--is-object-manager", MM, root, MM)
+
+    def add_modem(number, code, enabled=1):
+        bus.add(root, f"{root}/Modem/{number}", location, [("GetLocation", "", "a{uv}", code)], Enabled=("u", enabled))
+
+    sampler = sampler_of(kind="cell")
+    assert "no modem" in await fault_of(sampler)
+    add_modem(0, "ret = {}", enabled=4)
+    assert "--location-enable-3gpp" in await fault_of(sampler)
+    add_modem(1, f"raise dbus.exceptions.DBusException('secret', name='{MM}.Error.Core.Unauthorized')")
+    assert (await fault_of(sampler)).endswith(f"allow it in a polkit rule for {MM}.Location")
+    add_modem(2, "ret = {}")
+    assert await values_of(sampler) == []
+    assert "no modem is on a network" in detail_of(sampler)
+    for number, cell in enumerate(["001,01,FFFE,00D30156,6F", "001,1,84CD,2BAF", "001,01,0,0,0", "nonsense"], 3):
+        add_modem(number, f"ret = {{1: '{cell}'}}")
+    assert await values_of(sampler) == ["1-1-111-13828438", "1-1-33997-11183"]
