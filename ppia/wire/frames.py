@@ -12,8 +12,15 @@ MAX_DEPTH = 8
 MAX_ITEMS = 200_000
 
 
+def _as_text(value: object) -> str:
+    """msgpack's integers end at 64 bits; a longer one in a sample, such as a SIM's serial, travels as its digits."""
+    if not isinstance(value, int):
+        raise TypeError(f"a {type(value).__name__} cannot be sent")
+    return str(value)
+
+
 def encode_frame(document: dict[str, Any]) -> bytes:
-    payload: bytes = msgpack.packb(document)
+    payload: bytes = msgpack.packb(document, default=_as_text)
     return len(payload).to_bytes(HEADER_BYTES) + payload
 
 

@@ -1,0 +1,179 @@
+"""Ask the local agent whether the owner is still at this device: `Client` blocks, `AsyncClient` is for trio.
+
+Whatever is not a decision raises a `ppia.errors.PpiaError`. A program that does not trust the device must check the
+token with `ppia.verdict`, and not rely on `accepted`.
+"""
+
+import os
+import socket
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ppia.errors import ProtocolError, Unavailable, os_reason
+from ppia.wire.local import Exchange, find_socket, peer_uid
+
+__all__ = ["AsyncClient", "Client", "Result"]
+
+_Values = Mapping[str, Sequence[Any]]
+_Progress = Callable[[float], None]
+_CHUNK_BYTES = 2**16
+
+
+class Result(NamedTuple):
+    decision: str  # accept, reject or locked
+    token: str | None  # the carrier's signed verdict, on accept
+    audience: str
+    nonce: str
+    retry_after: int | None  # seconds, when locked
+    warnings: list[str]
+    seconds: float
+
+    @property
+    def accepted(self) -> bool:
+        return self.decision == "accept"
+
+    def __bool__(self) -> bool:
+        """A tuple is always true, which would let `if client.authenticate():` admit anybody."""
+        return self.accepted
+
+    def __repr__(self) -> str:
+        return f"Result(decision={self.decision!r})"  # no token, in case this is logged
+
+
+def _result(answer: dict[str, Any], exchange: Exchange) -> Result:
+    match answer:
+        case {"audience": str(audience), "nonce": str(nonce), "warnings": list(warnings)}:
+            common = Result("reject", None, audience, nonce, None, warnings, exchange.elapsed)
+            match answer:
+                case {"decision": "accept", "token": str(token)}:
+                    return common._replace(decision="accept", token=token)
+                case {"decision": "locked", "retry_after": int(seconds)}:
+                    return common._replace(decision="locked", retry_after=seconds)
+                case {"decision": "reject"}:
+                    return common
+    raise ProtocolError("the agent's answer holds no decision; check that this is a ppia agent's socket")
+
+
+class _Endpoint:
+    def __init__(self, socket_path: str | os.PathLike[str] | None = None, *, timeout: float | None = None) -> None:
+        """Without `timeout`, a call waits a little longer than the agent does for that policy."""
+        self.socket_path = find_socket() if socket_path is None else Path(socket_path)
+        self._timeout = timeout
+
+    def _exchange(self, kind: str, progress: _Progress | None = None, **fields: Any) -> Exchange:
+        given = {name: dict(v) if isinstance(v, Mapping) else v for name, v in fields.items() if v is not None}
+        return Exchange(kind, given, self._timeout, progress)
+
+    def _check_owner(self, get_option: Callable[[int, int, int], bytes]) -> None:
+        # Root may ask any user's agent. Nobody else hands an invitation or a sample to another user's program.
+        if os.geteuid() != 0 and peer_uid(get_option) not in (0, os.geteuid()):
+            raise Unavailable(f"{self.socket_path} is another user's socket; name your own agent's", "forbidden")
+
+    def _unreachable(self, error: OSError) -> Unavailable:
+        return Unavailable(
+            f"cannot reach the agent at {self.socket_path} ({os_reason(error)}); start it with 'ppia-agent run', or "
+            "set PPIA_SOCKET",
+            "agent-down",
+        )
+
+
+class Client(_Endpoint):
+    def _ask(self, exchange: Exchange) -> dict[str, Any]:
+        try:
+            with socket.socket(socket.AF_UNIX) as connection:
+                connection.settimeout(exchange.seconds_left())
+                connection.connect(str(self.socket_path))
+                self._check_owner(connection.getsockopt)
+                with suppress(BrokenPipeError):  # the agent may already have said why it will not listen
+                    connection.sendall(exchange.request, socket.MSG_NOSIGNAL)
+                while True:
+                    connection.settimeout(exchange.seconds_left())
+                    if (result := exchange.feed(connection.recv(_CHUNK_BYTES))) is not None:
+                        return result
+        except TimeoutError:
+            raise exchange.timed_out() from None
+        except OSError as error:
+            raise self._unreachable(error) from None
+
+    def authenticate(
+        self,
+        sample: _Values | None = None,
+        *,
+        audience: str | None = None,
+        nonce: str | None = None,
+        progress: _Progress | None = None,
+    ) -> Result:
+        """Features that `sample` leaves out come from the agent's sources."""
+        exchange = self._exchange("authenticate", progress, sample=sample, audience=audience, nonce=nonce)
+        return _result(self._ask(exchange), exchange)
+
+    def enroll(
+        self,
+        invitation: str,
+        profile: _Values | None = None,
+        *,
+        learn: float | None = None,
+        progress: _Progress | None = None,
+    ) -> dict[str, Any]:
+        """With `learn` seconds, this returns at once and the agent enrols when they have passed."""
+        return self._ask(self._exchange("enroll", progress, invitation=invitation, profile=profile, learn=learn))
+
+    def status(self) -> dict[str, Any]:
+        return self._ask(self._exchange("status"))
+
+    def sample(self, sample: _Values | None = None) -> dict[str, Any]:
+        """The values that `authenticate` would use now. Nothing is sent to the carrier."""
+        return self._ask(self._exchange("sample", sample=sample))
+
+
+class AsyncClient(_Endpoint):
+    """The same calls for trio. Cancelling one stops the agent's work on it."""
+
+    async def _ask(self, exchange: Exchange) -> dict[str, Any]:
+        import trio
+
+        try:
+            with trio.socket.socket(socket.AF_UNIX) as connection:
+                with trio.fail_after(exchange.seconds_left()):
+                    await connection.connect(str(self.socket_path))
+                    self._check_owner(connection.getsockopt)
+                    with suppress(trio.BrokenResourceError):
+                        await trio.SocketStream(connection).send_all(exchange.request)
+                while True:
+                    with trio.fail_after(exchange.seconds_left()):
+                        data = await connection.recv(_CHUNK_BYTES)
+                    if (result := exchange.feed(data)) is not None:
+                        return result
+        except trio.TooSlowError:
+            raise exchange.timed_out() from None
+        except OSError as error:
+            raise self._unreachable(error) from None
+
+    async def authenticate(
+        self,
+        sample: _Values | None = None,
+        *,
+        audience: str | None = None,
+        nonce: str | None = None,
+        progress: _Progress | None = None,
+    ) -> Result:
+        exchange = self._exchange("authenticate", progress, sample=sample, audience=audience, nonce=nonce)
+        return _result(await self._ask(exchange), exchange)
+
+    async def enroll(
+        self,
+        invitation: str,
+        profile: _Values | None = None,
+        *,
+        learn: float | None = None,
+        progress: _Progress | None = None,
+    ) -> dict[str, Any]:
+        return await self._ask(self._exchange("enroll", progress, invitation=invitation, profile=profile, learn=learn))
+
+    async def status(self) -> dict[str, Any]:
+        return await self._ask(self._exchange("status"))
+
+    async def sample(self, sample: _Values | None = None) -> dict[str, Any]:
+        return await self._ask(self._exchange("sample", sample=sample))
