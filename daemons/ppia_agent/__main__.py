@@ -1,0 +1,3 @@
+from ppia_agent.cli import main
+
+main()

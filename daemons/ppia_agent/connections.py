@@ -1,0 +1,99 @@
+"""One local connection: who is calling, their request, and its answer."""
+
+import logging
+import os
+from contextlib import suppress
+from typing import Any
+
+import trio
+
+from ppia.errors import BadInput, PpiaError, Unavailable
+from ppia.service.lifecycle import watch_loop_lag
+from ppia.service.logs import log, log_bug
+from ppia.tasks import deadline, open_nursery
+from ppia.wire.channel import FrameStream
+from ppia.wire.invitation import decode_invitation
+from ppia.wire.local import peer_uid
+from ppia_agent import requests
+from ppia_agent.agent import Agent
+from ppia_agent.authentication import authenticate, show_sample
+from ppia_agent.enrolment import enrol
+from ppia_agent.learner import Learner
+from ppia_agent.status import report_status
+
+MAX_CONNECTIONS = 256
+
+
+class _CallerLeft(Exception):
+    pass
+
+
+async def _notice_leaving(stream: trio.SocketStream) -> None:
+    with suppress(trio.BrokenResourceError):
+        if await stream.receive_some(1):
+            raise BadInput("a connection carries one request; open another", "out-of-order")
+    raise _CallerLeft
+
+
+def _for_the_caller(error: Exception) -> PpiaError:
+    if not isinstance(error, PpiaError):
+        log_bug(error)
+        return Unavailable("the agent met an internal error; see its log", "internal")
+    if isinstance(error, BadInput):  # its text may quote a value
+        log.debug("refused a request: %s", error.code)
+    else:
+        log.log(logging.DEBUG if error.code == "busy" else logging.WARNING, "a request failed: %s", error)
+    return error
+
+
+class Desk:
+    def __init__(self, agent: Agent, learner: Learner) -> None:
+        self._agent = agent
+        self._learner = learner
+        self._open = 0
+
+    async def _answer(self, request: requests.Request, caller: requests.Caller) -> dict[str, Any]:
+        match request:
+            case requests.Authenticate():
+                return await authenticate(self._agent, request, caller)
+            case requests.Sample():
+                return await show_sample(self._agent, request)
+            case requests.Status():
+                return await report_status(self._agent, self._learner, caller)
+        invitation = decode_invitation(request.invitation)
+        if request.learn:
+            return await self._learner.start(invitation, request.profile, request.learn, caller)
+        result = await enrol(self._agent, invitation, request.profile, caller)
+        self._learner.stop()
+        return result
+
+    async def _serve(self, stream: trio.SocketStream, frames: FrameStream) -> None:
+        if (uid := peer_uid(stream.socket.getsockopt)) not in (0, os.geteuid()):
+            raise Unavailable(f"this agent serves only uid {os.geteuid()} and root, not uid {uid}", "forbidden")
+        if self._open > MAX_CONNECTIONS:
+            raise Unavailable(f"the agent already has {MAX_CONNECTIONS} requests open; try again shortly", "busy")
+        request = await requests.receive_request(frames)
+        caller = requests.ConnectedCaller(frames)
+        async with open_nursery() as nursery:
+            nursery.start_soon(_notice_leaving, stream)
+            nursery.start_soon(caller.report_progress)
+            # Only while there is work, so that an idle agent does not wake a laptop's CPU.
+            nursery.start_soon(watch_loop_lag, self._agent.loop_lags.append)
+            result = await self._answer(request, caller)
+            nursery.cancel_scope.cancel()
+        with deadline(requests.REQUEST_SECONDS, "the caller to read its answer"):
+            await frames.send({"type": "result", "result": result})
+
+    async def serve(self, stream: trio.SocketStream) -> None:
+        frames = FrameStream(stream, "caller")
+        self._open += 1
+        try:
+            await self._serve(stream, frames)
+        except _CallerLeft:
+            log.debug("a caller left; its work is stopped")
+        except Exception as raised:
+            error = _for_the_caller(raised)
+            event = {"type": "error", "code": error.code, "detail": str(error), "status": error.exit_status}
+            await frames.farewell(event)
+        finally:
+            self._open -= 1

@@ -1,0 +1,90 @@
+"""The `status` request: how things stand, and the next thing to do."""
+
+import os
+import time
+from typing import Any
+
+import msgspec
+
+from ppia.clock import describe_duration
+from ppia.device.authentication import probe
+from ppia.device.connection import CONNECT_SECONDS
+from ppia.device.credentials import Credentials
+from ppia.errors import Denied, PpiaError
+from ppia.wire import messages as m
+from ppia_agent.agent import Agent
+from ppia_agent.authentication import SETTLE_SECONDS
+from ppia_agent.keyring import NotEnrolled
+from ppia_agent.learner import Learner
+from ppia_agent.requests import Caller
+
+CLOCK_ALLOWANCE = 60
+
+
+def _enrolment(credentials: Credentials | None, address: str | None) -> dict[str, Any]:
+    return {
+        "user": credentials and credentials.user,
+        "device": credentials and credentials.device,
+        "carrier": credentials and (address or credentials.address),
+        "suite": credentials and credentials.shape.suite,
+        "features": list(credentials.shape.features) if credentials else [],
+    }
+
+
+def _standing_advice(standing: m.Standing) -> list[str]:
+    advice = []
+    if standing.locked_for:
+        wait = describe_duration(standing.locked_for)
+        advice.append(f"this device is locked out; wait {wait}, or ask the operator to unlock it")
+    if abs(skew := time.time() - standing.time) > CLOCK_ALLOWANCE:
+        way = "ahead of" if skew > 0 else "behind"
+        advice.append(f"this clock is {describe_duration(abs(skew))} {way} the carrier's; set the wrong one")
+    if standing.outdated:
+        advice.append("the policy has changed since this device enrolled; ask for a new invitation and enrol again")
+    return advice
+
+
+def _learning_advice(learning: dict[str, Any] | None) -> list[str]:
+    match learning:
+        case {"state": "running", "problem": None, "seconds_left": left}:
+            return [f"keep using the device; it enrols itself in {describe_duration(left)}"]
+        case {"state": "running", "problem": problem}:
+            return [f"learning is complete, and the agent keeps trying to enrol: {problem}"]
+        case {"problem": problem}:
+            return [f"learning came to nothing: {problem}; run 'ppia enroll --learn' again with an unused invitation"]
+    return []
+
+
+async def report_status(agent: Agent, learner: Learner, caller: Caller) -> dict[str, Any]:
+    address, credentials = agent.config.carrier, None
+
+    async def ask(using: Credentials) -> m.Standing:
+        nonlocal credentials
+        credentials = using
+        return await probe(using, address)
+
+    await caller.promise(2 * (SETTLE_SECONDS + CONNECT_SECONDS))
+    learning = learner.report()
+    advice = _learning_advice(learning)
+    try:
+        standing = await agent.keyring.use(address, ask)
+        state = "locked" if standing.locked_for else "ready"
+        advice += _standing_advice(standing)
+    except NotEnrolled as error:
+        state = "learning" if learning and learning["state"] == "running" else error.code
+        advice = advice or [str(error)]
+    except PpiaError as error:
+        state = error.code if isinstance(error, Denied) else "unavailable"
+        advice.append(str(error))
+    sources = agent.sampler.health()
+    advice += [f"mend the source of {source.feature}: {source.detail}" for source in sources if not source.ok]
+    lags = sorted(agent.loop_lags)
+    return {
+        "state": state,
+        **_enrolment(credentials, address),
+        "sources": msgspec.to_builtins(sources),
+        "learning": learning,
+        "next": advice or ["run 'ppia auth'"],
+        "pid": os.getpid(),
+        "loop_lag_p99": lags[len(lags) * 99 // 100] if lags else 0.0,
+    }
