@@ -1,0 +1,39 @@
+"""`ppia auth`. It runs on every sudo, so it imports little."""
+
+from pathlib import Path
+
+import click
+
+from ppia.cli.common import progress_bar, socket_option, values_in, warn_of
+from ppia.client import Client
+from ppia.clock import describe_duration
+from ppia.commands import FILE, example, json_option, print_json
+from ppia.errors import Denied, printable
+
+
+@click.command(
+    epilog=example("ppia auth", "ppia auth --sample typing.json --audience https://shop.example.org --nonce 4f1c9e")
+)
+@click.option("--sample", type=FILE, help="Values to use in place of those features' sources; - is standard input.")
+@click.option("--audience", help="The application that the verdict is for. Prints the verdict alone, on accept.")
+@click.option("--nonce", help="The application's fresh nonce. Default: a random one.")
+@socket_option
+@json_option
+def auth(sample: Path | None, audience: str | None, nonce: str | None, socket_path: Path | None, as_json: bool) -> int:
+    """Ask whether the owner is still at this device.
+
+    Exits 0 if accepted, 1 if rejected, locked or revoked, 2 on bad input, and 3 if there is no decision.
+    """
+    with progress_bar("Authenticating") as progress:
+        result = Client(socket_path).authenticate(values_in(sample), audience=audience, nonce=nonce, progress=progress)
+    warn_of(result.warnings)
+    if as_json:
+        print_json(result._asdict())
+    elif result.token:
+        click.echo(printable(result.token, 10_000) if audience else "Accepted.")
+    elif result.retry_after is None:
+        click.echo("Rejected.", err=bool(audience))
+    else:
+        wait = describe_duration(result.retry_after)
+        click.echo(f"Locked out after too many rejections; try again in {wait}.", err=bool(audience))
+    return 0 if result.accepted else Denied.exit_status
