@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from ppia.trial.sandbox import Sandbox
+from tests.support import PAILLIER, POLICY, start_carrier
+
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
@@ -18,6 +21,29 @@ def real_data():
     if not (folder / "expected.json").exists():
         pytest.skip(NO_REAL_DATA)
     return folder
+
+
+@pytest.fixture
+def sandbox():
+    with Sandbox() as sandbox:
+        yield sandbox
+
+
+@pytest.fixture(scope="session")
+def shared_sandbox():
+    with Sandbox() as sandbox:
+        yield sandbox
+
+
+@pytest.fixture(scope="session")
+def carrier(shared_sandbox):
+    """Serves the standard policy with the default lock-out. Tests share it, so they neither stop nor reconfigure it."""
+    return start_carrier(shared_sandbox)
+
+
+@pytest.fixture(scope="session")
+def paillier_carrier(shared_sandbox):
+    return start_carrier(shared_sandbox, PAILLIER + POLICY)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,0 +1,69 @@
+"""A device inside the test's own process, so that a test can speak to a real carrier one message at a time."""
+
+from contextlib import asynccontextmanager
+
+from ppia.device import authentication
+from ppia.device.connection import connect
+from ppia.device.enrolment import Enroller
+from ppia.features.values import prepare
+from ppia.wire import messages as m
+from ppia.wire.invitation import decode_invitation
+from tests.support import PROFILE, attempts, invite
+
+BEGIN = m.Begin("test", "nonce")
+
+
+class Inline:
+    """Stands in for both the worker pool and `Compute`, and computes here. Batches are uneven on purpose."""
+
+    async def run(self, work, progress=None):
+        if work.__class__.__name__ == "partial" and work.func.__name__ == "set_up":
+            return work.func(*work.args[:-1], lambda fraction: None)  # progress goes to a socket that only workers have
+        return work()
+
+    async def call(self, work, seconds):
+        return work()
+
+    async def map(self, work, items, seconds_each):
+        return [work(items[start : start + 3]) for start in range(0, len(items), 3)]
+
+    async def gather(self, *tasks):
+        return [await task() for task in tasks]
+
+
+class Device:
+    def __init__(self, carrier, credentials):
+        self.carrier = carrier
+        self.credentials = credentials
+        self.id, self.user = credentials.device, credentials.user
+
+    @classmethod
+    async def enrol(cls, carrier, profile=PROFILE, *, user=None, invitation=None, previous=None, address=None):
+        async def profile_for(offer):
+            return prepare(offer.shape.features, profile, "profile").values
+
+        invitation = decode_invitation(invitation or invite(carrier, user))
+        enroller = Enroller(invitation, Inline(), previous and previous.credentials, address)
+        return cls(carrier, await enroller.enrol(profile_for))
+
+    def values(self, sample):
+        return prepare(self.credentials.shape.features, sample, "sample").values
+
+    async def authenticate(self, sample, begin=BEGIN, **options):
+        """The carrier's last message: Accept, Reject or Locked."""
+        return await authentication.authenticate(self.credentials, self.values(sample), begin, Inline(), **options)
+
+    async def respond(self, challenge, sample):
+        return await authentication.respond(self.credentials, challenge, self.values(sample), Inline())
+
+    def connect(self, address=None):
+        return connect(address or self.credentials.address, self.credentials.tls_context)
+
+    @asynccontextmanager
+    async def challenged(self, address=None):
+        async with self.connect(address) as channel:
+            await channel.send(BEGIN)
+            yield channel, await channel.expect(m.Challenge)
+
+    def attempts(self):
+        return attempts(self.carrier, self.id)
