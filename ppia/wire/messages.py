@@ -68,7 +68,8 @@ class Accept(_Message, frozen=True):
 
 
 class Reject(_Message, frozen=True):
-    pass
+    # As long as the token would have been, so that the size of the last frame does not tell the network the decision.
+    blank: Annotated[str, Meta(max_length=8192)] = ""
 
 
 class Locked(_Message, frozen=True):
