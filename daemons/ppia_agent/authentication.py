@@ -39,6 +39,7 @@ async def authenticate(agent: Agent, request: Authenticate, caller: Caller) -> d
                 )
         fields = m.to_document(answer)
         decision = fields.pop("type")
+        fields.pop("blank", None)  # padding, so that both outcomes have one size on the wire
         log.info("authentication for %s: %s", begin.audience, decision)
         empty = [name for name, values in sample.values.items() if not values and decision == "reject"]
         warnings = sample.warnings + [f"{name} had no values, so it failed; see 'ppia status'" for name in empty]
