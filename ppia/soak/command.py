@@ -1,0 +1,54 @@
+"""A whole soak as a program runs it: with a live display, and with a clean end on a signal."""
+
+import resource
+import signal
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import trio
+
+from ppia.errors import BadInput, Unavailable
+from ppia.soak.display import open_dashboard
+from ppia.soak.rig import Fleet, open_rig
+from ppia.soak.run import Report, run_soak
+from ppia.tasks import open_nursery
+
+R = TypeVar("R")
+
+_SPARE_DESCRIPTORS = 128
+
+
+def allow_connections(count: int) -> None:
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if most < count + _SPARE_DESCRIPTORS:
+        raise BadInput(f"{count} connections need more than the limit of {most} open files; raise 'ulimit -Hn'")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
+async def _until_interrupted(work: Callable[[], Awaitable[R]]) -> R:
+    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
+
+        async def interrupt() -> None:
+            await anext(signals)
+            raise Unavailable("interrupted", "interrupted")
+
+        async with open_nursery() as nursery:
+            nursery.start_soon(interrupt)
+            result = await work()
+            nursery.cancel_scope.cancel()
+    return result
+
+
+def run_interruptibly(work: Callable[[], Awaitable[R]]) -> R:
+    """A signal cancels the work. Raised as an exception, it could land in the middle of the clean-up."""
+    return trio.run(_until_interrupted, work)
+
+
+def soak(fleet: Fleet, concurrency: int, seconds: float) -> Report:
+    async def work() -> Report:
+        with open_dashboard(fleet.devices, seconds) as dashboard:
+            async with open_rig(fleet, dashboard.enrolled) as rig:
+                return await run_soak(rig, concurrency, seconds, dashboard.show)
+
+    allow_connections(concurrency)
+    return run_interruptibly(work)

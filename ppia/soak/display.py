@@ -1,0 +1,74 @@
+"""A soak for people: live on a terminal, and as a summary."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress import Progress
+from rich.table import Table
+
+from ppia.soak.run import Report
+from ppia.soak.timeline import Reading
+
+
+def _milliseconds(seconds: float | None) -> str:
+    return "-" if seconds is None else f"{1000 * seconds:,.0f} ms"
+
+
+def _counts(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in sorted(counts.items())) or "none"
+
+
+def _speed(figures: Reading | Report) -> str:
+    latencies = ", ".join(f"{name} {_milliseconds(figures[name])}" for name in ("p50", "p90", "p99", "max"))
+    return f"{figures['per_second']:.1f} a second; {latencies}"
+
+
+class Dashboard:
+    def __init__(self, live: Live, devices: int, seconds: float) -> None:
+        self._live = live
+        self._bars = Progress(console=live.console)
+        self._enrolling = self._bars.add_task("Enrolling", total=devices)
+        self._soaking = self._bars.add_task("Soaking", total=seconds)
+        live.update(self._bars)
+
+    def enrolled(self) -> None:
+        self._bars.advance(self._enrolling)
+
+    def show(self, reading: Reading) -> None:
+        self._bars.update(self._soaking, completed=reading["seconds"])
+        table = Table("daemon", "memory", "descriptors", "workers", "loop lag p99", box=None, pad_edge=False)
+        for name, daemon in reading["daemons"].items():
+            counts = f"{daemon['megabytes']:.0f} MB", str(daemon["descriptors"]), str(daemon["workers"])
+            table.add_row(name, *counts, _milliseconds(daemon["loop_lag_p99"]))
+        totals = f"{reading['sessions']:,} sessions, {reading['wrong']} wrong, {reading['errors']} errors"
+        self._live.update(Group(self._bars, totals, _speed(reading), table))
+
+
+@contextmanager
+def open_dashboard(devices: int, seconds: float) -> Iterator[Dashboard]:
+    """On standard error, and only if that is a terminal."""
+    console = Console(stderr=True)
+    console.quiet = not console.is_terminal
+    with Live(console=console, transient=True, refresh_per_second=2, redirect_stdout=False) as live:
+        yield Dashboard(live, devices, seconds)
+
+
+def summary(report: Report) -> Iterator[str]:
+    yield (
+        f"{report['sessions']:,} sessions in {report['seconds']:.1f} s, {report['concurrency']} at a time, from "
+        f"{report['devices']} invented devices ({report['agents']} through real agents)"
+    )
+    yield f"  speed      {_speed(report)}"
+    yield f"  answers    {_counts(report['decisions'])}; {_counts(report['suites'])}"
+    yield f"  checked    {report['wrong']} wrong; {report['audited']:,} audit rows, {report['lost_audit_rows']} lost"
+    yield f"  errors     {_counts(report['error_codes'])}; the carrier said busy {report['busy']:,} times"
+    for name, daemon in report["daemons"].items():
+        memory, descriptors = daemon["megabytes"], daemon["descriptors"]
+        yield (
+            f"  {name:<10} {memory['warm']:.0f} MB warm, {memory['peak']:.0f} MB at most; descriptors "
+            f"{descriptors['start']} before, {descriptors['end']} after; loop lag p99 "
+            f"{_milliseconds(daemon['loop_lag_p99'])}"
+        )
+    yield from report["findings"]

@@ -1,0 +1,117 @@
+"""A carrier, some agents and their enrolled devices, in a sandbox."""
+
+import json
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from ppia.errors import Unavailable
+from ppia.features.policy import Policy
+from ppia.features.policy_file import load_policy
+from ppia.soak.devices import AgentDevice, Device, SimulatedDevice
+from ppia.soak.population import Person, PolicyKeys
+from ppia.suites import suites_for
+from ppia.tasks import gather
+from ppia.trial.daemon import Daemon, failure, python_module
+from ppia.trial.sandbox import UNLIMITED, Sandbox, TrialAgent, TrialCarrier, toml_text
+from ppia.workers.pool import WorkerPool, open_pool
+
+_PARALLEL_ENROLMENTS = 8
+
+
+@dataclass(frozen=True)
+class Fleet:
+    """Devices take the policies in turn. The first `agents` of them are real agents."""
+
+    policies: Sequence[PolicyKeys]
+    devices: int
+    agents: int = 0
+    seed: int = 0
+    settings: Mapping[str, Any] = field(default_factory=dict)  # for the carrier's config
+
+
+@dataclass(frozen=True)
+class Rig:
+    carrier: TrialCarrier
+    agents: list[TrialAgent]
+    devices: list[Device]
+    pool: WorkerPool
+
+    @property
+    def daemons(self) -> dict[str, Daemon]:
+        return {"carrier": self.carrier} | {f"agent-{number}": agent for number, agent in enumerate(self.agents, 1)}
+
+    def check_alive(self) -> None:
+        for name, daemon in self.daemons.items():
+            if daemon.process and (status := daemon.process.poll()) is not None:
+                last_words = failure(status, daemon.log)
+                raise Unavailable(f"{name} ended with status {status}; its log ends: {last_words}", "daemon-died")
+
+    async def audit_rows(self) -> Iterator[dict[str, Any]]:
+        """Through a file, because a long run's rows do not fit in memory."""
+        path = self.carrier.folder.parent / "audit.jsonl"
+        command = python_module("ppia_carrier", "audit", "--config", self.carrier.config_path, "--json")
+        with path.open("wb") as file:
+            done = await trio.run_process(command, stdout=file, capture_stderr=True, check=False)
+        if done.returncode:
+            raise failure(done.returncode, done.stderr.decode(errors="replace"))
+        return _json_lines(path)
+
+
+def _json_lines(path: Path) -> Iterator[dict[str, Any]]:
+    with path.open("rb") as file:
+        yield from map(json.loads, file)
+
+
+def _write_policies(folder: Path, policies: Sequence[PolicyKeys]) -> dict[Path, Policy]:
+    written = {}
+    for number, keys in enumerate(policies):
+        path = folder / f"policy-{number}.toml"
+        path.write_text(toml_text(keys), encoding="utf-8")
+        written[path] = load_policy(path)
+        suites_for(written[path].shape)  # a missing library is named before any daemon starts
+    return written
+
+
+async def _enrol(invited: Sequence[tuple[Device, str]], enrolled: Callable[[], None]) -> None:
+    queue = iter(invited)
+
+    async def lane() -> None:
+        for device, invitation in queue:
+            await device.enrol(invitation)
+            enrolled()
+
+    await gather(*[lane] * _PARALLEL_ENROLMENTS)
+
+
+@asynccontextmanager
+async def open_rig(fleet: Fleet, enrolled: Callable[[], None] = lambda: None) -> AsyncIterator[Rig]:
+    """Lock-outs and the limit on sessions per minute are off."""
+    with Sandbox() as sandbox:
+        written = _write_policies(sandbox.folder, fleet.policies[: fleet.devices])
+        paths = list(written)
+        people = [Person(f"user-{n}", written[paths[n % len(paths)]], fleet.seed) for n in range(fleet.devices)]
+        agents = [sandbox.new_agent() for _ in range(fleet.agents)]
+        for agent in agents:
+            agent.launch()
+        carrier = await trio.to_thread.run_sync(sandbox.carrier, paths[0], {**UNLIMITED, **fleet.settings})
+        invitations = await trio.to_thread.run_sync(carrier.invite, *(person.user for person in people))
+        for agent in agents:
+            await trio.to_thread.run_sync(agent.wait_until_ready)
+        async with open_pool() as pool:
+            devices: list[Device] = [
+                AgentDevice(person, agents[n]) if n < len(agents) else SimulatedDevice(person, pool)
+                for n, person in enumerate(people)
+            ]
+            invited = list(zip(devices, invitations, strict=True))
+            # A device keeps the policy that it enrolled under, so after the last reload all are served side by side.
+            for turn, path in enumerate(paths):
+                if turn:
+                    carrier.configure({"policy": path})
+                    await trio.to_thread.run_sync(carrier.reload)
+                await _enrol(invited[turn :: len(paths)], enrolled)
+            yield Rig(carrier, agents, devices, pool)

@@ -1,0 +1,97 @@
+"""One soak on a rig, from the first session to its report."""
+
+import statistics
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import trio
+
+from ppia.errors import Denied, Unavailable
+from ppia.soak.ledger import Ledger
+from ppia.soak.load import drive
+from ppia.soak.rig import Rig
+from ppia.soak.timeline import Reading, Timeline, percentiles
+from ppia.tasks import open_nursery
+
+Report = dict[str, Any]
+
+_MOST_READINGS = 600
+_WARM_UP_SHARE = 0.2
+_SETTLE_SECONDS = 0.2  # for the daemons to close the last connections
+
+
+def _summary(readings: Sequence[Reading], name: str, seconds: float) -> dict[str, Any]:
+    series = [reading["daemons"][name] for reading in readings]
+    # The first reading is from before the load. The warm level is the middle of the warm-up's second half.
+    warm_up = max(1, sum(reading["seconds"] <= _WARM_UP_SHARE * seconds for reading in readings[1:]))
+    warm = statistics.median_high(each["megabytes"] for each in series[1 + warm_up // 2 : 1 + warm_up])
+    lags = [each["loop_lag_p99"] for each in series[1:] if each["loop_lag_p99"] is not None]
+    return {
+        "megabytes": {"warm": warm, "peak": max(each["megabytes"] for each in series), "end": series[-1]["megabytes"]},
+        **{
+            key: {"start": series[0][key], "peak": max(each[key] for each in series), "end": series[-1][key]}
+            for key in ("descriptors", "workers")
+        },
+        "cpu_seconds": round(series[-1]["cpu_seconds"] - series[0]["cpu_seconds"], 2),
+        "loop_lag_p99": max(lags, default=None),
+    }
+
+
+def _report(rig: Rig, ledger: Ledger, timeline: Timeline, concurrency: int, seconds: float) -> Report:
+    metrics = timeline.last_metrics.since(timeline.first_metrics)
+    daemons = {name: _summary(timeline.readings, name, seconds) for name in rig.daemons}
+    daemons["carrier"] |= {"loop_lag_p99": metrics.lag_p99, "arithmetic_seconds": round(metrics.arithmetic_seconds, 2)}
+    return {
+        "sessions": len(ledger.latencies),
+        "wrong": ledger.wrong,
+        "errors": ledger.errors.total(),
+        "lost_audit_rows": ledger.lost,
+        "per_second": round(len(ledger.latencies) / seconds, 2),
+        **percentiles(ledger.latencies),
+        "seconds": round(seconds, 2),
+        "devices": len(rig.devices),
+        "agents": len(rig.agents),
+        "concurrency": concurrency,
+        "audited": ledger.audited,
+        "busy": metrics.busy,
+        "decisions": dict(ledger.decisions),
+        "suites": dict(ledger.suites),
+        "error_codes": dict(ledger.errors),
+        "findings": ledger.findings,
+        "daemons": daemons,
+        "timeline": timeline.readings,
+    }
+
+
+async def run_soak(
+    rig: Rig, concurrency: int, seconds: float, show: Callable[[Reading], None] = lambda reading: None
+) -> Report:
+    """The rig must be fresh: every attempt in its audit log is held against this run."""
+    ledger = Ledger([device.person for device in rig.devices])
+    await trio.sleep(_SETTLE_SECONDS)
+    timeline, finished = Timeline(rig, ledger), trio.Event()
+
+    async def watch() -> None:
+        while True:
+            with trio.move_on_after(max(1.0, seconds / _MOST_READINGS)):
+                await finished.wait()
+                return
+            show(await timeline.read())
+
+    show(await timeline.read())
+    began = trio.current_time()
+    async with open_nursery() as nursery:
+        nursery.start_soon(watch)
+        await drive(rig.devices, ledger, concurrency, seconds)
+        elapsed = trio.current_time() - began
+        finished.set()
+    await trio.sleep(_SETTLE_SECONDS)
+    show(await timeline.read())
+    await trio.to_thread.run_sync(ledger.reconcile, await rig.audit_rows(), abandon_on_cancel=True)
+    return _report(rig, ledger, timeline, concurrency, elapsed)
+
+
+def exit_status(report: Report) -> int:
+    if report["wrong"] or report["lost_audit_rows"]:
+        return Denied.exit_status
+    return Unavailable.exit_status if report["errors"] else 0
