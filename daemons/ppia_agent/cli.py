@@ -6,18 +6,16 @@ from pathlib import Path
 import click
 
 from ppia import commands
-from ppia.commands import FILE, LazyGroup, example
+from ppia.commands import FILE, LazyGroup, example, json_option, print_json
 from ppia.wire.local import personal_socket, state_folder
 
 cli = LazyGroup(
     "ppia-agent",
     "The device agent. It watches what its config allows, stores none of it, and answers the carrier.",
-    {"run": "ppia_agent.cli:run"},
+    {"run": "ppia_agent.cli:run", "check": "ppia_agent.cli:check"},
 )
 
-
-@click.command(epilog=example("ppia-agent run --config ~/.config/ppia/agent.toml"))
-@click.option(
+config_option = click.option(
     "--config",
     "config_path",
     type=FILE,
@@ -25,6 +23,10 @@ cli = LazyGroup(
     show_envvar=True,
     help="The sources to watch. Default: ~/.config/ppia/agent.toml, if it exists.",
 )
+
+
+@click.command(epilog=example("ppia-agent run --config ~/.config/ppia/agent.toml"))
+@config_option
 @click.option(
     "--state",
     type=FILE,
@@ -54,6 +56,20 @@ def run(config_path: Path | None, state: Path, socket_path: Path, verbose: bool)
     os.umask(0o077)
     state.mkdir(parents=True, exist_ok=True)
     trio.run(run_agent, config_path, state, socket_path)
+
+
+@click.command(epilog=example("ppia-agent check"))
+@config_option
+@json_option
+def check(config_path: Path | None, as_json: bool) -> None:
+    """Read the config as `run` would, and say what is wrong with it. No source is read."""
+    from ppia_agent.config import load_config
+
+    sources = list(load_config(config_path).sources)
+    if as_json:
+        print_json({"sources": sources})
+    else:
+        click.echo(f"The config is good. Sources: {', '.join(sources) or 'none'}.")
 
 
 def main() -> None:

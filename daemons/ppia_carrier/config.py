@@ -102,10 +102,6 @@ def parse_store(text: str, folder: Path) -> Path | str:
     return _path(text, folder)
 
 
-def _optional_address(text: str) -> Address | None:
-    return None if text.strip().lower() == "off" else parse_address(text)
-
-
 def _host(name: str) -> str:
     try:
         return parse_address(f"[{name}]:1" if ":" in name else f"{name.strip()}:1").host
@@ -127,16 +123,39 @@ def _duration(key: str, value: Duration, least: float = 0, most: float = float("
     return seconds
 
 
+def _address(key: str, text: str) -> Address:
+    try:
+        return parse_address(text)
+    except BadInput as error:
+        raise BadInput(f"{key}: {error}") from None
+
+
+def _optional_address(key: str, text: str) -> Address | None:
+    return None if text.strip().lower() == "off" else _address(key, text)
+
+
+def _check_places(config: Config) -> None:
+    if config.address.host in ("0.0.0.0", "::"):
+        raise BadInput(f"address is what devices connect to; name this host there, and put {config.address} in listen")
+    ports = [each for each in (config.listen, config.api, config.monitor) if each]
+    if len(set(ports)) < len(ports):
+        raise BadInput("listen, api and monitor each need a port of their own")
+    if isinstance(config.store, Path) and Path(os.path.normpath(config.store)).is_relative_to(
+        os.path.normpath(config.keys)
+    ):
+        raise BadInput("the store is inside the key folder; keep them apart, so that one copy does not hold both")
+
+
 def _resolve(file: _File, path: Path) -> Config:
-    address, folder = parse_address(file.address), path.parent
+    address, folder = _address("address", file.address), path.parent
     first = _duration("lockout.first", file.lockout.first)
     forever = str(file.audit_retention).strip().lower() == "forever"
     return Config(
         path=path,
         address=address,
-        listen=parse_address(file.listen),
-        api=_optional_address(file.api),
-        monitor=_optional_address(file.monitor),
+        listen=_address("listen", file.listen),
+        api=_optional_address("api", file.api),
+        monitor=_optional_address("monitor", file.monitor),
         names=tuple(dict.fromkeys([address.host, *map(_host, file.names)])),
         store=parse_store(file.store, folder),
         keys=_path(file.keys, folder),
@@ -154,9 +173,11 @@ def _resolve(file: _File, path: Path) -> Config:
 def parse_config(table: dict[str, Any], path: Path) -> Config:
     file = convert(without_version(table, str(path)), _File, str(path))
     try:
-        return _resolve(file, path)
+        config = _resolve(file, path)
+        _check_places(config)
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from None
+    return config
 
 
 def load_config(path: Path) -> Config:

@@ -1,4 +1,4 @@
-"""The key folder. It is kept apart from the database, so that a copy of one is useless without the other."""
+"""The key folder. It is kept apart from the database, so that a copy of the database answers no challenge."""
 
 import secrets
 import shutil

@@ -16,6 +16,9 @@ class Metrics:
         self.sessions = Counter(
             "ppia_sessions", "Device connections, by how they ended.", ["outcome"], registry=registry
         )
+        # A series that first appears at 1 shows no increase, so an alert would miss the first event.
+        for outcome in ("accept", "reject", "locked", "enrolled", "busy", "store", "internal"):
+            self.sessions.labels(outcome)
         self.lockouts = Counter("ppia_lockouts", "Lock-outs begun.", registry=registry)
         self.redemptions = Counter("ppia_redemptions", "Requests to redeem a verdict.", ["outcome"], registry=registry)
         self.latency = Histogram(

@@ -26,9 +26,15 @@ from ppia_carrier.web.monitor import monitor_routes
 _LAST_CALL_SECONDS = 1.0
 
 
+def _place(listener: socket.socket) -> str:
+    name = listener.getsockname()
+    return str(Address(*name[:2]) if isinstance(name, tuple) else name)
+
+
 async def _listen(port: str, address: Address | None, passed: list[socket.socket]) -> list[trio.SocketListener]:
     if passed:
-        log.info("listening for %s on a socket from the service manager", port)
+        places = ", ".join(_place(each) for each in passed)
+        log.info("listening for %s on %s, from the service manager", port, places)
         return [trio.SocketListener(trio.socket.from_stdlib_socket(each)) for each in passed]
     if address is None:
         return []
@@ -43,14 +49,14 @@ async def _listen(port: str, address: Address | None, passed: list[socket.socket
 
 
 async def _open_ports(
-    carrier: Carrier, manager: ServiceManager, web_lobby: Lobby
+    carrier: Carrier, manager: ServiceManager, api_lobby: Lobby, monitor_lobby: Lobby
 ) -> list[tuple[trio.SocketListener, Handler]]:
     async def serve_api(tcp: trio.SocketStream) -> None:
         stream = trio.SSLStream(tcp, carrier.tls.current().api, server_side=True, https_compatible=True)
-        await serve_http(api_routes(carrier), web_lobby, carrier.config.limits, stream)
+        await serve_http(api_routes(carrier), api_lobby, carrier.config.limits, stream)
 
     async def serve_monitor(tcp: trio.SocketStream) -> None:
-        await serve_http(monitor_routes(carrier), web_lobby, carrier.config.limits, tcp)
+        await serve_http(monitor_routes(carrier), monitor_lobby, carrier.config.limits, tcp)
 
     ports: dict[str, tuple[Address | None, Handler]] = {
         "devices": (carrier.config.listen, partial(serve_device, carrier)),
@@ -65,19 +71,20 @@ async def _open_ports(
 
 
 async def run_carrier(config: Config) -> None:
-    manager, web_lobby = ServiceManager(), Lobby()
+    manager = ServiceManager()
+    api_lobby, monitor_lobby = Lobby(), Lobby()  # apart, so that a crowd on the public port evicts no health check
     with prepare_process() as signals:
         keys = Keys.load(config.keys)
         with Database(config.store) as database, serving_lock(config.store):
             async with open_pool(config.workers) as pool:
                 carrier = Carrier(config, keys, database, pool)
                 await carrier.start()
-                listeners = await _open_ports(carrier, manager, web_lobby)
+                listeners = await _open_ports(carrier, manager, api_lobby, monitor_lobby)
                 gc.freeze()  # full collections would otherwise walk every imported module, and stall the loop
 
                 def drain() -> None:
-                    carrier.lobby.hurry(_LAST_CALL_SECONDS)
-                    web_lobby.hurry(_LAST_CALL_SECONDS)
+                    for lobby in (carrier.lobby, api_lobby, monitor_lobby):
+                        lobby.hurry(_LAST_CALL_SECONDS)
 
                 background = carrier.keep_tidy, partial(watch_loop_lag, carrier.metrics.loop_lag.observe)
                 await serve(manager, signals, listeners, background, carrier.reload, drain)

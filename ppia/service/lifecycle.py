@@ -71,14 +71,15 @@ async def serve(
 ) -> None:
     """Serve until SIGTERM or SIGINT, then let open connections finish. A second such signal ends them."""
 
-    async def next_stop() -> None:
+    async def next_stop(*, may_reload: bool) -> None:
         async for number in signals:
             if number != signal.SIGHUP:
                 return
-            await _reload(manager, reload)
+            if may_reload:
+                await _reload(manager, reload)
 
     async def force_stop() -> None:
-        await next_stop()
+        await next_stop(may_reload=False)  # a reload ends in READY=1, which would take STOPPING=1 back
         everything.cancel_scope.cancel()
 
     async with open_nursery() as everything:
@@ -89,7 +90,7 @@ async def serve(
                 for listener, handler in listeners:
                     accepting.start_soon(_accept, listener, handler, connections)
                 manager.notify("READY=1", "STATUS=serving")
-                await next_stop()
+                await next_stop(may_reload=True)
                 accepting.cancel_scope.cancel()
             log.info("stopping once the running sessions finish")
             manager.notify("STOPPING=1")

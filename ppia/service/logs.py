@@ -31,6 +31,7 @@ def start_logging(verbose: bool) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_Lines())
     logging.basicConfig(handlers=[handler], level=logging.WARNING)
+    logging.captureWarnings(True)
     logging.raiseExceptions = False  # a full disk under the log must not also fill it with tracebacks
     log.setLevel(logging.DEBUG if verbose else logging.INFO)
 

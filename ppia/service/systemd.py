@@ -6,7 +6,18 @@ from contextlib import suppress
 
 import trio
 
+from ppia.errors import BadInput
+
 _FIRST_PASSED_DESCRIPTOR = 3
+
+
+def _listener(descriptor: int) -> socket.socket:
+    with suppress(OSError):
+        passed = socket.socket(fileno=descriptor)
+        if passed.type == socket.SOCK_STREAM and passed.getsockopt(socket.SOL_SOCKET, socket.SO_ACCEPTCONN):
+            passed.set_inheritable(False)
+            return passed
+    raise BadInput("the service manager passed no listening stream socket; use ListenStream= with Accept=no")
 
 
 class ServiceManager:
@@ -22,10 +33,7 @@ class ServiceManager:
         names = os.environ.pop("LISTEN_FDNAMES", "").split(":") + [""] * count
         self.sockets: list[tuple[str, socket.socket]] = []
         if os.environ.pop("LISTEN_PID", None) == pid:
-            for index in range(count):
-                passed = socket.socket(fileno=_FIRST_PASSED_DESCRIPTOR + index)
-                passed.set_inheritable(False)
-                self.sockets.append((names[index], passed))
+            self.sockets = [(names[index], _listener(_FIRST_PASSED_DESCRIPTOR + index)) for index in range(count)]
 
     def notify(self, *assignments: str) -> None:
         if self._address:

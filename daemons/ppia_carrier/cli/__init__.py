@@ -5,6 +5,7 @@ from ppia.commands import LazyGroup, run
 _COMMANDS = {
     "init": "service:init",
     "run": "service:run",
+    "check": "service:check",
     "invite": "devices:invite",
     "devices": "devices:list_devices",
     "revoke": "devices:revoke",

@@ -10,7 +10,7 @@ import click
 from sqlalchemy import Connection
 
 from ppia.commands import FILE, print_json
-from ppia.errors import BadInput, printable
+from ppia.errors import BadInput, os_reason, printable
 from ppia_carrier.config import default_config_path, load_config
 from ppia_carrier.store.database import Database
 
@@ -25,9 +25,18 @@ config_option = click.option(
 )
 
 
+def open_store(store: Path | str, *, create: bool = False) -> Database:
+    try:
+        return Database(store, create=create)
+    except OSError as error:
+        raise BadInput(
+            f"cannot open the store {store}: {os_reason(error)}; check the path, and run as the carrier's user"
+        ) from None
+
+
 @contextmanager
 def transaction(config_path: Path, *, write: bool) -> Iterator[Connection]:
-    with Database(load_config(config_path).store) as database, database.transaction(write=write) as connection:
+    with open_store(load_config(config_path).store) as database, database.transaction(write=write) as connection:
         yield connection
 
 

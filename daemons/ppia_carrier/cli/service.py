@@ -1,7 +1,9 @@
-"""`init` and `run`."""
+"""`init`, `check` and `run`."""
 
 import ipaddress
 import json
+import os
+import pwd
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -10,17 +12,16 @@ import click
 import trio
 
 from ppia.commands import FILE, example, json_option
-from ppia.errors import BadInput
+from ppia.errors import BadInput, os_reason
 from ppia.features.policy_file import load_policy
 from ppia.files import write_atomically
 from ppia.inputs.documents import parse_toml
 from ppia.service.logs import start_logging
 from ppia.wire.address import Address, parse_address
-from ppia_carrier.cli.common import config_option, report
-from ppia_carrier.config import load_config, parse_config, parse_store
+from ppia_carrier.cli.common import config_option, open_store, report
+from ppia_carrier.config import Config, load_config, parse_config, parse_store
 from ppia_carrier.keys import Keys
 from ppia_carrier.store import key_check
-from ppia_carrier.store.database import Database
 
 
 def _template(name: str) -> str:
@@ -54,6 +55,60 @@ def _config_text(given: dict[str, str]) -> str:
     return Template(_template("carrier.toml")).substitute(quoted)
 
 
+def _account(name: str) -> pwd.struct_passwd:
+    if os.geteuid() != 0:
+        raise BadInput("only root can give files to another account; use sudo, or leave --owner out")
+    try:
+        return pwd.getpwnam(name)
+    except KeyError:
+        raise BadInput(f"--owner: there is no account '{name}'; create it first, as with systemd-sysusers") from None
+
+
+def _check_vacant(config: Config, owner: pwd.struct_passwd | None) -> None:
+    if config.keys.exists() and (not config.keys.is_dir() or any(config.keys.iterdir())):
+        raise BadInput(f"{config.keys} is not an empty folder; for another carrier, name a new --config and --keys")
+    if owner and isinstance(config.store, Path) and (folder := config.store.parent).is_dir():
+        # SQLite writes beside its file, so the folder changes hands too.
+        foreign = any(not each.name.startswith(config.store.name) for each in folder.iterdir())
+        if foreign and folder.stat().st_uid != owner.pw_uid:
+            raise BadInput(f"{folder} holds other files, so {owner.pw_name} cannot have it; give --store a new folder")
+    if owner and isinstance(config.store, Path) and config.store.parent in (config.path.parent, config.keys.parent):
+        raise BadInput(f"{owner.pw_name} would own the folder of the config or the keys; give --store a new folder")
+
+
+def _make_folders(*folders: Path) -> None:
+    """Open to all, whatever the umask: the service must get through them to files that have modes of their own."""
+    for folder in folders:
+        for each in reversed((folder, *folder.parents)):
+            if not each.exists():
+                each.mkdir()
+                each.chmod(0o755)
+
+
+def _hand_over(config: Config, owner: pwd.struct_passwd) -> None:
+    store = [config.store.parent, config.store] if isinstance(config.store, Path) else []
+    for path in (*config.keys.iterdir(), config.keys, *store):
+        os.chown(path, owner.pw_uid, owner.pw_gid, follow_symlinks=False)
+    if not store:  # the URL may hold a password, so the config is not for all to read
+        os.chown(config.path, -1, owner.pw_gid)
+        config.path.chmod(0o640)
+
+
+def _create(config: Config, text: str | None, owner: pwd.struct_passwd | None) -> None:
+    store = [config.store.parent.parent] if isinstance(config.store, Path) else []
+    _make_folders(config.path.parent, config.policy.parent, config.keys.parent, *store)
+    with open_store(config.store, create=True) as database, database.transaction(write=False) as connection:
+        if key_check.stored(connection):
+            raise BadInput(f"the store belongs to keys that are not in {config.keys}; restore that folder instead")
+    if not config.policy.exists():
+        write_atomically(config.policy, _template("policy.toml").encode(), 0o644)
+    if text:
+        write_atomically(config.path, text.encode(), 0o644 if isinstance(config.store, Path) else 0o600)
+    Keys.create(config.keys)
+    if owner:
+        _hand_over(config, owner)
+
+
 @click.command(epilog=example("ppia-carrier init --address carrier.example.org:7443"))
 @config_option
 @click.option("--address", help="host:port at which devices reach the carrier. Default: localhost:7443.")
@@ -65,34 +120,44 @@ def _config_text(given: dict[str, str]) -> str:
 @click.option("--store", help="An SQLite file or a postgresql:// URL. Default: data/carrier.db beside the config.")
 @click.option("--keys", type=FILE, help="The key folder. Default: keys beside the config.")
 @click.option("--policy", type=FILE, help="A policy file to use. Default: a commented policy.toml beside the config.")
+@click.option("--owner", metavar="USER", help="As root: give the keys and an SQLite store to the account that serves.")
 @json_option
-def init(config_path: Path, as_json: bool, **options: str | Path | None) -> None:
+def init(config_path: Path, owner: str | None, as_json: bool, **options: str | Path | None) -> None:
     """Create the CA, the key files, the store and a commented config. Nothing that exists is overwritten."""
+    account = None if owner is None else _account(owner)
     if isinstance(options["store"], str):
         options["store"] = parse_store(options["store"], Path())
     given = {
-        key: str(value.absolute() if isinstance(value, Path) else value) for key, value in options.items() if value
+        key: str(value.absolute() if isinstance(value, Path) else value)
+        for key, value in options.items()
+        if value is not None
     }
-    text = None if config_path.exists() else _config_text(given)
-    config = parse_config(parse_toml(text, "config"), config_path.absolute()) if text else load_config(config_path)
-    if config.keys.exists() and any(config.keys.iterdir()):
-        raise BadInput(f"{config.keys} already holds keys; to set up another carrier, name a new --config and --keys")
-    if given and not text:
-        raise BadInput(f"{config_path} exists, and init keeps it; edit it, and run init without options")
-    if "policy" in given or config.policy.exists():
-        load_policy(config.policy)
-    with Database(config.store, create=True) as database, database.transaction(write=False) as connection:
-        if key_check.stored(connection):
-            raise BadInput(f"the store belongs to keys that are not in {config.keys}; restore that folder instead")
-    config_path.parent.mkdir(parents=True, exist_ok=True)
-    if not config.policy.exists():
-        write_atomically(config.policy, _template("policy.toml").encode(), 0o644)
-    if text:
-        write_atomically(config_path, text.encode(), 0o644 if isinstance(config.store, Path) else 0o600)
-    Keys.create(config.keys)
+    try:
+        text = None if os.path.lexists(config_path) else _config_text(given)
+        config = parse_config(parse_toml(text, "config"), config_path.absolute()) if text else load_config(config_path)
+        _check_vacant(config, account)
+        if given and not text:
+            raise BadInput(f"{config_path} exists, and init keeps it; edit it, and run init without options")
+        if "policy" in given or config.policy.exists():
+            load_policy(config.policy)
+        _create(config, text, account)
+    except OSError as error:
+        raise BadInput(f"cannot create {error.filename}: {os_reason(error)}; choose another place") from None
     paths = {"config": str(config_path), "policy": str(config.policy), "keys": str(config.keys)}
-    next_step = f"Review {config.policy}, then start it with 'ppia-carrier run --config {config_path}'."
-    report(as_json, paths | {"address": str(config.address)}, f"Set up a carrier for {config.address}. {next_step}")
+    how = "start the service" if account else f"start it with 'ppia-carrier run --config {config_path}'"
+    line = f"Set up a carrier for {config.address}. Review {config.policy}, then {how}."
+    report(as_json, paths | {"address": str(config.address)}, line)
+
+
+@click.command(epilog=example("ppia-carrier check"))
+@config_option
+@json_option
+def check(config_path: Path, as_json: bool) -> None:
+    """Read the config and its policy as `run` would, and say what is wrong with them."""
+    config = load_config(config_path)
+    shape = load_policy(config.policy).shape
+    document = {"address": str(config.address), "suite": shape.suite, "features": list(shape.features)}
+    report(as_json, document, f"The config and the policy are good. Features: {', '.join(shape.features)}.")
 
 
 @click.command(epilog=example("ppia-carrier run --config /etc/ppia/carrier.toml"))

@@ -1,6 +1,9 @@
 """Commands about the store as a whole."""
 
+import os
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import click
@@ -9,11 +12,11 @@ from ppia.commands import FILE, example, json_option
 from ppia.errors import BadInput
 from ppia.features.policy_file import load_policy
 from ppia.inputs.numbers import parse_duration
-from ppia_carrier.cli.common import checked_name, config_option, report, report_rows, transaction
-from ppia_carrier.config import load_config, parse_store
+from ppia_carrier.cli.common import checked_name, config_option, open_store, report, report_rows, transaction
+from ppia_carrier.config import Config, load_config, parse_store
 from ppia_carrier.keys import Keys
 from ppia_carrier.store import audit, transfer
-from ppia_carrier.store.database import Database
+from ppia_carrier.store.database import Database, StoreError
 
 
 def _summary(counts: dict[str, int]) -> str:
@@ -42,10 +45,47 @@ def show_audit(who: str | None, since: str | None, last: int | None, config_path
 def backup(file: Path, config_path: Path, as_json: bool) -> None:
     """Copy the store, as of one moment, to a new SQLite FILE. The key folder is left out on purpose."""
     config = load_config(config_path)
-    with Database(config.store) as database:
+    with open_store(config.store) as database:
         counts = transfer.back_up(database, file)
     line = f"Wrote {file} ({_summary(counts)}). Keep a copy of {config.keys} somewhere else."
     report(as_json, {"backup": str(file), "rows": counts}, line)
+
+
+@contextmanager
+def _opened_backup(file: Path) -> Iterator[Database]:
+    with ExitStack() as stack:
+        try:
+            source = stack.enter_context(transfer.open_backup(file))
+        except (StoreError, BadInput) as error:
+            if isinstance(error, BadInput) and "not a ppia store" not in str(error):
+                raise
+            # The store's own words would name a temporary copy, and advise a restore.
+            raise BadInput(f"{file} is damaged or no ppia backup; name one made by 'ppia-carrier backup'") from None
+        yield source
+
+
+@contextmanager
+def _store_to_fill(config: Config) -> Iterator[Database]:
+    """A lost store is made anew, and removed if the restore fails: an empty one would serve, and know no device."""
+    store = config.store
+    if not isinstance(store, Path) or os.path.lexists(store):
+        with open_store(store, create=True) as database:
+            yield database
+        return
+    made = [store] if store.parent.exists() else [store, store.parent]
+    store.parent.mkdir(0o700, parents=True, exist_ok=True)
+    # A carrier that still serves the deleted file would never see the new one, nor a revocation in it.
+    with transfer.serving_lock(store, exclusive=True):
+        try:
+            with open_store(store, create=True) as database:
+                yield database
+        except BaseException:
+            store.unlink(missing_ok=True)
+            raise
+    if os.geteuid() == 0:
+        owner = config.keys.stat()
+        for path in made:
+            os.chown(path, owner.st_uid, owner.st_gid, follow_symlinks=False)
 
 
 @click.command(epilog=example("ppia-carrier restore /var/backups/ppia/monday.db --replace"))
@@ -57,11 +97,7 @@ def restore(file: Path, replace: bool, config_path: Path, as_json: bool) -> None
     """Put a backup in the store's place. Revocations stay; unused invitations and verdicts become void."""
     config = load_config(config_path)
     check_value, policy = Keys.load(config.keys).check_value, load_policy(config.policy)
-    with (
-        transfer.open_backup(file) as source,
-        Database(config.store, create=True) as database,
-        database.transaction(write=True) as target,
-    ):
+    with _opened_backup(file) as source, _store_to_fill(config) as database, database.transaction(write=True) as target:
         counts = transfer.restore(target, source, check_value, policy, time.time(), replace=replace)
     report(as_json, {"restored": str(file), "rows": counts}, f"Restored {file} ({_summary(counts)}).")
 
