@@ -81,6 +81,12 @@ def test_a_broken_file_is_named_and_not_quoted(read, text):
         read(text)
 
 
+def test_a_huge_file_is_refused(read, monkeypatch):
+    monkeypatch.setattr("ppia_agent.sources.calendar.MAX_BYTES", 20)
+    with pytest.raises(SourceFault, match="larger than the limit"):
+        read(ics())
+
+
 def test_the_missing_extra_is_named(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "recurring_ical_events", None)
     with pytest.raises(SourceFault, match="'sources' extra"):

@@ -77,7 +77,8 @@ class Sampler:
         found: dict[Feed, list[Any]] = {}
 
         async def gather(feed: Feed) -> None:
-            counts = await reads[feed]()
+            if not (counts := await reads[feed]()):
+                return
             if shapes is None:
                 found[feed] = await trio.to_thread.run_sync(preview, counts)
             else:
