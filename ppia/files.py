@@ -15,12 +15,39 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
+def _claim(draft: Path) -> int:
+    """Create and lock `draft`. Another writer's is waited for, and a dead writer's removed."""
+    while True:
+        try:
+            descriptor, ours = os.open(draft, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600), True
+        except FileExistsError:
+            try:
+                descriptor, ours = os.open(draft, os.O_WRONLY | os.O_NOFOLLOW | os.O_NONBLOCK), False
+            except FileNotFoundError:
+                continue
+            except OSError:  # a link, or another user's leftover
+                draft.unlink(missing_ok=True)
+                continue
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        if _still_named(descriptor, draft):
+            if ours:
+                return descriptor
+            draft.unlink()
+        os.close(descriptor)
+
+
+def _still_named(descriptor: int, path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.lstat())
+    except FileNotFoundError:
+        return False
+
+
 @contextmanager
 def replacing(path: Path, mode: int = 0o600) -> Iterator[Path]:
     """Yields an empty file beside `path`, which takes its place, durably, if the block succeeds."""
     draft = path.with_name(f".{path.name}.new")
-    draft.unlink(missing_ok=True)
-    os.close(os.open(draft, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
+    claim = _claim(draft)
     try:
         yield draft
         draft.chmod(mode)
@@ -30,7 +57,9 @@ def replacing(path: Path, mode: int = 0o600) -> Iterator[Path]:
         draft.replace(path)
         sync(path.parent)
     finally:
-        draft.unlink(missing_ok=True)
+        if _still_named(claim, draft):
+            draft.unlink()
+        os.close(claim)
 
 
 def write_atomically(path: Path, data: bytes, mode: int = 0o600) -> None:

@@ -1,6 +1,7 @@
 """Which credentials are the device's, also after an enrolment that was cut off before its acknowledgement."""
 
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import TypeVar
 
 from msgspec.structs import replace
@@ -9,7 +10,7 @@ from ppia.device.authentication import probe
 from ppia.device.credentials import Credentials
 from ppia.errors import Denied, Unavailable
 from ppia.service.logs import log
-from ppia_agent.state import StateFile
+from ppia_agent.state import State, StateFile
 
 R = TypeVar("R")
 
@@ -18,6 +19,14 @@ MAX_UNCONFIRMED = 4
 
 class NotEnrolled(Unavailable):
     code = "not-enrolled"
+
+
+def _adopt(state: State, candidate: Credentials, device: str) -> State:
+    """The carrier's word may be stale: an enrolment that was saved while it travelled must not be overwritten."""
+    if candidate not in state.unconfirmed:
+        return state
+    newer = state.unconfirmed[state.unconfirmed.index(candidate) + 1 :]
+    return replace(state, current=replace(candidate, device=device), unconfirmed=newer, learning_since=None)
 
 
 class Keyring:
@@ -42,9 +51,9 @@ class Keyring:
                 standing = await probe(candidate, address)
             except Denied:
                 continue
-            confirmed = replace(candidate, device=standing.device)
-            await self.confirm(confirmed)
-            return confirmed
+            await self.file.update(partial(_adopt, candidate=candidate, device=standing.device))
+            log.info("the carrier had completed the enrolment of device %s of %s", standing.device, candidate.user)
+            return self.file.read().current
         return None
 
     async def use(self, address: str | None, action: Callable[[Credentials], Awaitable[R]]) -> R:

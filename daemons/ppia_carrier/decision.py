@@ -80,11 +80,12 @@ def decide(
         return Decision("refused", scores, starts_lockout)
     measures = {name: dissimilarity(shape, scores[name]) for name, shape in attempt.shape.features.items()}
     details = {"scores": scores, "dissimilarity": {name: "inf" if math.isinf(d) else d for name, d in measures.items()}}
-    if not Policy(attempt.shape, device.rule).with_thresholds(device.thresholds).accepts(scores):
-        _record(connection, attempt, device, failed, now, decision="reject", **details)
-        return Decision("reject", m.Reject(), starts_lockout)
+    # Signed either way, so that a reject can be given an accept's size.
     claims = _claims(config, device, attempt.begin, now)
     token = signer.sign(claims)
+    if not Policy(attempt.shape, device.rule).with_thresholds(device.thresholds).accepts(scores):
+        _record(connection, attempt, device, failed, now, decision="reject", **details)
+        return Decision("reject", m.Reject("0" * len(token)), starts_lockout)
     _record(connection, attempt, device, Strikes(), now, decision="accept", **details, verdict=claims["jti"])
     verdicts.remember(connection, token, claims, scores)
     return Decision("accept", m.Accept(token))

@@ -19,6 +19,19 @@ R = TypeVar("R")
 Operation = Callable[Concatenate[Connection, P], R]
 
 _ADVISORY_LOCK = int.from_bytes(b"ppia")
+_WAIT = "try again, or end the program that holds it"
+_RESTORE = "move it aside with its -wal and -shm files, then run 'ppia-carrier restore'"
+# By SQLite's primary result code, or PostgreSQL's SQLSTATE.
+_CURES: dict[int | str, str] = {
+    sqlite3.SQLITE_BUSY: _WAIT,
+    sqlite3.SQLITE_CORRUPT: _RESTORE,
+    sqlite3.SQLITE_NOTADB: _RESTORE,
+    "25006": "point store at the primary server",
+    "40P01": _WAIT,
+    "42501": "make the URL's user the owner of the database",
+    "53100": "free some space on its disk",
+    "55P03": _WAIT,
+}
 
 
 class StoreError(Unavailable):
@@ -66,10 +79,20 @@ class Database:
         # SQLite's writers would otherwise wait for each other by sleeping.
         self._writers = trio.CapacityLimiter(1 if self._is_sqlite else engines.CONNECTIONS // 2)
         self._readers = trio.CapacityLimiter(engines.CONNECTIONS // 2)
+        try:
+            self._bring_up_to_date(create)
+        except BaseException:
+            self._engine.dispose()
+            raise
+
+    def _bring_up_to_date(self, create: bool) -> None:
         with self.transaction(write=False) as connection:
             revision = _revision(connection)
         if revision is None and self._is_sqlite and not create:
-            raise BadInput(f"{store} is empty or not a ppia store; restore one with 'ppia-carrier restore'")
+            raise BadInput(
+                f"{self.name} is empty or not a ppia store; check store in the config, or run 'ppia-carrier restore'",
+                "empty-store",
+            )
         if revision != schema.REVISION:
             with self.transaction(write=True) as connection:
                 _migrate(connection)
@@ -80,25 +103,46 @@ class Database:
     def __exit__(self, *exception: object) -> None:
         self._engine.dispose()
 
+    def _failure(self, error: BaseException) -> StoreError:
+        reason = str(error).partition("\n")[0]  # later lines may quote a row
+        if self._is_sqlite:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            cure = _CURES.get(code, "check that the file is there, its owner, and its disk's free space")
+        else:
+            cure = _CURES.get(getattr(error, "sqlstate", ""), "check that the server runs, and the store's URL")
+        return StoreError(f"the store ({self.name}) failed: {reason}; {cure}")
+
     @contextmanager
-    def transaction(self, *, write: bool) -> Iterator[Connection]:
-        """Committed durably when the block ends, or not at all."""
+    def _transaction(self, write: bool) -> Iterator[Connection]:
         try:
             with self._engine.begin() as connection:
                 if self._is_sqlite:
                     connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
                 yield connection
         except (SQLAlchemyError, sqlite3.Error) as error:
-            reason = str(getattr(error, "orig", None) or error).partition("\n")[0]
-            raise StoreError(f"the store ({self.name}) failed: {reason}") from None
+            raise self._failure(getattr(error, "orig", None) or error) from None
+
+    @contextmanager
+    def transaction(self, *, write: bool) -> Iterator[Connection]:
+        """For commands. Committed durably when the block ends, or not at all. A read sees one moment's state."""
+        with self._transaction(write) as connection:
+            if not self._is_sqlite and not write:
+                connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
+                # It locks no row, and may be waiting for somebody to page through its output.
+                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
+            yield connection
 
     def _run(self, write: bool, operation: Callable[[Connection], R]) -> R:
-        with self.transaction(write=write) as connection:
+        with self._transaction(write) as connection:
             return operation(connection)
 
     async def read(self, operation: Operation[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
         return await trio.to_thread.run_sync(
-            self._run, False, lambda connection: operation(connection, *args, **kwargs), limiter=self._readers
+            self._run,
+            False,
+            lambda connection: operation(connection, *args, **kwargs),
+            limiter=self._readers,
+            abandon_on_cancel=True,  # a server that hangs must not hold callers past their deadlines
         )
 
     async def write(self, operation: Operation[P, R], *args: P.args, **kwargs: P.kwargs) -> R:

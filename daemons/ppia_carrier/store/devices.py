@@ -20,10 +20,12 @@ from ppia_carrier.store.schema import devices, policies, records
 ID_PATTERN = re.compile(r"d-[0-9a-f]{16}")
 
 # Built once: these run in every session.
-_WITH_RULE = select(devices, policies.c.rule).join(policies)
+# Not a join: after waiting for a row's lock, PostgreSQL drops a joined row whose policy has changed meanwhile.
+_RULE = select(policies.c.rule).where(policies.c.id == devices.c.policy_id).scalar_subquery()
+_WITH_RULE = select(devices, _RULE.label("rule"))
 _BY_KEY = _WITH_RULE.where(devices.c.key_fingerprint == bindparam("key"))
 _BY_KEY_LOCKED = _BY_KEY.with_for_update(of=devices)
-_WITH_RECORD = _BY_KEY.add_columns(records.c.features, records.c.checksum).join(records)
+_WITH_RECORD = _BY_KEY.add_columns(records.c.features, records.c.checksum).join_from(devices, records)
 _UPDATE = devices.update().where(devices.c.id == bindparam("device"))
 
 

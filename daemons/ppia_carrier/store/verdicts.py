@@ -8,7 +8,10 @@ from sqlalchemy import Connection, select
 
 from ppia.errors import BadInput
 from ppia_carrier.store import audit
+from ppia_carrier.store.database import serialise
 from ppia_carrier.store.schema import applications, devices, verdicts
+
+_SKEW_SECONDS = 60
 
 
 def _hash(text: str) -> bytes:
@@ -17,6 +20,7 @@ def _hash(text: str) -> bytes:
 
 def register(connection: Connection, audience: str, now: float) -> str:
     """Returns the application's secret."""
+    serialise(connection)
     if audience in registered(connection):
         raise BadInput(f"'{audience}' is already registered; to change its secret, remove it and add it again")
     secret = secrets.token_hex(32)
@@ -55,6 +59,8 @@ def redeem(connection: Connection, token: str, audience: str, now: float) -> dic
         verdicts.c.token_hash == _hash(token),
         verdicts.c.audience == audience,
         verdicts.c.expires_at > now,
+        # One issued while a clock ran ahead would otherwise stay good for the length of the jump.
+        verdicts.c.answer["iat"].as_float() <= now + _SKEW_SECONDS,
         select(devices.c.id).where(devices.c.id == verdicts.c.device_id, devices.c.revoked_at.is_(None)).exists(),
     )
     answer: dict[str, Any] | None = connection.scalar(live.returning(verdicts.c.answer))
