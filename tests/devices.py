@@ -8,7 +8,7 @@ from ppia.device.enrolment import Enroller
 from ppia.features.values import prepare
 from ppia.wire import messages as m
 from ppia.wire.invitation import decode_invitation
-from tests.support import PROFILE, attempts, invite
+from tests.support import PROFILE, attempts, invite, operate
 
 BEGIN = m.Begin("test", "nonce")
 
@@ -67,3 +67,7 @@ class Device:
 
     def attempts(self):
         return attempts(self.carrier, self.id)
+
+    def row(self):
+        """As `ppia-carrier devices` lists it."""
+        return operate(self.carrier, "devices", self.id)[0]

@@ -1,0 +1,69 @@
+"""A carrier gone bad: it has the real one's keys and store, and a real agent is pointed at it."""
+
+import secrets
+
+import trio
+
+from ppia.client import AsyncClient
+from ppia.errors import PpiaError
+from ppia.wire import messages as m
+from ppia.wire.address import parse_address
+from ppia.wire.channel import FrameStream
+from ppia_agent.state import StateFile
+from ppia_carrier.config import load_config
+from ppia_carrier.server_tls import ServerTls
+from tests.devices import Inline
+from tests.dishonest.cheating import copied_record, keys_of
+from tests.support import enrolled_agent
+
+
+class Impostor:
+    def __init__(self, sandbox, carrier, profile, folder):
+        self.agent = enrolled_agent(sandbox, carrier, profile=profile)
+        self.credentials = StateFile(self.agent.state_folder).read().current
+        self.row, self.record = copied_record(carrier, self.credentials.key_fingerprint, folder)
+        self.keys = keys_of(carrier)
+        self.context = ServerTls(self.keys.authority, load_config(carrier.config_path)).current().devices
+        self.address = parse_address(sandbox.reserve_address())
+        self.agent.config_path.write_text(f'carrier = "{self.address}"')
+        self.agent.reload()
+
+    async def honest_challenge(self):
+        features = {}
+        for name, suite in self.credentials.suites.items():
+            kappa = self.keys.kappa(self.row.enrolment, name)
+            features[name] = (await suite.challenge(self.record[name], kappa, Inline())).challenge
+        challenge = m.Challenge(secrets.token_bytes(32), self.credentials.shape.suite, self.row.policy_id, features)
+        return m.to_document(challenge)
+
+    async def serve(self, script, request):
+        """Run `script(frames)` on the agent's connection while `request(client)` runs. Returns both outcomes."""
+        outcomes = {}
+
+        async def ask():
+            try:
+                outcomes["caller"] = await request(AsyncClient(self.agent.socket_path))
+            except PpiaError as error:
+                outcomes["caller"] = error
+
+        [listener] = await trio.open_tcp_listeners(self.address.port, host=self.address.host)
+        async with listener, trio.open_nursery() as nursery:
+            nursery.start_soon(ask)
+            tcp = await listener.accept()
+            async with tcp:
+                tls = trio.SSLStream(tcp, self.context, server_side=True, https_compatible=True)
+                outcomes["script"] = await script(FrameStream(tls, "device"))
+        return outcomes["script"], outcomes["caller"]
+
+    async def present(self, challenge, sample):
+        """The agent's next frame after this challenge, and what its caller got."""
+
+        async def script(frames):
+            assert (await frames.receive())["type"] == "begin"
+            await frames.send(challenge)
+            reply = await frames.receive()
+            if reply["type"] == "response":
+                await frames.send(m.to_document(m.Reject()))
+            return reply
+
+        return await self.serve(script, lambda client: client.authenticate(sample))
