@@ -3,7 +3,9 @@
 import math
 import secrets
 import time
+from collections.abc import Mapping
 from functools import partial
+from typing import TypeVar
 
 import trio
 
@@ -14,9 +16,22 @@ from ppia.tasks import deadline
 from ppia.wire import messages as m
 from ppia.wire.budget import authentication_seconds, frame_limit
 from ppia.wire.channel import Channel
+from ppia.workers.compute import PooledCompute
+from ppia.workers.inline import Step
 from ppia_carrier.carrier import Carrier, Shaped
 from ppia_carrier.decision import Attempt, decide, turn_away_if_locked
 from ppia_carrier.store.devices import Device
+
+R = TypeVar("R")
+
+
+async def _side_by_side(compute: PooledCompute, shaped: Shaped, steps: Mapping[str, Step[R]]) -> dict[str, R]:
+    """Each feature's step."""
+    tasks = (
+        partial(compute.step, step, shaped.suites[name].cost.carrier) if shaped.compact else partial(step, compute)
+        for name, step in steps.items()
+    )
+    return dict(zip(steps, await compute.gather(*tasks), strict=True))
 
 
 async def _measure(
@@ -25,14 +40,10 @@ async def _measure(
     """One challenge and its one response: the scores, or why the response is refused."""
     compute, suites = carrier.compute, shaped.suites
     session = Session(secrets.token_bytes(32), device.key_fingerprint)
+    kappa = partial(carrier.keys.kappa, device.enrolment)
+    step_1 = {name: partial(suite.challenge, record[name], kappa(name)) for name, suite in suites.items()}
     async with channel.watching():
-        step_1 = await compute.gather(
-            *(
-                partial(suite.challenge, record[name], carrier.keys.kappa(device.enrolment, name), compute)
-                for name, suite in suites.items()
-            )
-        )
-    pending = dict(zip(suites, step_1, strict=True))
+        pending = await _side_by_side(compute, shaped, step_1)
     challenges = {name: each.challenge for name, each in pending.items()}
     await channel.send(m.Challenge(session.nonce, shaped.shape.suite, shaped.id, challenges))
     channel.frames.buffer.limit = frame_limit(shaped.cost)
@@ -41,15 +52,10 @@ async def _measure(
         try:
             if answers.keys() != suites.keys():
                 raise ProtocolError("the response has other features than the policy", "bad-length")
-            step_3 = await compute.gather(
-                *(
-                    partial(suite.score, pending[name], session, answers[name], compute)
-                    for name, suite in suites.items()
-                )
-            )
+            step_3 = {name: partial(each.score, pending[name], session, answers[name]) for name, each in suites.items()}
+            return await _side_by_side(compute, shaped, step_3)
         except ProtocolError as refusal:
             return refusal
-    return dict(zip(suites, step_3, strict=True))
 
 
 async def authenticate(

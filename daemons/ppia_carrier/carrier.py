@@ -1,5 +1,6 @@
 """The running carrier's state, and what a reload replaces."""
 
+import pickle
 import time
 from functools import partial
 from typing import NamedTuple, Self
@@ -25,6 +26,7 @@ from ppia_carrier.store.database import Database
 
 _FIXED_AT_START = ("listen", "api", "monitor", "store", "keys", "workers")
 _TIDY_SECONDS = 60
+_COMPACT_BYTES = 4096
 _PAILLIER_WARNING = (
     "the paillier suite does not resist a modified device: one guessed element, repeated, earns a full score. "
     'Use it only where the devices\' software is trusted; suite = "ristretto" has no such limit'
@@ -38,11 +40,12 @@ class Shaped(NamedTuple):
     shape: PolicyShape
     suites: dict[str, Suite]
     cost: Cost
+    compact: bool  # its suites are cheap to send to a worker; a long table or ignore list is not
 
     @classmethod
     def of(cls, policy_id: str, shape: PolicyShape) -> Self:
         suites = suites_for(shape)
-        return cls(policy_id, shape, suites, total_cost(suites))
+        return cls(policy_id, shape, suites, total_cost(suites), len(pickle.dumps(shape)) <= _COMPACT_BYTES)
 
 
 class Carrier:
@@ -54,13 +57,17 @@ class Carrier:
         self.config = config
         self.keys = keys
         self.database = database
-        self.compute = PooledCompute(pool)
         self.lobby = Lobby()
         self.admission = Admission(pool.size)
         self.metrics = Metrics(pool, self.admission, self.lobby)
         self._pool = pool
         self._shapes: dict[str, Shaped] = {}
         self._warned = False
+
+    @property
+    def compute(self) -> PooledCompute:
+        """A new one each time, for one session."""
+        return PooledCompute(self._pool)
 
     async def start(self) -> None:
         await self.database.write(key_check.bind, self.keys.check_value)

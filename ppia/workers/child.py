@@ -4,11 +4,13 @@ import os
 import pickle
 import signal
 import time
+from contextlib import suppress
 from typing import Any
 
 from ppia.errors import PpiaError, Unavailable
 
 HEADER_BYTES = 4
+_NICENESS = 5
 
 
 def pack(message: Any) -> bytes:
@@ -30,10 +32,31 @@ def advance(amount: float) -> None:
     _send("progress", amount)
 
 
+def _give_way() -> None:
+    """On full cores the daemon's event loop goes first, and a worker that wakes does not push it off its core."""
+    with suppress(OSError):  # a sandbox may forbid both
+        os.nice(_NICENESS)
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+def _work_on(job: bytes) -> None:
+    started = time.process_time()
+    try:
+        work = pickle.loads(job)
+        started = time.process_time()  # only the work counts as arithmetic
+        outcome = "result", work()
+    except PpiaError as error:
+        outcome = "error", error
+    except Exception as error:  # its text might quote an element
+        outcome = "error", Unavailable(f"a worker failed with {type(error).__name__}", "internal")
+    _send(*outcome, time.process_time() - started)
+
+
 def serve() -> None:
     # The daemon decides when work stops, also when a signal goes to its whole process group.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
+    _give_way()
     jobs = os.fdopen(0, "rb")
     while True:
         try:
@@ -42,11 +65,4 @@ def serve() -> None:
             return
         if not job:
             return
-        started = time.process_time()
-        try:
-            outcome = "result", pickle.loads(job)()
-        except PpiaError as error:
-            outcome = "error", error
-        except Exception as error:  # its text might quote an element
-            outcome = "error", Unavailable(f"a worker failed with {type(error).__name__}", "internal")
-        _send(*outcome, time.process_time() - started)
+        _work_on(job)

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from ppia import tasks
+from ppia.workers.inline import Step, run_inline
 from ppia.workers.pool import Progress, WorkerPool
 
 T = TypeVar("T")
@@ -19,15 +20,23 @@ _BATCH_SECONDS = 0.1
 
 
 class PooledCompute:
+    """Make one for each session: the pool serves them in turn."""
+
     def __init__(self, pool: WorkerPool, progress: Progress | None = None) -> None:
         self._pool = pool
         self._progress = progress
 
     async def call(self, work: Callable[[], R], seconds: float) -> R:
-        result = work() if seconds < _TRIVIAL_SECONDS else await self._pool.run(work)
+        result = work() if seconds < _TRIVIAL_SECONDS else await self._pool.run(work, owner=self)
         if self._progress:
             self._progress(seconds)
         return result
+
+    async def step(self, step: Step[R], seconds: float) -> R:
+        """One picklable step of a suite: spread over the cores, or as a single job if it is short and they are busy."""
+        if self._pool.queued and seconds <= _BATCH_SECONDS:
+            return await self.call(partial(run_inline, step), seconds)
+        return await step(self)
 
     async def map(self, work: Callable[[Sequence[T]], R], items: Sequence[T], seconds_each: float) -> list[R]:
         if not items:
@@ -43,7 +52,7 @@ class PooledCompute:
             for index, (start, end) in bounds:
                 results[index] = await self.call(partial(work, items[start:end]), (end - start) * seconds_each)
 
-        # At most one waiting batch for each worker, so that a large session cannot fill the queue.
+        # At most one waiting batch for each worker, so that a large session's items are not all pickled at once.
         await tasks.gather(*[lane] * min(count, self._pool.size))
         return [results[index] for index in range(count)]
 

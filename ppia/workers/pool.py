@@ -1,138 +1,134 @@
-"""A bounded set of worker processes, started on demand and served first come, first served."""
+"""A bounded set of worker processes, started on demand. Those who wait for one take turns."""
 
 import os
-import pickle
-import socket
-import subprocess
-import sys
-from collections.abc import AsyncIterator, Callable
+from collections import OrderedDict
+from collections.abc import AsyncIterator, Callable, Hashable
 from contextlib import asynccontextmanager, suppress
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import trio
 
 from ppia.errors import Unavailable, os_reason
-from ppia.workers.child import HEADER_BYTES, pack
+from ppia.workers.child import pack
+from ppia.workers.process import Progress, Worker, WorkerDied
+
+__all__ = ["Progress", "WorkerPool", "open_pool"]
 
 R = TypeVar("R")
-Progress = Callable[[float], None]
 
 # A cancelled job may finish if it is this close: otherwise hanging up in a loop would keep the pool restarting.
 _GRACE_SECONDS = 0.25
+_ATTEMPTS = 3
 
 
-class _WorkerDied(Exception):
-    pass
+class _Queue:
+    """Waiting jobs, one from each owner in turn, so that an owner with many does not hold up one with few."""
 
+    def __init__(self) -> None:
+        self.length = 0
+        self._owners: OrderedDict[Hashable, dict[trio.lowlevel.Task, bytes]] = OrderedDict()
+        self._handed: dict[trio.lowlevel.Task, Worker | None] = {}
 
-class _Worker:
-    def __init__(self, process: trio.Process, connection: socket.socket) -> None:
-        self._process = process
-        self._socket = connection
-        self._buffer = bytearray()
-        self.busy = False
+    def _remove(self, owner: Hashable, task: trio.lowlevel.Task) -> bytes:
+        job = self._owners[owner].pop(task)
+        self.length -= 1
+        if not self._owners[owner]:
+            del self._owners[owner]
+        return job
 
-    @classmethod
-    async def start(cls) -> Self:
-        ours, theirs = socket.socketpair()
-        with theirs, trio.CancelScope(shield=True):
-            try:
-                command = [sys.executable, "-P", "-m", "ppia.workers"]
-                process = await trio.lowlevel.open_process(command, stdin=theirs.fileno(), stdout=subprocess.DEVNULL)
-            except OSError:
-                ours.close()
-                raise
-        ours.setblocking(False)
-        return cls(process, ours)
+    async def wait(self, owner: Hashable, job: bytes) -> Worker | None:
+        task = trio.lowlevel.current_task()
+        self._owners.setdefault(owner, {})[task] = job
+        self.length += 1
 
-    async def submit(self, job: bytes) -> None:
-        # A bare socket: a stream's checkpoints would leave the worker idle for whole turns of a busy event loop.
-        self.busy = True
-        rest = memoryview(job)
-        while rest:
-            try:
-                rest = rest[self._socket.send(rest) :]
-            except BlockingIOError:
-                await trio.lowlevel.wait_writable(self._socket)
-            except OSError:
-                raise _WorkerDied from None
+        def leave(raise_cancel: object) -> trio.lowlevel.Abort:
+            self._remove(owner, task)
+            return trio.lowlevel.Abort.SUCCEEDED
 
-    async def outcome(self, progress: Progress | None) -> tuple[str, Any, float]:
-        while True:
-            while len(self._buffer) < (end := HEADER_BYTES + int.from_bytes(self._buffer[:HEADER_BYTES])):
-                await trio.lowlevel.wait_readable(self._socket)
-                try:
-                    data = self._socket.recv(2**16)
-                except OSError:
-                    data = b""
-                if not data:
-                    raise _WorkerDied
-                self._buffer += data
-            kind, value, cpu_seconds = pickle.loads(self._buffer[HEADER_BYTES:end])
-            del self._buffer[:end]
-            if kind != "progress":
-                self.busy = False
-                return kind, value, cpu_seconds
-            if progress:
-                progress(value)
+        await trio.lowlevel.wait_task_rescheduled(leave)
+        return self._handed.pop(task)
 
-    async def stop(self) -> None:
-        self._process.kill()
-        self._socket.close()
-        with trio.CancelScope(shield=True):
-            await self._process.wait()
+    def hand_over(self, worker: Worker | None) -> None:
+        """The next job begins now, not when its task wakes: on a busy event loop that is milliseconds later."""
+        owner = next(iter(self._owners))
+        self._owners.move_to_end(owner)
+        task = next(iter(self._owners[owner]))
+        job = self._remove(owner, task)
+        if worker:
+            worker.begin(job)
+        self._handed[task] = worker
+        trio.lowlevel.reschedule(task)
 
 
 class WorkerPool:
     def __init__(self, size: int | None = None) -> None:
         self.size = size or len(os.sched_getaffinity(0))
         self.cpu_seconds = 0.0
-        self._turns = trio.CapacityLimiter(self.size)
-        self._idle: list[_Worker] = []
+        self._running = 0
+        self._queue = _Queue()
+        self._idle: list[Worker] = []
         self._last_used = trio.current_time()
 
     @property
     def queued(self) -> int:
-        return self._turns.statistics().tasks_waiting
+        return self._queue.length
 
-    async def run(self, work: Callable[[], R], progress: Progress | None = None) -> R:
+    async def run(self, work: Callable[[], R], progress: Progress | None = None, *, owner: Hashable = None) -> R:
         """Run `work` in a worker, and again in a new one if that is killed: nothing it computed has been used."""
-        job = pack(work)
-        async with self._turns:
-            # Every idle worker may be dead, unnoticed so far.
-            for _ in range(len(self._idle) + 2):
-                with suppress(_WorkerDied):
-                    result: R = await self._attempt(job, progress)
-                    return result
-        raise Unavailable("worker processes keep dying; check the memory limit and the log", "worker-died")
-
-    async def _attempt(self, job: bytes, progress: Progress | None) -> Any:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        job, worker = pack(work), None
+        if self._running < self.size:
+            self._running += 1
+        else:
+            worker = await self._queue.wait(owner, job)
         try:
-            worker = self._idle.pop() if self._idle else await _Worker.start()
+            # Every idle worker may be dead, unnoticed so far.
+            for _ in range(len(self._idle) + _ATTEMPTS):
+                worker = worker or await self._begin(job)
+                with suppress(WorkerDied):
+                    result: R = await self._result(worker, progress)
+                    return result
+                await worker.stop()
+                worker = None
+            raise Unavailable("worker processes keep dying; check the memory limit and the log", "worker-died")
+        finally:
+            if worker and worker.busy:
+                await worker.stop()
+                worker = None
+            self._end_turn(worker)
+
+    async def _begin(self, job: bytes) -> Worker:
+        try:
+            worker = self._idle.pop() if self._idle else await Worker.start()
         except OSError as error:
             raise Unavailable(f"cannot start a worker process: {os_reason(error)}", "worker-died") from None
+        worker.begin(job)
+        return worker
+
+    async def _result(self, worker: Worker, progress: Progress | None) -> Any:
         try:
-            await worker.submit(job)
-            try:
-                kind, value, cpu_seconds = await worker.outcome(progress)
-            except trio.Cancelled:
-                with trio.move_on_after(_GRACE_SECONDS, shield=True), suppress(_WorkerDied):
-                    await worker.outcome(None)
-                raise
-        finally:
-            self._last_used = trio.current_time()
-            if worker.busy:
-                await worker.stop()
-            else:
-                self._idle.append(worker)
+            kind, value, cpu_seconds = await worker.outcome(progress)
+        except trio.Cancelled:
+            with trio.move_on_after(_GRACE_SECONDS, shield=True), suppress(WorkerDied):
+                await worker.outcome(None)
+            raise
         self.cpu_seconds += cpu_seconds
         if kind == "error":
             raise value
         return value
 
+    def _end_turn(self, worker: Worker | None) -> None:
+        self._last_used = trio.current_time()
+        if self.queued:
+            self._queue.hand_over(worker)
+            return
+        self._running -= 1
+        if worker:
+            self._idle.append(worker)
+
     async def warm(self, preload: Callable[[], object]) -> None:
         """Start the missing workers ahead of their first job; `preload` makes them import what they will need."""
-        if len(self._idle) + self._turns.borrowed_tokens < self.size:
+        if len(self._idle) + self._running < self.size:
             async with trio.open_nursery() as nursery:
                 for _ in range(self.size):
                     nursery.start_soon(self._try, preload)
