@@ -2,7 +2,8 @@
 
 import logging
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import trio
@@ -67,11 +68,20 @@ class Desk:
         self._learner.stop()
         return result
 
-    async def _serve(self, stream: trio.SocketStream, frames: FrameStream) -> None:
+    @contextmanager
+    def _admitted(self, stream: trio.SocketStream) -> Iterator[None]:
+        """Those who are turned away hold no place, or another user could fill them all."""
         if (uid := peer_uid(stream.socket.getsockopt)) not in (0, os.geteuid()):
             raise Unavailable(f"this agent serves only uid {os.geteuid()} and root, not uid {uid}", "forbidden")
-        if self._open > MAX_CONNECTIONS:
+        if self._open >= MAX_CONNECTIONS:
             raise Unavailable(f"the agent already has {MAX_CONNECTIONS} requests open; try again shortly", "busy")
+        self._open += 1
+        try:
+            yield
+        finally:
+            self._open -= 1
+
+    async def _serve(self, stream: trio.SocketStream, frames: FrameStream) -> None:
         request = await requests.receive_request(frames)
         caller = requests.ConnectedCaller(frames)
         async with open_nursery() as nursery:
@@ -86,14 +96,12 @@ class Desk:
 
     async def serve(self, stream: trio.SocketStream) -> None:
         frames = FrameStream(stream, "caller")
-        self._open += 1
         try:
-            await self._serve(stream, frames)
+            with self._admitted(stream):
+                await self._serve(stream, frames)
         except _CallerLeft:
             log.debug("a caller left; its work is stopped")
         except Exception as raised:
             error = _for_the_caller(raised)
             event = {"type": "error", "code": error.code, "detail": str(error), "status": error.exit_status}
             await frames.farewell(event)
-        finally:
-            self._open -= 1
