@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 import click
@@ -16,7 +16,7 @@ from ppia_carrier.cli.common import checked_name, config_option, open_store, rep
 from ppia_carrier.config import Config, load_config, parse_store
 from ppia_carrier.keys import Keys
 from ppia_carrier.store import audit, transfer
-from ppia_carrier.store.database import Database, StoreError
+from ppia_carrier.store.database import Database
 
 
 def _summary(counts: dict[str, int]) -> str:
@@ -52,19 +52,6 @@ def backup(file: Path, config_path: Path, as_json: bool) -> None:
 
 
 @contextmanager
-def _opened_backup(file: Path) -> Iterator[Database]:
-    with ExitStack() as stack:
-        try:
-            source = stack.enter_context(transfer.open_backup(file))
-        except (StoreError, BadInput) as error:
-            if isinstance(error, BadInput) and "not a ppia store" not in str(error):
-                raise
-            # The store's own words would name a temporary copy, and advise a restore.
-            raise BadInput(f"{file} is damaged or no ppia backup; name one made by 'ppia-carrier backup'") from None
-        yield source
-
-
-@contextmanager
 def _store_to_fill(config: Config) -> Iterator[Database]:
     """A lost store is made anew, and removed if the restore fails: an empty one would serve, and know no device."""
     store = config.store
@@ -97,7 +84,11 @@ def restore(file: Path, replace: bool, config_path: Path, as_json: bool) -> None
     """Put a backup in the store's place. Revocations stay; unused invitations and verdicts become void."""
     config = load_config(config_path)
     check_value, policy = Keys.load(config.keys).check_value, load_policy(config.policy)
-    with _opened_backup(file) as source, _store_to_fill(config) as database, database.transaction(write=True) as target:
+    with (
+        transfer.open_backup(file) as source,
+        _store_to_fill(config) as database,
+        database.transaction(write=True) as target,
+    ):
         counts = transfer.restore(target, source, check_value, policy, time.time(), replace=replace)
     report(as_json, {"restored": str(file), "rows": counts}, f"Restored {file} ({_summary(counts)}).")
 
@@ -111,7 +102,11 @@ def move_store(url: str, config_path: Path, as_json: bool) -> None:
     store, destination = load_config(config_path).store, parse_store(url, Path())
     if not isinstance(store, Path) or isinstance(destination, Path):
         raise BadInput("move-store goes from an SQLite store to a postgresql:// URL; otherwise use backup and restore")
-    with Database(store) as source, transfer.serving_lock(store, exclusive=True), Database(destination) as target:
+    with (
+        Database(store) as source,
+        transfer.serving_lock(store, exclusive=True),
+        Database(destination, create=True) as target,
+    ):
         counts = transfer.move(source, target)
     line = f"Copied everything ({_summary(counts)}). Set store to that URL in {config_path}, then delete {store}."
     report(as_json, {"rows": counts}, line)

@@ -1,0 +1,18 @@
+# Sourced inside the scratch root, before the page's commands. It stands in for what needs a network or a running systemd.
+rm -rf /etc/ppia /opt/ppia /var/lib/ppia-* /var/backups/ppia
+mkdir -p "$HOME" /opt/ppia/bin /run/units
+rm -f /etc/hosts
+echo "127.0.0.1 localhost carrier.example.org" > /etc/hosts
+
+sudo() {
+    case "$*" in
+        "apt-get install "* | "python3 -m venv /opt/ppia") ;;
+        "/opt/ppia/bin/pip install "*) ln -sf "$(dirname "$PYTHON")"/ppia{,-agent,-carrier} /opt/ppia/bin/ ;;
+        "-u "*) setpriv --reuid "$2" --regid "$2" --clear-groups "${@:3}" ;;
+        *) "$@" ;;
+    esac
+}
+
+systemctl() { "$PYTHON" -IS tests/service/scratch_root/systemctl.py "$@"; }
+
+journalctl() { cat "/run/units/$2.service.log"; }

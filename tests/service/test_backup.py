@@ -1,0 +1,111 @@
+"""`backup` and `restore`."""
+
+import os
+import shutil
+import stat
+
+import pytest
+import trio
+
+from ppia.errors import BadInput, Denied
+from tests.devices import Device
+from tests.service.support import OWNERS_SITES, accepted
+from tests.support import SITES_POLICY, invite, operate, prepare_carrier, start_carrier
+
+
+def store_of(carrier):
+    return carrier.folder / "data" / "carrier.db"
+
+
+def without_a_store(sandbox, keys_of):
+    """A new server that has only been given the key folder."""
+    carrier = sandbox.new_carrier(keys_of.settings["policy"])
+    shutil.copytree(keys_of.folder / "keys", carrier.folder / "keys")
+    return carrier
+
+
+@pytest.fixture
+def backup(own_carrier, tmp_path):
+    operate(own_carrier, "backup", tmp_path / "backup.db")
+    return tmp_path / "backup.db"
+
+
+async def test_a_backup_taken_among_sessions_serves_on_another_server(sandbox, own_carrier, tmp_path):
+    device, file = await Device.enrol(own_carrier, OWNERS_SITES), tmp_path / "busy.db"
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(trio.to_thread.run_sync, operate, own_carrier, "backup", file)
+        for _ in range(5):
+            assert await accepted(device)
+    assert [path.name for path in tmp_path.iterdir()] == ["busy.db"]
+    assert stat.S_IMODE(file.stat().st_mode) == 0o600
+
+    successor = without_a_store(sandbox, own_carrier)
+    operate(successor, "restore", file)
+    successor.start()
+    assert (await device.authenticate(OWNERS_SITES, address=successor.settings["address"])).token
+
+
+async def test_a_restore_while_serving_goes_back_but_reopens_nothing(own_carrier, tmp_path):
+    kept, revoked = [await Device.enrol(own_carrier, OWNERS_SITES) for _ in range(2)]
+    spent_later = invite(own_carrier)
+    operate(own_carrier, "backup", file := tmp_path / "backup.db")
+    content = file.read_bytes()
+    operate(own_carrier, "revoke", revoked.id)
+    later = await Device.enrol(own_carrier, OWNERS_SITES, invitation=spent_later)
+
+    with pytest.raises(BadInput, match="--replace"):
+        operate(own_carrier, "restore", file)
+    assert await accepted(later)
+    operate(own_carrier, "restore", file, "--replace")
+
+    assert await accepted(kept)
+    for device, reason in ((revoked, "revoked"), (later, "not enrolled")):
+        with pytest.raises(Denied, match=reason):
+            await accepted(device)
+    with pytest.raises(BadInput, match="invitation"):
+        await Device.enrol(own_carrier, OWNERS_SITES, invitation=spent_later)
+    assert await accepted(await Device.enrol(own_carrier, OWNERS_SITES))
+    assert file.read_bytes() == content
+
+
+def test_a_backup_overwrites_nothing(own_carrier, tmp_path):
+    (file := tmp_path / "monday.db").write_text("last week's")
+    with pytest.raises(BadInput, match="choose a new name"):
+        operate(own_carrier, "backup", file)
+    assert file.read_text() == "last week's"
+
+
+async def test_a_bad_backup_is_named_and_leaves_the_store_as_it_was(own_carrier, backup, tmp_path):
+    device, whole, file = await Device.enrol(own_carrier, OWNERS_SITES), backup.read_bytes(), tmp_path / "bad.db"
+    with pytest.raises(BadInput, match="cannot read"):
+        operate(own_carrier, "restore", file, "--replace")
+    for content in (b"", b"a shopping list" * 100, whole[: len(whole) // 2]):
+        file.write_bytes(content)
+        with pytest.raises(BadInput, match=f"^{file} is damaged or not a ppia backup"):
+            operate(own_carrier, "restore", file, "--replace")
+    assert await accepted(device)
+
+
+def test_a_backup_of_other_keys_is_refused_and_leaves_no_empty_store_to_serve(sandbox, backup):
+    stranger = without_a_store(sandbox, prepare_carrier(sandbox, SITES_POLICY))
+    with pytest.raises(BadInput, match="other key files"):
+        operate(stranger, "restore", backup)
+    assert list(store_of(stranger).parent.iterdir()) == []
+
+
+def test_a_deleted_store_is_not_restored_behind_the_back_of_its_carrier(sandbox, tmp_path):
+    carrier = start_carrier(sandbox, SITES_POLICY)
+    operate(carrier, "backup", file := tmp_path / "backup.db")
+    store_of(carrier).unlink()
+    with pytest.raises(BadInput, match="stop it first"):
+        operate(carrier, "restore", file)
+    carrier.stop()
+    assert operate(carrier, "restore", file)[0]["restored"] == str(file)
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give files away")
+def test_a_store_that_root_restores_belongs_to_the_owner_of_the_keys(sandbox, own_carrier, backup):
+    successor = without_a_store(sandbox, own_carrier)
+    os.chown(successor.folder / "keys", 61234, 61234)
+    operate(successor, "restore", backup)
+    assert store_of(successor).stat().st_uid == store_of(successor).parent.stat().st_uid == 61234

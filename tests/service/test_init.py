@@ -1,0 +1,120 @@
+"""`ppia-carrier init`, and the config that it writes."""
+
+import os
+import pwd
+import re
+import shutil
+import stat
+from types import SimpleNamespace
+
+import pytest
+
+from ppia.errors import BadInput
+from ppia_carrier.config import load_config
+from tests.support import operate, run_command
+
+as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can give files away")
+
+
+@pytest.fixture
+def place(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return SimpleNamespace(config_path=tmp_path / "etc" / "carrier.toml")
+
+
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+@pytest.mark.parametrize("umask", [0, 0o077])
+def test_secrets_are_private_and_the_rest_readable_whatever_the_umask(place, tmp_path, umask):
+    previous = os.umask(umask)
+    try:
+        operate(place, "init")
+    finally:
+        os.umask(previous)
+    modes = {str(path.relative_to(tmp_path)): stat.S_IMODE(path.stat().st_mode) for path in tmp_path.rglob("*")}
+    assert modes == {
+        "etc": 0o755,
+        **dict.fromkeys(["etc/carrier.toml", "etc/policy.toml", "etc/keys/ca.pem"], 0o644),
+        **dict.fromkeys(["etc/keys", "etc/data"], 0o700),
+        **dict.fromkeys(["etc/keys/ca.key", "etc/keys/blinding.json", "etc/keys/signing.json"], 0o600),
+        "etc/data/carrier.db": 0o600,
+    }
+
+
+def test_the_commented_lines_show_the_true_defaults(place):
+    operate(place, "init")
+    written = load_config(place.config_path)
+    text, count = re.subn(r"(?m)^# (?!workers)(\w+ = )", r"\1", place.config_path.read_text())
+    place.config_path.write_text(text)
+    assert count > 10 and load_config(place.config_path) == written
+    assert operate(place, "check")[0]["suite"] == "ristretto"
+
+
+@pytest.mark.parametrize(
+    ("options", "listen"), [([], "127.0.0.1:7443"), (["--address", "carrier.example:443"], "[::]:443")]
+)
+def test_monitoring_is_on_loopback_whatever_the_address(place, options, listen):
+    operate(place, "init", *options)
+    config = load_config(place.config_path)
+    assert (str(config.listen), config.monitor.host) == (listen, "127.0.0.1")
+    place.config_path.write_text(re.sub("(?m)^monitor = .*", "", place.config_path.read_text()))
+    assert load_config(place.config_path).monitor.host == "127.0.0.1"
+
+
+def test_nothing_is_overwritten(place, tmp_path):
+    operate(place, "init")
+    before = contents(tmp_path)
+    done = run_command("ppia_carrier", "init", "--config", place.config_path)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1) and "not an empty folder" in done.stderr
+    assert contents(tmp_path) == before
+
+    shutil.rmtree(tmp_path / "etc" / "keys")
+    with pytest.raises(BadInput, match="init keeps it"):
+        operate(place, "init", "--address", "other.example:1")
+    edited = {path: f"# mine\n{path.read_text()}" for path in tmp_path.glob("etc/*.toml")}
+    for path, text in edited.items():
+        path.write_text(text)
+    operate(place, "init")
+    assert {path: path.read_text() for path in edited} == edited
+
+
+def test_a_store_in_use_gets_no_new_keys(place, own_carrier):
+    with pytest.raises(BadInput, match="restore that folder"):
+        operate(place, "init", "--store", own_carrier.folder / "data" / "carrier.db")
+    assert not place.config_path.exists()
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ("--address carrier.example", "host:port"),
+        ("--address=", "host:port"),
+        ("--address 0.0.0.0:7443", "what devices connect to"),
+        ("--api localhost:70000", "api: .* host:port"),
+        ("--monitor 127.0.0.1:7443", "a port of their own"),
+        ("--store mysql://localhost/ppia", "postgresql://"),
+        ("--keys both --store both/carrier.db", "keep them apart"),
+        ("--keys notes", "not an empty folder"),
+        ("--policy absent.toml", "absent.toml"),
+        ("--policy notes", "notes"),
+        ("--owner no-such-account", "no account|only root"),
+        pytest.param("--owner nobody --store carrier.db", "holds other files", marks=as_root),
+        pytest.param("--owner nobody --store etc/carrier.db", "would own the folder", marks=as_root),
+    ],
+)
+def test_a_bad_option_is_named_and_creates_nothing(place, tmp_path, options, reason):
+    (tmp_path / "notes").write_text("not a policy")
+    before = contents(tmp_path)
+    with pytest.raises(BadInput, match=reason):
+        operate(place, "init", *options.split())
+    assert contents(tmp_path) == before
+
+
+@as_root
+def test_the_owner_gets_the_keys_and_the_store_but_not_the_config(place, tmp_path):
+    operate(place, "init", "--owner", "nobody")
+    for path in tmp_path.rglob("*"):
+        given = {"keys", "data"} & set(path.relative_to(tmp_path).parts)
+        assert path.stat().st_uid == (pwd.getpwnam("nobody").pw_uid if given else 0), path

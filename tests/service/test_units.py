@@ -1,0 +1,30 @@
+"""The unit files, as systemd's own tools judge them."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.service.support import CHECKOUT, program
+
+UNITS = CHECKOUT / "systemd"
+
+
+def analyze(*arguments):
+    return subprocess.run([program("systemd-analyze"), *arguments], capture_output=True, text=True)
+
+
+def test_verify_has_nothing_to_say(tmp_path):
+    # It insists that the programs exist, and ppia is not installed on this machine.
+    for unit in UNITS.glob("ppia-*.s[eo]*"):
+        (tmp_path / unit.name).write_text(re.sub(r"/usr/local/bin/\S+", sys.executable, unit.read_text()))
+    names = [str(path).replace("@.", "@some-user.") for path in tmp_path.iterdir()]
+    done = analyze("verify", *names)
+    assert (len(names), done.returncode, done.stdout + done.stderr) == (6, 0, "")
+
+
+@pytest.mark.parametrize(("unit", "most"), [("ppia-carrier.service", 1.5), ("ppia-agent@.service", 2.5)])
+def test_the_exposure_is_low(unit, most):
+    report = analyze("security", "--offline=true", UNITS / unit).stdout
+    assert float(re.search(r"Overall exposure level for \S+ ([\d.]+)", report)[1]) <= most
