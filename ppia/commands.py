@@ -64,6 +64,9 @@ def _explain(error: BaseException) -> PpiaError:
 
 
 def run(group: click.Group) -> NoReturn:
+    if sys.argv[1:]:
+        # click answers this variable, for shell completion, with exit status 0, which PAM would take for an accept.
+        os.environ.pop(f"_{group.name}_COMPLETE".upper().replace("-", "_"), None)
     try:
         status = group.main(prog_name=group.name, standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as usage:

@@ -70,7 +70,8 @@ class Signer:
     def sign(self, claims: dict[str, Any]) -> str:
         self._follow_rotation()
         key_id, key = self._current
-        return jwt.encode(claims, key, "EdDSA", {"kid": key_id})
+        # UTF-8, not json's escapes, with which the longest legal names would pass the limits on a token's size.
+        return jwt.api_jws.encode(msgspec.json.encode(claims), key, "EdDSA", {"kid": key_id})
 
     def _still_published(self, now: float) -> list[_Retired]:
         return [key for key in self._file.retired if now - key.at < _PUBLISH_RETIRED_SECONDS]

@@ -27,8 +27,9 @@ def jwks(config_path: Path, as_json: bool) -> None:
 @json_option
 def rotate_key(compromised: bool, config_path: Path, as_json: bool) -> None:
     """Sign verdicts with the next key, which is already published. Verdicts in flight stay good."""
-    key_id = Keys.load(load_config(config_path).keys).signer.rotate(time.time(), compromised=compromised)
+    # The store comes first: trying again after its error must not rotate twice, and outrun saved key sets.
     with transaction(config_path, write=True) as connection:
+        key_id = Keys.load(load_config(config_path).keys).signer.rotate(time.time(), compromised=compromised)
         audit.append(connection, time.time(), "rotate-key", None, key=key_id, compromised=compromised)
     when = "now" if compromised else "before the next rotation"
     report(as_json, {"key": key_id}, f"Signing with key {key_id}. Refresh every saved copy of the key set {when}.")

@@ -1,0 +1,48 @@
+"""One attempt: who may ask, a fresh nonce to their agent, and the carrier's signature on the answer."""
+
+import os
+
+from ppia.client import Client
+from ppia.clock import describe_duration
+from ppia.errors import Denied, PpiaError, Unavailable
+from ppia.pam.caller import check_caller
+from ppia.pam.config import Config
+from ppia.pam.request import Request
+from ppia.verdict import verify
+
+# The agent's own words are never shown: they would reach root's log, and the screen above a password prompt.
+_FAULTS = {
+    "agent-down": "the agent is not running; start its socket unit",
+    "timeout": "the agent gave no answer in time; see its log",
+    "unreachable": "the agent cannot reach the carrier; check the network",
+    "revoked": "this device is revoked; ask the operator for a new invitation",
+    "unknown-device": "the carrier does not know this device; enrol with a new invitation",
+}
+
+
+def _ask_agent(config: Config, account: str, audience: str, nonce: str) -> str:
+    client = Client(config.sockets / f"{account}.sock", timeout=config.timeout)
+    try:
+        result = client.authenticate(audience=audience, nonce=nonce)
+    except PpiaError as error:
+        kind = Denied if isinstance(error, Denied) else Unavailable
+        if error.code in _FAULTS:
+            raise kind(_FAULTS[error.code], error.code) from None
+        raise kind("the agent gave no verdict; 'ppia status' says why") from None
+    if result.retry_after is not None:
+        raise Denied(f"this device is locked out; try again in {describe_duration(result.retry_after)}", "locked")
+    if result.token is None:
+        raise Denied("the carrier did not recognise the owner; sign in another way", "rejected")
+    return result.token
+
+
+def authenticate(request: Request, config: Config) -> None:
+    """Returns only for the owner. The agent is asked last, so that a refused caller costs the owner no guess."""
+    if request.service not in config.services:
+        raise Denied(f"'{request.service}' may not use ppia; add it to services in {config.path}", "service")
+    if request.account not in config.users:  # not quoted: people type their password for their name
+        raise Denied(f"this account does not use ppia; add it to [users] in {config.path}", "unknown-user")
+    check_caller(request)
+    audience, nonce = f"pam://{os.uname().nodename}/{request.service}", os.urandom(16).hex()
+    token = _ask_agent(config, request.account, audience, nonce)
+    verify(token, config.keys, audience=audience, nonce=nonce, user=config.users[request.account])
