@@ -20,7 +20,7 @@ Operation = Callable[Concatenate[Connection, P], R]
 
 _ADVISORY_LOCK = int.from_bytes(b"ppia")
 _WAIT = "try again, or end the program that holds it"
-_RESTORE = "move it aside with its -wal and -shm files, then run 'ppia-carrier restore'"
+_RESTORE = "stop the carrier, move it aside with its -wal and -shm files, then run 'ppia-carrier restore'"
 # By SQLite's primary result code, or PostgreSQL's SQLSTATE.
 _CURES: dict[int | str, str] = {
     sqlite3.SQLITE_BUSY: _WAIT,
@@ -88,7 +88,7 @@ class Database:
     def _bring_up_to_date(self, create: bool) -> None:
         with self.transaction(write=False) as connection:
             revision = _revision(connection)
-        if revision is None and self._is_sqlite and not create:
+        if revision is None and not create:
             raise BadInput(
                 f"{self.name} is empty or not a ppia store; check store in the config, or run 'ppia-carrier restore'",
                 "empty-store",

@@ -1,0 +1,17 @@
+from contextlib import closing
+
+import pytest
+
+from ppia.trial.sandbox import Sandbox
+from tests.cluster.cluster import HAPROXY, Cluster
+from tests.postgres import postgres  # noqa: F401
+
+
+@pytest.fixture(scope="module")
+def cluster(request):
+    if not HAPROXY:
+        pytest.skip("HAProxy is not installed")
+    store = request.getfixturevalue("postgres").new_database()
+    with Sandbox() as sandbox, closing(Cluster(sandbox, store)) as cluster:
+        cluster.start()
+        yield cluster

@@ -1,0 +1,96 @@
+"""A really full file system: a small tmpfs in a mount namespace that ends with the test."""
+
+import errno
+import json
+import shutil
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from ppia.trial.daemon import python_module
+from tests.faults.rig import failure_of, new_profile
+from tests.support import SITES_POLICY, invite, operate, prepare_carrier
+
+
+class SmallDisk:
+    def __init__(self, folder, holder):
+        self.folder = folder
+        self.enter = ["nsenter", f"--mount=/proc/{holder}/ns/mnt"]
+        self.from_outside = Path(f"/proc/{holder}/root{folder}")
+
+    @contextmanager
+    def full(self, spare=0):
+        filler = self.from_outside / "filler"
+        with filler.open("wb", buffering=0) as file:
+            with pytest.raises(OSError) as raised:
+                for _ in range(1000):
+                    file.write(bytes(2**16))
+            assert raised.value.errno == errno.ENOSPC
+            file.truncate(file.tell() - spare)
+        yield
+        filler.unlink()
+
+    def operate(self, carrier, *arguments):
+        command = python_module("ppia_carrier", *arguments, "--config", carrier.config_path, "--json")
+        return subprocess.run([*self.enter, *command], capture_output=True, text=True)
+
+
+@pytest.fixture
+def disk(sandbox):
+    if not (shutil.which("unshare") and shutil.which("nsenter")):
+        pytest.skip("needs unshare and nsenter")
+    folder = sandbox.folder / "disk"
+    folder.mkdir()
+    command = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs -o size=4m small "$0" && echo mounted && cat', folder]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        if not holder.stdout.readline():
+            pytest.skip("mounting a tmpfs needs root")
+        yield SmallDisk(folder, holder.pid)
+
+
+def test_with_a_full_disk_on_either_side_nothing_is_decided_or_lost(sandbox, disk):
+    carrier = prepare_carrier(sandbox, SITES_POLICY, {"workers": 1})
+    first, second, third = (invite(carrier, "alice") for _ in range(3))
+    shutil.copy(carrier.folder / "data/carrier.db", disk.from_outside)
+    carrier.configure({"store": disk.folder / "carrier.db"})
+    agent = sandbox.new_agent("workers = 1")
+    for daemon in (carrier, agent):
+        daemon.command[:0] = disk.enter
+    carrier.start()
+    agent.start()
+    client, old, new = agent.client, new_profile(), new_profile()
+    client.enroll(first, old)
+
+    with disk.full():
+        errors = [failure_of(client.authenticate, old), failure_of(client.authenticate, new)]
+        errors.append(failure_of(client.enroll, second, new))
+        assert {(error.code, str(error)) for error in errors} == {("store", str(errors[0]))}
+        assert "disk is full; check" in carrier.log
+    assert client.authenticate(old)
+    client.enroll(second, new)
+
+    agent.stop()
+    shutil.copytree(agent.state_folder, disk.from_outside / "state")
+    agent.command[agent.command.index("--state") + 1] = str(disk.folder / "state")
+    agent.start()
+    with disk.full():
+        error = failure_of(client.enroll, third, old)
+        assert error.code == "state" and "No space left on device" in str(error)
+    assert client.authenticate(new)
+    client.enroll(third, old)
+    assert client.authenticate(old)
+    rows = map(json.loads, disk.operate(carrier, "audit").stdout.splitlines())
+    events = [row.get("decision", row["event"]) for row in rows if row["event"] != "invite"]
+    assert events == ["enrol", "accept", "replace", "accept", "replace", "accept"]
+
+
+@pytest.mark.parametrize("room", [0.5, 1.5], ids=["for half of it", "for its log but not for both"])
+def test_a_backup_that_does_not_fit_is_an_error_and_leaves_no_file(sandbox, disk, room):
+    carrier = prepare_carrier(sandbox, SITES_POLICY)
+    operate(carrier, "invite", *(f"{number:0200}" for number in range(1000)))
+    with disk.full(spare=int(room * (carrier.folder / "data/carrier.db").stat().st_size)):
+        done = disk.operate(carrier, "backup", disk.folder / "backup.db")
+        assert done.returncode == 3 and len(done.stderr.splitlines()) == 1, done
+    assert list(disk.from_outside.iterdir()) == []

@@ -1,0 +1,97 @@
+"""The carrier's transactions on a real store, without a network or any arithmetic."""
+
+import secrets
+import threading
+import time
+import tomllib
+from concurrent.futures import ThreadPoolExecutor
+
+from sqlalchemy import select
+
+from ppia.errors import PpiaError
+from ppia.features.policy_file import parse_policy
+from ppia.wire import messages as m
+from ppia_carrier.config import parse_config
+from ppia_carrier.decision import Attempt, decide
+from ppia_carrier.signing import Signer
+from ppia_carrier.store import audit, devices, invitations, key_check, policies, schema, verdicts
+from tests.support import SITES_POLICY
+
+POLICY = parse_policy(tomllib.loads(SITES_POLICY))
+RECORD = {"sites": {"points": bytes(range(256))}}
+OWN_KEYS = "own keys"
+ATTEMPTS = 3
+PASS, FAIL = {"sites": 5}, {"sites": 0}
+
+
+def contents(database):
+    with database.transaction(write=False) as connection:
+        return {
+            name: connection.execute(select(table).order_by(*table.primary_key)).all()
+            for name, table in schema.metadata.tables.items()
+        }
+
+
+def race(*calls):
+    """Each call's result or `PpiaError`, after starting them all at one moment."""
+    start = threading.Barrier(len(calls))
+
+    def run(call):
+        start.wait()
+        try:
+            return call()
+        except PpiaError as error:
+            return error
+
+    with ThreadPoolExecutor(len(calls)) as threads:
+        return list(threads.map(run, calls))
+
+
+class Clerk:
+    def __init__(self, database, folder):
+        self.database = database
+        settings = {"address": "localhost:1", "listen": "localhost:1", "lockout": {"attempts": ATTEMPTS, "first": "1h"}}
+        self._config = parse_config(settings, folder / "carrier.toml")
+        Signer.create(folder / "signing.json")
+        self._signer = Signer(folder / "signing.json")
+        self.write(key_check.bind, OWN_KEYS)
+        self.policy_id = self.write(policies.put_in_force, POLICY)
+
+    def write(self, operation, *arguments, **options):
+        with self.database.transaction(write=True) as connection:
+            return operation(connection, *arguments, **options)
+
+    def invite(self, user="alice"):
+        return self.write(invitations.create, user, time.time(), 3600)
+
+    def new_enrolment(self):
+        return devices.NewEnrolment(secrets.token_bytes(32), secrets.token_bytes(16), self.policy_id, RECORD)
+
+    def enrol(self, token=None, previous=None):
+        new = self.new_enrolment()
+        self.write(devices.enrol, token or self.invite(), new, previous and previous.key_fingerprint, time.time())
+        return self.write(devices.find, new.key_fingerprint)
+
+    def decide_in(self, connection, device, scores):
+        attempt = Attempt(device.key_fingerprint, POLICY.shape, m.Begin("shop", "nonce"))
+        return decide(connection, self._config, self._signer, attempt, scores)
+
+    def decide(self, device, scores):
+        return self.write(self.decide_in, device, scores)
+
+    def redeem(self, token, audience="shop", later=0):
+        return self.write(verdicts.redeem, token, audience, time.time() + later)
+
+    def audit(self, **which):
+        with self.database.transaction(write=False) as connection:
+            return list(audit.entries(connection, **which))
+
+    def fill(self):
+        """Leaves a row in every table. Returns a device."""
+        device = self.enrol(self.invite("Zoë 李"))
+        self.write(devices.update, device.id, thresholds={"sites": 4})
+        self.write(verdicts.register, "shop", time.time())
+        self.decide(device, PASS)
+        self.decide(device, FAIL)
+        assert all(contents(self.database).values())
+        return device

@@ -1,0 +1,124 @@
+import threading
+import time
+
+import pytest
+import trio
+
+from ppia.errors import BadInput, Denied, ProtocolError
+from ppia.wire import messages as m
+from ppia.wire.frames import encode_frame
+from ppia_carrier.store import audit, devices, invitations, schema
+from ppia_carrier.store.database import StoreError
+from tests.store.clerk import FAIL, PASS, RECORD, contents
+
+
+def refuse_inserts(connection, table):
+    if connection.dialect.name == "sqlite":
+        connection.exec_driver_sql(f"CREATE TRIGGER no BEFORE INSERT ON {table} BEGIN SELECT RAISE(ABORT, 'no'); END")
+    else:
+        connection.exec_driver_sql(f"ALTER TABLE {table} ADD CHECK (false) NOT VALID")
+
+
+def test_an_enrolment_reads_back_as_it_was_written(clerk):
+    device = clerk.enrol(clerk.invite("Zoë 李"))
+    assert clerk.write(devices.find_with_record, device.key_fingerprint) == (device, RECORD)
+    assert (device.user, device.rule.thresholds) == ("Zoë 李", {"sites": 3})
+
+
+def test_a_replacement_keeps_the_id_and_retires_the_key(clerk):
+    old = clerk.enrol()
+    assert clerk.enrol(previous=old).id == old.id
+    with pytest.raises(Denied, match="not enrolled"):
+        clerk.decide(old, PASS)
+
+
+@pytest.mark.parametrize("table", ["records", "audit"])
+def test_an_enrolment_that_fails_halfway_changes_nothing(clerk, table):
+    old, token = clerk.enrol(), clerk.invite()
+    clerk.write(refuse_inserts, table)
+    before = contents(clerk.database)
+    for previous in (old, None):
+        with pytest.raises(StoreError):
+            clerk.enrol(token, previous)
+    assert contents(clerk.database) == before
+
+
+def test_no_outcome_is_given_if_it_cannot_be_audited(clerk):
+    device = clerk.enrol()
+    clerk.write(refuse_inserts, "audit")
+    before = contents(clerk.database)
+    for scores in (PASS, FAIL, ProtocolError("a bad proof")):
+        with pytest.raises(StoreError):
+            clerk.decide(device, scores)
+    assert contents(clerk.database) == before
+
+
+def test_failures_and_refusals_lock_a_device_and_an_accept_forgets_them(clerk):
+    device, refusal = clerk.enrol(), ProtocolError("a bad proof")
+    outcomes = [clerk.decide(device, each).outcome for each in (FAIL, FAIL, PASS, FAIL, refusal, FAIL, PASS)]
+
+    assert outcomes == ["reject", "reject", "accept", "reject", "refused", "reject", "locked"]
+    assert [row["decision"] for row in clerk.audit(last=7)] == outcomes
+
+
+def test_a_reject_has_the_size_of_an_accept(clerk):
+    device = clerk.enrol()
+    accept, reject = (encode_frame(m.to_document(clerk.decide(device, each).answer)) for each in (PASS, FAIL))
+    assert len(accept) == len(reject)
+
+
+def test_a_verdict_is_redeemed_once_by_its_audience_in_its_time(clerk):
+    token = clerk.decide(clerk.enrol(), PASS).answer.token
+    assert clerk.redeem(token, "other shop") is None
+    assert clerk.redeem(token, later=3600) is None
+    assert clerk.redeem(token, later=-3600) is None
+    assert clerk.redeem(token)["scores"] == PASS
+    assert clerk.redeem(token) is None
+
+
+def test_revocation_voids_a_verdict_that_was_already_issued(clerk):
+    device = clerk.enrol()
+    token = clerk.decide(device, PASS).answer.token
+    clerk.write(devices.revoke, device, time.time())
+    assert clerk.redeem(token) is None
+
+
+def test_an_invitation_expires_and_is_pruned_later(clerk):
+    token, month = clerk.invite(), 31 * 86400
+    for later, words in ((86400, "expired"), (month, "unknown")):
+        clerk.write(invitations.prune, time.time() + later)
+        with pytest.raises(BadInput, match=words):
+            clerk.write(invitations.check, token, time.time() + later)
+
+
+def test_a_damaged_record_is_an_error_and_not_a_reject(clerk):
+    device = clerk.enrol()
+    clerk.write(lambda connection: connection.execute(schema.records.update(), {"features": b"\x80"}))
+    with pytest.raises(StoreError, match="damaged"):
+        clerk.write(devices.find_with_record, device.key_fingerprint)
+
+
+def test_the_audit_log_is_filtered_and_pruned(clerk):
+    for at, user in enumerate("abab"):
+        clerk.write(audit.append, at, "unlock", user, number=at)
+
+    def numbers(**which):
+        return [row["number"] for row in clerk.audit(**which)]
+
+    assert (numbers(who="a"), numbers(since=2), numbers(who="a", last=1)) == ([0, 2], [2, 3], [2])
+    assert clerk.write(audit.prune, 3) == 3
+    assert numbers() == [3]
+
+
+async def test_a_read_that_hangs_does_not_hold_its_caller(database):
+    answered, finished = threading.Event(), threading.Event()
+
+    def hang(connection):
+        trio.from_thread.run_sync(scope.cancel)
+        answered.wait(10)
+        finished.set()
+
+    with trio.CancelScope() as scope:
+        await database.read(hang)
+    assert not finished.is_set()
+    answered.set()
