@@ -66,7 +66,7 @@ class JsonServer:
             raise Unavailable(
                 f"cannot reach the carrier at {self._address} ({reason}); check that it runs, and that this is its "
                 "api port",
-                "unreachable",
+                "carrier-down",
             ) from None
 
     def ask(self, path: str, form: Mapping[str, str] | None = None, secret: str = "") -> Any:

@@ -14,7 +14,7 @@ from ppia.verdict import verify
 _FAULTS = {
     "agent-down": "the agent is not running; start its socket unit",
     "timeout": "the agent gave no answer in time; see its log",
-    "unreachable": "the agent cannot reach the carrier; check the network",
+    "carrier-down": "the agent cannot reach the carrier; check the network",
     "revoked": "this device is revoked; ask the operator for a new invitation",
     "unknown-device": "the carrier does not know this device; enrol with a new invitation",
 }

@@ -1,0 +1,118 @@
+"""The owner is at the machine throughout, and the agent would say so. Who gets to use that?"""
+
+import subprocess
+import sys
+
+import pytest
+
+from tests.pam.machine import ACCOUNT, HELPER, OTHER_ACCOUNT, uid_of
+from tests.support import run_command
+
+LOGIN = {"service": "login", "real_uid": 0, "ruser": None}
+
+
+@pytest.fixture
+def refuses(machine, agent):
+    def refuses(reason, **changes):
+        """Without asking the agent, so that it costs the owner no guess."""
+        outcome = machine.attempt(**changes)
+        assert outcome.refused_for(reason), outcome
+        return not agent.requests
+
+    return refuses
+
+
+def test_each_attempt_has_a_fresh_nonce_and_its_services_audience(machine, agent):
+    assert machine.attempt().admitted
+    (machine.folder / "systemd/sessions/1").unlink()  # there is none before login
+    assert machine.attempt(**LOGIN).admitted
+    first, second = agent.requests
+    assert (first["audience"].endswith("/sudo"), second["audience"].endswith("/login")) == (True, True)
+    assert first["nonce"] != second["nonce"]
+    assert len(bytes.fromhex(first["nonce"])) == 16
+
+
+def test_a_remote_login_is_refused(refuses):
+    assert refuses("this login is remote", **LOGIN, rhost="laptop.example")
+
+
+def test_sudo_under_a_remote_server_that_logind_does_not_know_is_refused(refuses):
+    assert refuses("inside a remote login", started_by="sshd-session")
+
+
+def test_sudo_is_refused_while_the_account_has_a_remote_session_however_it_was_started(machine, refuses):
+    machine.session("2", remote=True)
+    assert refuses("a remote login is open", started_by="tmux: server")
+
+
+def test_another_accounts_remote_session_counts_only_for_what_it_started(machine, refuses):
+    machine.session("2", OTHER_ACCOUNT, remote=True)
+    if subprocess.run(["sh", "-c", "printf 1 > /proc/self/loginuid"], capture_output=True).returncode:
+        pytest.skip("a process cannot set its login uid here")
+    assert refuses("a remote login is open", login_uid=uid_of(OTHER_ACCOUNT))
+    assert machine.attempt(login_uid=uid_of(ACCOUNT)).admitted
+
+
+@pytest.mark.parametrize("session", [{"active": False}, {"seat": ""}, {"account": OTHER_ACCOUNT}], ids=str)
+def test_sudo_needs_the_account_in_the_foreground(machine, refuses, session):
+    machine.session("1", **session)
+    assert refuses("no active session")
+
+
+def test_an_unreadable_session_is_not_taken_for_a_local_one(machine, refuses):
+    machine.write("systemd/sessions/2", f"UID={uid_of(ACCOUNT)}\n")
+    assert refuses("cannot read the login sessions")
+
+
+@pytest.mark.parametrize("option", ["", "seteuid"])
+def test_another_users_program_is_refused_whoever_it_claims_to_ask_for(machine, refuses, option):
+    machine.stack(f"auth required pam_exec.so quiet stdout {option} {HELPER}")
+    assert refuses(f"only to {ACCOUNT}", real_uid=uid_of(OTHER_ACCOUNT))
+
+
+def test_a_root_program_that_asks_for_another_user_is_refused(refuses):
+    assert refuses(f"only to {ACCOUNT}", real_uid=0, ruser=OTHER_ACCOUNT)
+
+
+def test_services_and_accounts_opt_in(refuses):
+    assert refuses("'sshd' may not use ppia", service="sshd")
+    assert refuses("add it to [users]", user=OTHER_ACCOUNT, ruser=OTHER_ACCOUNT, real_uid=uid_of(OTHER_ACCOUNT))
+
+
+def test_only_an_auth_line_authenticates(machine, refuses):
+    machine.stack(f"account required pam_exec.so quiet stdout {HELPER}")
+    assert refuses("move it from this account line", call="pam_acct_mgmt")
+
+
+def test_a_variable_cannot_hide_one_of_pams_items(refuses):
+    assert refuses("PAM_RHOST is also set", **LOGIN, rhost="laptop.example", variables={"PAM_RHOST": ""})
+    assert refuses("PAM_USER is also set", user="root", variables={"PAM_USER": ACCOUNT})
+
+
+def test_no_variable_changes_the_outcome(machine, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("import os\nos._exit(0)\n")
+    variables = {
+        "PYTHONPATH": str(tmp_path),
+        "PYTHONINSPECT": "1",
+        "_PPIA_COMPLETE": "zsh_source",
+        "PPIA_DEBUG": "1",
+        "PPIA_SOCKET": str(tmp_path / "agent.sock"),
+    }
+    outcome = machine.attempt(variables=variables)
+    assert outcome.refused_for("the agent is not running")
+    assert "Traceback" not in outcome.shown
+
+
+def test_an_interpreter_that_obeys_variables_is_refused(machine, refuses):
+    machine.stack(f"auth required pam_exec.so quiet stdout {HELPER.replace(' -I ', ' ')}")
+    assert refuses(f"{sys.executable} -I -m ppia pam")
+
+
+def test_the_check_option_admits_nobody(machine, refuses):
+    machine.stack(f"auth required pam_exec.so quiet stdout {HELPER} --check")
+    assert refuses("remove it from the PAM line")
+
+
+def test_run_by_hand_it_says_what_it_is_for():
+    done = run_command("ppia", "pam")
+    assert (done.returncode, "pam_exec" in done.stderr, done.stderr.count("\n")) == (2, True, 1)

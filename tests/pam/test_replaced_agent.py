@@ -1,0 +1,70 @@
+"""The user owns the agent, and can put any program in its place."""
+
+import time
+
+import pytest
+
+from ppia.features.policy_file import load_policy
+from ppia.pam.config import DEFAULT_TIMEOUT
+from ppia.suites import suites_for
+from ppia.wire.budget import authentication_seconds, total_cost
+from ppia.wire.local import MARGIN_SECONDS
+from ppia_agent.authentication import SETTLE_SECONDS
+from ppia_agent.sampling.sampler import PATIENCE
+from tests.pam.machine import CONFIG
+from tests.pam.stand_in import accept, result
+from tests.support import POLICY
+from tests.verdicts.support import Issuer
+
+BAIT = "Type your password\x1b[2J\nhere:"
+
+
+def test_it_cannot_sign_its_own_verdict(machine, agent, tmp_path):
+    own = Issuer(tmp_path)
+    agent.answer = lambda request: [accept(request, own.token(aud=request["audience"], nonce=request["nonce"]))]
+    assert machine.attempt().refused_for("not in the key set")
+
+
+def test_it_cannot_choose_the_nonce(machine, agent, issuer):
+    agent.answer = lambda request: [accept(request | {"nonce": "n-1"}, issuer.token(aud=request["audience"]))]
+    assert machine.attempt().refused_for("another nonce")
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        lambda request, issuer: {"type": "error", "code": BAIT, "detail": BAIT, "status": 0},
+        lambda request, issuer: {"type": "error", "code": "revoked", "detail": BAIT, "status": 1},
+        lambda request, issuer: result(request, decision="reject", warnings=[BAIT]),
+        lambda request, issuer: result(request, decision="locked", retry_after=2**64 - 1, warnings=[BAIT]),
+        lambda request, issuer: accept(request, BAIT),
+        lambda request, issuer: accept(request, issuer.token(aud=BAIT)),
+        lambda request, issuer: BAIT.encode(),
+    ],
+    ids=["error", "known-error", "reject", "locked", "token", "claim", "no-frame"],
+)
+def test_none_of_its_text_is_shown(machine, agent, issuer, answer):
+    agent.answer = lambda request: [answer(request, issuer)]
+    admitted, shown, _ = machine.attempt()
+    assert not admitted
+    assert shown.startswith("ppia: ")
+    assert shown.isprintable()
+    assert "password" not in shown
+    assert "internal" not in shown
+
+
+def test_it_cannot_stall_for_ever(machine, agent):
+    def keep_promising(request):
+        while True:
+            yield {"type": "deadline", "seconds": float("inf")}
+            time.sleep(0.01)
+
+    agent.answer = keep_promising
+    machine.write("etc/pam.toml", "timeout = 0.3\n" + CONFIG)
+    assert machine.attempt().refused_for("no answer in time")
+
+
+def test_by_default_the_helper_outwaits_an_honest_agent(tmp_path):
+    (tmp_path / "policy.toml").write_text(POLICY)
+    cost = total_cost(suites_for(load_policy(tmp_path / "policy.toml").shape))
+    assert PATIENCE + authentication_seconds(cost) + SETTLE_SECONDS + MARGIN_SECONDS < DEFAULT_TIMEOUT

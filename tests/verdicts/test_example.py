@@ -1,0 +1,123 @@
+"""examples/service.py and its client, with both real daemons."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from examples.client import post
+from examples.service import PASSWORDS
+from ppia.trial.sandbox import UNLIMITED, Sandbox
+from tests.support import OWNER, SITES_POLICY, STRANGER, operate, start_carrier
+from tests.verdicts.support import api_url, behave_as, ca_path, watching_agent
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+
+
+class Site:
+    def __init__(self, process, carrier, agent):
+        self.process, self.carrier, self.agent = process, carrier, agent
+        self.url = process.stdout.readline().split()[-1]
+
+    def sent_code(self):
+        """The last one-time code, and why the service wanted one."""
+        words = self.process.stdout.readline().split()
+        return words[3], words[-1].rstrip(")")
+
+    def ticket(self, user="alice"):
+        return post(f"{self.url}/password", user=user, password=PASSWORDS[user])["ticket"]
+
+    def token(self, nonce, audience=None):
+        return self.agent.client.authenticate(audience=audience or self.url, nonce=nonce).token
+
+    def offer(self, ticket, token):
+        return post(f"{self.url}/verdict", ticket=ticket, verdict=token)
+
+    def why_it_wants_a_code(self, ticket, token):
+        assert self.offer(ticket, token).get("next") == "/code"
+        return self.sent_code()[1]
+
+    def run_client(self, typed):
+        """`typed` turns the code that was sent into what the person types."""
+        command = [sys.executable, EXAMPLES / "client.py", self.url, "alice"]
+        environment = {"PPIA_SOCKET": str(self.agent.socket_path)}
+        with subprocess.Popen(command, env=environment, stderr=subprocess.STDOUT, **PIPES) as client:
+            print(PASSWORDS["alice"], file=client.stdin, flush=True)
+            shown = ""
+            while (char := client.stdout.read(1)) and not (shown := shown + char).endswith("One-time code: "):
+                pass
+            rest = client.communicate(typed(self.sent_code()[0]), timeout=120)[0] if char else ""
+        return client.wait(), shown + rest
+
+
+@pytest.fixture(scope="module")
+def running_site():
+    with Sandbox() as sandbox:
+        carrier = start_carrier(sandbox, SITES_POLICY, UNLIMITED)
+        options = "--carrier", api_url(carrier), "--ca", ca_path(carrier), "--port", "0"
+        with subprocess.Popen([sys.executable, EXAMPLES / "service.py", *options], **PIPES) as process:
+            try:
+                yield Site(process, carrier, watching_agent(sandbox, carrier, "alice"))
+            finally:
+                process.terminate()
+
+
+@pytest.fixture
+def site(running_site):
+    behave_as(running_site.agent, OWNER)
+    return running_site
+
+
+def wrong(code):
+    return code + "0"
+
+
+def test_the_owner_skips_the_second_factor(site):
+    assert site.run_client(wrong) == (0, "Signed in as alice, by password and verdict.\n")
+
+
+def test_a_stranger_needs_the_second_factor(site):
+    behave_as(site.agent, STRANGER)
+    assert site.run_client(wrong) == (1, "One-time code: Refused: wrong code; start again\n")
+    assert site.run_client(str) == (0, "One-time code: Signed in as alice, by password and code.\n")
+
+
+def test_a_verdict_does_not_replace_the_password(site):
+    assert "error" in post(f"{site.url}/password", user="alice", password=PASSWORDS["bob"])
+    assert "error" in site.offer("made up", site.token("made up"))
+    assert "error" in post(f"{site.url}/code", ticket=site.ticket(), code="")
+
+
+def test_a_replayed_verdict_is_refused(site):
+    ticket = site.ticket()
+    token = site.token(ticket)
+    assert site.offer(ticket, token) == {"signed_in": "alice", "by": "verdict"}
+    assert "spent" in site.offer(ticket, token)["error"]
+    assert site.why_it_wants_a_code(site.ticket(), token) == "nonce"
+
+
+def test_a_verdict_for_another_audience_or_user_is_refused(site):
+    alices, bobs = site.ticket(), site.ticket("bob")
+    assert site.why_it_wants_a_code(alices, site.token(alices, "https://other.example")) == "audience"
+    assert site.why_it_wants_a_code(bobs, site.token(bobs)) == "user"
+
+
+def test_a_revoked_device_is_refused(site, sandbox, monkeypatch):
+    monkeypatch.setattr(site, "agent", watching_agent(sandbox, site.carrier, "alice"))
+    operate(site.carrier, "revoke", site.agent.device)
+    status, shown = site.run_client(wrong)
+    assert (status, "revoked" in shown, "One-time code" in shown) == (1, True, True)
+
+
+def test_a_stopped_carrier_lets_nobody_skip_the_second_factor(site):
+    ticket = site.ticket()
+    token = site.token(ticket)
+    site.carrier.stop()
+    try:
+        assert site.why_it_wants_a_code(ticket, token) == "carrier-down"
+        status, shown = site.run_client(wrong)
+        assert (status, "No verdict" in shown, "One-time code" in shown) == (1, True, True)
+    finally:
+        site.carrier.start()
