@@ -119,8 +119,6 @@ async def test_an_unchanged_file_is_read_again_only_when_time_has_passed(path, m
     for now[0] in (0, 1, 86400):
         assert await values_of(sampler) == ["a"]
     assert reads == [0, 86400]
-    sampler.forget()
-    assert sampler.health()[0].values == 0
 
 
 async def test_a_read_that_hangs_gives_nothing_and_is_killed(path, mock_clock):

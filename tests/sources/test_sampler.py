@@ -172,16 +172,6 @@ async def test_reconfiguring_keeps_only_the_windows_of_unchanged_sources(nursery
     assert await sampler.sample(None) == {"a": ["new", "old"], "b": ["new"], "d": ["new"]}
 
 
-async def test_forgetting_empties_the_window():
-    world = World("profile", "still")
-    sampler = watching(world)
-    await values_of(sampler)
-    sampler.forget()
-    assert sampler.health()[0].values == 0
-    world.values = ["still"]
-    assert await values_of(sampler) == ["still"]
-
-
 async def test_learning_starts_at_once_outlasts_the_window_and_is_dropped(nursery, mock_clock):
     world = World("earlier")
     sampler = watching(world, window=600, every=300)

@@ -60,9 +60,6 @@ class Feed(ABC):
     async def current(self) -> Counter[str]:
         """The counts as of now, or none; it waits no longer than the patience."""
 
-    @abstractmethod
-    def forget(self) -> None: ...
-
     async def run(self) -> None:
         with self._polling:
             while True:
@@ -170,10 +167,6 @@ class LiveFeed(Feed):
             await self._in_time(partial(self._poll, scheduled=False))
         return Counter() if self._fault else self._counts()
 
-    def forget(self) -> None:
-        self._window.clear()
-        self._counted = Counter()
-
 
 class RecordedFeed(Feed):
     source: RecordedSource
@@ -197,7 +190,7 @@ class RecordedFeed(Feed):
     async def _read(self, *, scheduled: bool) -> Seen:
         files, started = await self._files(), self._clock()
         if files != self._stamp:
-            self.forget()
+            self._reading, self._stamp = Counter(), None
         if scheduled or not self._is_fresh(files):
             self._reading, self._detail = await read_span(self.source, self.source.window)
             self._stamp, self._read_at = files, started
@@ -222,9 +215,6 @@ class RecordedFeed(Feed):
             self._fault = None
             return counts
         return Counter()
-
-    def forget(self) -> None:
-        self._reading, self._stamp = Counter(), None
 
 
 def feed_for(feature: str, source: Source, clock: Clock, patience: float) -> Feed:

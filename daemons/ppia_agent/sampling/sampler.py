@@ -108,9 +108,5 @@ class Sampler:
                 feed.learners.discard(learning)
                 learning.drop(feed.feature)
 
-    def forget(self) -> None:
-        for feed in self._feeds.values():
-            feed.forget()
-
     def health(self) -> list[SourceHealth]:
         return [feed.health() for feed in self._feeds.values()]

@@ -46,6 +46,3 @@ class Window:
         for each in self._slices:
             total.update(each.counts)
         return total
-
-    def clear(self) -> None:
-        self._slices.clear()
