@@ -8,11 +8,14 @@ import msgspec
 from msgspec import Meta, Struct
 
 from ppia.features import encodings, normalise
-from ppia.features.shapes import Shape, VectorShape
+from ppia.features.shapes import Shape, SimilarityShape, VectorShape
+from ppia.features.similarity import Table
 from ppia.features.values import RECORD_LABELS
 
 MAX_FEATURES = 16
 MAX_SHAPE_BYTES = 2**20
+MAX_IGNORED_IN_ALL = 50_000
+MAX_ROWS_IN_ALL = 20_000
 MAX_LISTS = 128
 MAX_SLOTS = 16384
 MAX_ROOTS = 1024
@@ -48,6 +51,10 @@ class PolicyShape(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True)
                 )
         _at_most(len(msgspec.msgpack.encode(self)), MAX_SHAPE_BYTES, "bytes")
         shapes = self.features.values()
+        # Together with the other limits, these two keep an offer within a frame's number of items.
+        _at_most(sum(len(getattr(shape, "ignore", ())) for shape in shapes), MAX_IGNORED_IN_ALL, "ignored values")
+        tables = (shape.similarity for shape in shapes if isinstance(shape, SimilarityShape))
+        _at_most(sum(len(table.rows) for table in tables if isinstance(table, Table)), MAX_ROWS_IN_ALL, "table rows")
         if self.suite == "paillier":
             _at_most(sum(map(encodings.root_count, shapes)), MAX_ROOTS, "enrolled elements")
             _at_most(sum(map(encodings.probe_count, shapes)), MAX_PROBES, "evaluations")
