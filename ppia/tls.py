@@ -23,4 +23,7 @@ def protocol_context(authority_der: bytes, *, server: bool) -> ssl.SSLContext:
     if server:
         context.verify_mode = ssl.CERT_OPTIONAL  # a device has no certificate before it enrols
         context.num_tickets = 0
+    elif ssl.OPENSSL_VERSION_INFO < (3, 5):
+        # The certificates are P-256, so a larger group only adds time. From 3.5 on, this would turn ML-KEM off.
+        context.set_ecdh_curve("prime256v1")
     return context
