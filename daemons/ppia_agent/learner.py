@@ -118,6 +118,9 @@ class Learner:
             pause = min(2 * pause, _LONGEST_SLEEP)
 
     def report(self) -> dict[str, Any] | None:
+        since = self._agent.keyring.file.read_or_empty().learning_since
+        if since is None:
+            return None
         if period := self._period:
             return {
                 "state": "running",
@@ -128,6 +131,4 @@ class Learner:
             }
         if self._problem:
             return {"state": "failed", "problem": self._problem}
-        if since := self._agent.keyring.file.read_or_empty().learning_since:
-            return {"state": "lost", "problem": f"the agent restarted after learning began at {timestamp(since)}"}
-        return None
+        return {"state": "lost", "problem": f"the agent restarted after learning began at {timestamp(since)}"}

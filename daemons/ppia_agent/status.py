@@ -64,18 +64,15 @@ async def report_status(agent: Agent, learner: Learner, caller: Caller) -> dict[
         return await probe(using, address)
 
     await caller.promise(2 * (SETTLE_SECONDS + CONNECT_SECONDS))
-    learning = learner.report()
-    advice = _learning_advice(learning)
     try:
         standing = await agent.keyring.use(address, ask)
-        state = "locked" if standing.locked_for else "ready"
-        advice += _standing_advice(standing)
-    except NotEnrolled as error:
-        state = "learning" if learning and learning["state"] == "running" else error.code
-        advice = advice or [str(error)]
+        state, advice = "locked" if standing.locked_for else "ready", _standing_advice(standing)
     except PpiaError as error:
-        state = error.code if isinstance(error, Denied) else "unavailable"
-        advice.append(str(error))
+        state, advice = error.code if isinstance(error, Denied | NotEnrolled) else "unavailable", [str(error)]
+    learning = learner.report()
+    if learning and state == NotEnrolled.code:
+        state, advice = "learning" if learning["state"] == "running" else state, []
+    advice = _learning_advice(learning) + advice
     sources = agent.sampler.health()
     advice += [f"mend the source of {source.feature}: {source.detail}" for source in sources if not source.ok]
     lags = sorted(agent.loop_lags)
