@@ -1,0 +1,85 @@
+import json
+
+import msgspec
+import pytest
+import trio
+
+from ppia.errors import ProtocolError
+from ppia.features.policy import PolicyShape
+from ppia.suites import suites_for
+from ppia.suites.interface import Pending, Session
+from ppia.suites.paillier.numbers import element_number
+from ppia.suites.ristretto.proof import generator
+from ppia.suites.ristretto.suite import element_point, tag_of
+from ppia.wire import messages as m
+from ppia.wire.frames import FrameBuffer
+from tests.devices import Inline
+from tests.vectors.make import FOLDER
+
+
+def cases(pattern):
+    found = []
+    for path in sorted(FOLDER.glob(pattern)):
+        named = {case["name"]: case for case in json.loads(path.read_text(encoding="utf-8"))}
+        for name, case in named.items():
+            base = named.get(case.get("like"), {})
+            merged = {part: base[part] | case.get(part, {}) for part in ("challenge", "response") if part in base}
+            found.append(pytest.param(base | case | merged, id=f"{path.stem}: {name}"))
+    assert found
+    return pytest.mark.parametrize("case", found)
+
+
+def result_of(work):
+    try:
+        return work()
+    except ProtocolError as error:
+        return error.code
+
+
+def fields(case, part):
+    return {name: bytes.fromhex(run) for name, run in case[part].items()}
+
+
+def suite_of(case):
+    [suite] = suites_for(msgspec.convert(case["shape"], PolicyShape)).values()
+    return suite
+
+
+@cases("frames.json")
+def test_frames(case):
+    buffer = FrameBuffer()
+    buffer.feed(bytes.fromhex(case["frame"]))
+    assert (
+        result_of(lambda: m.to_document(m.from_document(buffer.next_document(), m.MESSAGE_TYPES))["type"])
+        == case["result"]
+    )
+
+
+@cases("hashes.json")
+def test_hashes(case):
+    keyed = bytes.fromhex(case.get("key", "")), case.get("feature"), case["input"]
+    functions = {
+        "ristretto/element": lambda: element_point(*keyed).hex(),
+        "ristretto/generator": lambda: generator(case["input"]).hex(),
+        "ristretto/tag": lambda: tag_of(bytes.fromhex(case["input"])).hex(),
+        "paillier/element": lambda: str(element_number(*keyed)),
+    }
+    assert functions[case["function"]]() == case["result"]
+
+
+@cases("*-step2.json")
+def test_step_2(case):
+    def respond():
+        given = bytes.fromhex(case["key"]), fields(case, "secrets"), Session(bytes(32), bytes(32))
+        trio.run(suite_of(case).respond, *given, fields(case, "challenge"), (), Inline())
+        return "answered"
+
+    assert result_of(respond) == case["result"]
+
+
+@cases("*-step3.json")
+def test_step_3(case):
+    pending = Pending(fields(case, "challenge"), int(case["exponent"]))
+    session = Session(bytes.fromhex(case["nonce"]), bytes.fromhex(case["fingerprint"]))
+    score = result_of(lambda: trio.run(suite_of(case).score, pending, session, fields(case, "response"), Inline()))
+    assert score == case["result"]
