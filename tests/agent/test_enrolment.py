@@ -1,0 +1,136 @@
+"""Enrolling through the real agent, from the request and from its sources."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+
+from ppia.errors import BadInput, Unavailable
+from tests.support import OWNER, PROFILE, STRANGER, attempts, enrolled_agent, eventually, invite, operate
+
+# `cat` has no history, so the agent must learn from it.
+LIVE_SITES = '[sources.sites]\nkind = "command"\ncommand = ["cat", "{}"]\nevery = "0.1s"\nwindow = "0.5s"\n'
+NOT_SITES = {name: PROFILE[name] for name in ("places", "typing")}
+
+
+def children(pid):
+    return {child.pid for child in psutil.Process(pid).children()}
+
+
+def show(path, values):
+    draft = path.with_suffix(".new")
+    draft.write_text("\n".join(values))
+    draft.replace(path)
+
+
+@pytest.fixture
+def watching(sandbox):
+    """An agent whose `sites` are whatever its file `seen` says at the moment."""
+    seen = sandbox.folder / "seen.txt"
+    show(seen, PROFILE["sites"])
+    agent = sandbox.agent(LIVE_SITES.format(seen))
+    agent.seen = seen
+    return agent
+
+
+def test_a_refused_profile_spends_nothing_and_loses_nothing(sandbox, carrier):
+    agent = enrolled_agent(sandbox, carrier)
+    invitation = invite(carrier, agent.user)
+    for profile, cause in [
+        ({"sitez": []}, "did you mean 'sites'"),
+        (PROFILE | {"typing": [1, 2, 99]}, "outside 0..4"),
+        ({"sites": PROFILE["sites"]}, "could never pass, because places has no values"),
+    ]:
+        with pytest.raises(BadInput, match=cause):
+            agent.client.enroll(invitation, profile)
+    assert agent.client.authenticate(OWNER)
+
+    replaced = agent.client.enroll(invitation, {"places": STRANGER["places"], "typing": STRANGER["typing"]})
+    assert replaced["device"] == agent.device
+    assert "sites has no values" in replaced["warnings"][0]
+    assert [bool(agent.client.authenticate(sample)) for sample in (OWNER, STRANGER)] == [False, True]
+    with pytest.raises(BadInput, match="already used"):
+        agent.client.enroll(invitation, PROFILE)
+
+
+def test_set_up_runs_in_processes_that_end_with_it(sandbox, paillier_carrier):
+    agent, during = sandbox.agent(), set()
+    profile = PROFILE | {"sites": [f"{n}.example" for n in range(9)]}
+    with ThreadPoolExecutor() as threads:
+        enrolling = threads.submit(agent.client.enroll, invite(paillier_carrier), profile)
+        during.update(eventually(lambda: children(agent.pid)))
+    assert "9 values; those past the policy's size, 5, are dropped" in enrolling.result()["warnings"][0]
+    assert not during & children(agent.pid)
+
+
+def test_a_source_with_a_history_needs_no_learning_and_auth_no_argument(sandbox, carrier):
+    values = sandbox.folder / "values.json"
+    values.write_text(json.dumps(PROFILE))
+    config = "".join(f'[sources.{name}]\nkind = "file"\npath = "{values}"\n' for name in ("sites", "places"))
+    agent = sandbox.agent(config + '[sources.typing]\nkind = "command"\ncommand = ["false"]\n')
+    agent.client.enroll(invite(carrier), {"typing": PROFILE["typing"]})
+    assert agent.client.authenticate()  # the broken source costs only its own feature
+    assert [source["ok"] for source in agent.client.status()["sources"]] == [True, True, False]
+    assert "mend the source of typing" in agent.client.status()["next"][0]
+
+    values.write_text(json.dumps(STRANGER | {"sites": PROFILE["sites"]}))
+    assert agent.client.sample()["sample"] == {"sites": PROFILE["sites"], "places": STRANGER["places"], "typing": []}
+    assert not agent.client.authenticate()
+    assert agent.client.authenticate({"typing": OWNER["typing"]})
+
+
+def test_learning_builds_the_profile_and_then_enrols_by_itself(watching, carrier):
+    invitation = invite(carrier)
+    with pytest.raises(BadInput, match="keeps no history; add --learn"):
+        watching.client.enroll(invitation, NOT_SITES)
+    assert watching.client.enroll(invitation, NOT_SITES, learn=2)["state"] == "learning"
+    status = eventually(lambda: (now := watching.client.status())["state"] == "ready" and now)
+    assert status["learning"] is None
+
+    def site_score():
+        watching.client.authenticate(NOT_SITES)
+        return attempts(carrier, status["device"])[-1]["scores"]["sites"]
+
+    assert eventually(site_score) == 5
+    show(watching.seen, STRANGER["sites"])
+    eventually(lambda: sorted(watching.client.sample()["sample"]["sites"]) == STRANGER["sites"])
+    assert site_score() == 1
+
+
+def test_a_restart_loses_the_learning_says_so_and_leaves_nothing_on_the_disk(watching, carrier):
+    invitation = invite(carrier)
+    with pytest.raises(BadInput, match="expires in 24 hours"):
+        watching.client.enroll(invitation, NOT_SITES, learn=7 * 86400)
+    watching.client.enroll(invitation, NOT_SITES, learn=3600)
+    with pytest.raises(BadInput, match="damaged"):
+        watching.client.enroll(invitation[:-5], NOT_SITES, learn=60)
+    eventually(lambda: watching.client.status()["learning"]["observations"]["sites"] >= 10)
+    status = watching.client.status()
+    assert (status["state"], 0 < status["learning"]["fraction"] < 1) == ("learning", True)
+    with pytest.raises(Unavailable, match="not enrolled"):
+        watching.client.authenticate()
+
+    assert watching.stop() == 0
+    [state] = [json.loads(path.read_text())["state"] for path in watching.state_folder.iterdir()]
+    assert {key for key, value in state.items() if value} == {"learning_since"}
+    watching.start()
+    status = watching.client.status()
+    assert (status["state"], status["learning"]["state"]) == ("not-enrolled", "lost")
+    assert "run 'ppia enroll --learn' again" in status["next"][0]
+    assert watching.client.enroll(invitation, PROFILE)["state"] == "enrolled"
+    assert watching.client.status()["learning"] is None
+
+
+def test_learning_waits_for_a_carrier_that_is_away_and_reports_a_refusal(watching, carrier, sandbox):
+    config = watching.config_path.read_text()
+    user = "withdrawn-" + sandbox.folder.name
+    watching.client.enroll(invite(carrier, user), NOT_SITES, learn=3)
+    watching.config_path.write_text(f'carrier = "{sandbox.reserve_address()}"\n{config}')
+    watching.reload()
+    operate(carrier, "revoke", user)
+    eventually(lambda: "keeps trying to enrol: cannot reach" in watching.client.status()["next"][0])
+    watching.config_path.write_text(config)
+    watching.reload()
+    eventually(lambda: watching.client.status()["learning"]["state"] == "failed")
+    assert "withdrawn" in watching.client.status()["next"][0]
