@@ -1,5 +1,6 @@
 """host:port, with an IPv6 address in brackets."""
 
+import ipaddress
 import re
 from typing import NamedTuple
 
@@ -17,9 +18,17 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+def _is_ipv6(host: str) -> bool:
+    try:
+        ipaddress.IPv6Address(host)
+    except ValueError:
+        return False
+    return True
+
+
 def parse_address(text: str) -> Address:
     found = _ADDRESS.fullmatch(text.strip())
-    if not found or not 0 < int(found[3]) < 65536:
+    if not found or not 0 < int(found[3]) < 65536 or (found[1] and not _is_ipv6(found[1])):
         raise BadInput(
             f"'{text:.100}' is not an address; write host:port, such as carrier.example.org:7443 or [::1]:7443"
         )

@@ -5,6 +5,7 @@ A target passes if it returns or raises a `PpiaError`; `check` says which.
 
 import base64
 import hashlib
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from ppia.inputs.documents import parse_toml
 from ppia.inputs.text import decode_text
 from ppia.suites import suites_for
 from ppia.wire import messages as m
+from ppia.wire.address import parse_address
 from ppia.wire.budget import total_cost
 from ppia.wire.frames import FrameBuffer, decode_payload, encode_frame
 from ppia.wire.invitation import Invitation, decode_invitation, encode_invitation
@@ -137,12 +139,24 @@ def policy(data):
     total_cost(suites_for(parsed.shape))
 
 
+def _is_address(text):
+    try:
+        return str(parse_address(text)) == text
+    except PpiaError:
+        return False
+
+
 def carrier(data):
-    carrier_config.parse_config(_toml(data), _FOLDER / "carrier.toml")
+    """What the parser accepts must also fit an invitation, a certificate and a `locked` message."""
+    config = carrier_config.parse_config(_toml(data), _FOLDER / "carrier.toml")
+    assert _is_address(str(config.address))
+    _AUTHORITY.server_identity(config.names, 2**31, config.certificate_seconds)
+    msgspec.convert(math.ceil(config.lockout.longest), m.Seconds)
 
 
 def agent(data):
-    agent_config.parse_config(_toml(data), "config", _FOLDER)
+    config = agent_config.parse_config(_toml(data), "config", _FOLDER)
+    assert config.carrier is None or _is_address(config.carrier)
 
 
 def _pack(struct):
