@@ -1,0 +1,41 @@
+"""Case A through both real daemons, with invented sets of which half the elements are common."""
+
+import time
+
+from ppia.trial.sandbox import UNLIMITED, Sandbox
+
+
+def invented_sets(size):
+    common = (size + 1) // 2
+    profile = [f"site-{i}.example" for i in range(size)]
+    return profile, profile[:common] + [f"other-{i}.example" for i in range(size - common)], common
+
+
+class SetBench(Sandbox):
+    """One carrier and one agent, for a policy of `features` sets of `size` elements."""
+
+    def __init__(self, size, header="", features=1):
+        super().__init__()
+        profile, sample, self._common = invented_sets(size)
+        names = [f"f{i}" for i in range(features)]
+        self._profile, self._sample = dict.fromkeys(names, profile), dict.fromkeys(names, sample)
+        policy = self.folder / "policy.toml"
+        policy.write_text(
+            header + "".join(f'[features.{n}]\nkind = "set"\nsize = {size}\nat_least = 1\n' for n in names)
+        )
+        self.daemons = self.carrier(policy, UNLIMITED), self.agent()
+
+    def time_set_up(self):
+        carrier, agent = self.daemons
+        [invitation] = carrier.invite("owner")
+        started = time.perf_counter()
+        agent.client.enroll(invitation, self._profile)
+        return time.perf_counter() - started
+
+    def time_authentication(self):
+        return self.daemons[1].client.authenticate(self._sample).seconds
+
+    def check_scores(self):
+        scores = {score for row in self.daemons[0].attempts() for score in row["scores"].values()}
+        if scores != {self._common}:
+            raise RuntimeError(f"the audit log has the scores {scores}, not {self._common}")
