@@ -1,5 +1,6 @@
 """Who gets the carrier's time. Whatever is over a limit is told "busy" at once, before any arithmetic."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from ppia.errors import Unavailable
 from ppia_carrier.config import Limits
 
 _MINUTE = 60.0
+_NANOSECONDS = 10**9
 
 
 def _busy(reason: str) -> Unavailable:
@@ -49,7 +51,7 @@ class Admission:
     def __init__(self, workers: int) -> None:
         self.sessions = 0
         self._workers = workers
-        self._backlog = 0.0
+        self._backlog = 0  # nanoseconds: a sum of floats would drift
         self._open: Counter[bytes] = Counter()
         self._allowance_full_at: dict[bytes, float] = {}
 
@@ -68,12 +70,13 @@ class Admission:
     def session(self, limits: Limits, peer: bytes, cpu_seconds: float) -> Iterator[None]:
         if self._open[peer] >= limits.sessions_per_device:
             raise _busy(f"this device already has {self._open[peer]} sessions open")
-        if self.sessions >= limits.sessions or self._backlog >= limits.backlog_seconds:
+        if self.sessions >= limits.sessions or self._backlog >= limits.backlog_seconds * _NANOSECONDS:
             raise _busy("it is at capacity")
         if limits.per_device_per_minute:
             self._spend_allowance(peer, limits.per_device_per_minute)
         # Capped, so that one device with a huge policy fills at most a quarter of the backlog.
-        share = min(cpu_seconds / self._workers, limits.backlog_seconds / limits.sessions_per_device / 4)
+        seconds = min(cpu_seconds / self._workers, limits.backlog_seconds / limits.sessions_per_device / 4)
+        share = math.ceil(seconds * _NANOSECONDS)
         self._open[peer] += 1
         self.sessions += 1
         self._backlog += share
