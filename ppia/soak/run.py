@@ -25,7 +25,7 @@ def _summary(readings: Sequence[Reading], name: str, seconds: float) -> dict[str
     # The first reading is from before the load. The warm level is the middle of the warm-up's second half.
     warm_up = max(1, sum(reading["seconds"] <= _WARM_UP_SHARE * seconds for reading in readings[1:]))
     warm = statistics.median_high(each["megabytes"] for each in series[1 + warm_up // 2 : 1 + warm_up])
-    lags = [each["loop_lag_p99"] for each in series[1:] if each["loop_lag_p99"] is not None]
+    lags = [each["loop_lag_p99"] for each in series[warm_up:] if each["loop_lag_p99"] is not None]
     return {
         "megabytes": {"warm": warm, "peak": max(each["megabytes"] for each in series), "end": series[-1]["megabytes"]},
         **{

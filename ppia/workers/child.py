@@ -10,7 +10,7 @@ from typing import Any
 from ppia.errors import PpiaError, Unavailable
 
 HEADER_BYTES = 4
-_NICENESS = 5
+_NICENESS = 3  # half the event loop's share of a core
 
 
 def pack(message: Any) -> bytes:

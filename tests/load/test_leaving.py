@@ -1,0 +1,54 @@
+"""Both daemons while a worker is stuck in a job. A stopped process stands in for long arithmetic."""
+
+from contextlib import contextmanager, suppress
+
+import psutil
+import trio
+
+from ppia.client import AsyncClient
+from ppia.soak.gauges import scrape
+from ppia.wire import messages as m
+from tests.devices import BEGIN, Device
+from tests.load.waiting import gauge, until
+from tests.support import OWNER, PROFILE, attempts, enrolled_agent, sites
+
+
+@contextmanager
+def stuck_worker(daemon):
+    (worker,) = psutil.Process(daemon.pid).children()
+    worker.suspend()
+    try:
+        yield worker
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            worker.resume()
+
+
+async def test_the_carrier_answers_meanwhile_and_stops_the_work_of_devices_that_leave(load_carrier, limited):
+    device = await Device.enrol(load_carrier, sites(PROFILE))
+    with stuck_worker(load_carrier) as worker:
+        async with device.connect() as first, device.connect() as second:
+            for channel in (first, second):
+                await channel.send(BEGIN)
+            await until(lambda: gauge(load_carrier, "ppia_worker_queue") == 1)
+        await until(lambda: not worker.is_running() and gauge(load_carrier, "ppia_sessions_open") == 0)
+    assert gauge(load_carrier, "ppia_worker_queue") == 0
+    assert isinstance(await device.authenticate(sites(OWNER)), m.Accept)
+    assert len(device.attempts()) == 1
+    assert len(psutil.Process(load_carrier.pid).children()) == 1
+
+
+async def test_the_agent_answers_meanwhile_and_stops_the_work_of_a_caller_that_leaves(sandbox, load_carrier, limited):
+    agent = enrolled_agent(sandbox, load_carrier, profile=sites(PROFILE), config="workers = 1")
+    client, before = AsyncClient(agent.socket_path), scrape(load_carrier)
+    with stuck_worker(agent) as worker:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(client.authenticate, sites(OWNER))
+            await until(lambda: scrape(load_carrier).since(before).arithmetic_seconds)
+            # This needs the carrier too, so by its answer the agent has the challenge, and the worker its job.
+            assert (await client.status())["state"] == "ready"
+            nursery.cancel_scope.cancel()
+        await until(lambda: not worker.is_running() and gauge(load_carrier, "ppia_sessions_open") == 0)
+    assert (await client.authenticate(sites(OWNER))).accepted
+    assert "a request failed" not in agent.log  # as it would have, had its deadline ended the work
+    assert len(attempts(load_carrier, agent.device)) == 1
