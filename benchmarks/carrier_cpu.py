@@ -1,0 +1,128 @@
+"""Where the carrier's CPU goes at 20 elements, what one session costs it, and what a second core gives it.
+
+python -m benchmarks.carrier_cpu [--seconds 15] [--rounds 5]
+
+For the second core, a carrier on one core and a carrier on two take turns. The devices are taken out in two ways: the
+clock stops while they compute Step 2, and the CPU time of their end of TLS, on the same cores, is subtracted.
+"""
+
+import argparse
+import os
+import statistics
+import time
+from contextlib import AsyncExitStack
+from functools import partial
+
+import psutil
+
+from benchmarks.load_report import ledger_for, run, stored_bytes
+from ppia.device.authentication import respond
+from ppia.device.connection import connect
+from ppia.errors import Unavailable
+from ppia.soak.devices import AUDIENCE
+from ppia.soak.gauges import scrape, usage_of
+from ppia.soak.load import drive
+from ppia.soak.population import sites
+from ppia.soak.rig import Fleet, open_rig
+from ppia.tasks import gather
+from ppia.wire import messages as m
+from ppia.workers.compute import PooledCompute
+
+ELEMENTS = 20
+SESSIONS_IN_A_ROUND = 80
+# Name, policy and sessions at once. The last is what keeps the workers full without running into deadlines.
+SUITES = (("ristretto", sites(ELEMENTS), 64), ("paillier, 2048 bits", {"suite": "paillier"} | sites(ELEMENTS), 6))
+
+
+async def share_of_arithmetic(card, name, policy, concurrency, seconds):
+    async with open_rig(Fleet([policy], devices=concurrency)) as rig:
+        ledger = ledger_for(rig)
+        await drive(rig.devices, ledger, min(concurrency, 4), seconds / 10)
+        warm_up, size = len(ledger.latencies), stored_bytes(rig)
+        metrics, usage = scrape(rig.carrier), usage_of(rig.carrier.pid)
+        await drive(rig.devices, ledger, concurrency, seconds)
+        cpu_seconds = usage_of(rig.carrier.pid).cpu_seconds - usage.cpu_seconds
+        arithmetic, sessions = scrape(rig.carrier).since(metrics).arithmetic_seconds, len(ledger.latencies) - warm_up
+        await card.check_answers((rig, ledger))
+        card.check(f"{name}: arithmetic's share of the CPU", 100 * arithmetic / cpu_seconds, "at least", 70, "%")
+        card.note(f"{name}: CPU for a session", 1000 * cpu_seconds / sessions, "ms", f"over {sessions} sessions")
+        if sessions >= 100:  # the store grows by whole pages
+            card.note(f"{name}: stored for a session", (stored_bytes(rig) - size) // sessions, "bytes")
+
+
+def pin(pid, cores):
+    daemon = psutil.Process(pid)
+    for process in (daemon, *daemon.children()):
+        for thread in process.threads():
+            os.sched_setaffinity(thread.id, cores)
+
+
+class Session:
+    """One authentication, in the three parts between which the clock is stopped or started."""
+
+    def __init__(self, rig, ledger, connections):
+        self.rig, self.ledger, self.connections = rig, ledger, connections
+        self.number, self.attempt = ledger.begin()
+        self.credentials = rig.devices[self.number % len(rig.devices)].credentials
+
+    async def step_1(self):
+        connecting = connect(self.credentials.address, self.credentials.tls_context)
+        self.channel = await self.connections.enter_async_context(connecting)
+        await self.channel.send(m.Begin(AUDIENCE, str(self.number)))
+        self.challenge = await self.channel.expect(m.Challenge)
+
+    async def step_2(self):
+        compute = PooledCompute(self.rig.pool)
+        self.response = await respond(self.credentials, self.challenge, self.attempt.values, compute)
+
+    async def step_3(self):
+        await self.channel.send(self.response)
+        self.ledger.answered(self.number, self.attempt, type(await self.channel.receive()).__name__.lower(), 0)
+
+
+async def one_round(rig, ledger, cores):
+    """Sessions a second: without the devices' end of TLS, and with it."""
+    os.sched_setaffinity(0, cores)
+    wall = own_cpu = 0
+    async with AsyncExitStack() as connections:
+        sessions = [Session(rig, ledger, connections) for _ in range(SESSIONS_IN_A_ROUND)]
+        for step in (Session.step_1, Session.step_2, Session.step_3):
+            began, cpu_before = time.perf_counter(), time.process_time()
+            await gather(*(partial(step, session) for session in sessions))
+            if step is not Session.step_2:
+                wall += time.perf_counter() - began
+                own_cpu += time.process_time() - cpu_before
+    return len(sessions) / (wall - own_cpu / len(cores)), len(sessions) / wall
+
+
+async def second_core(card, rounds):
+    available = sorted(os.sched_getaffinity(0))
+    if len(available) < 2:
+        raise Unavailable("this process may use only one core; measure the second one's gain on a machine with two")
+    async with AsyncExitStack() as stack:
+        carriers = []
+        for cores in (available[:1], available[:2]):
+            fleet = Fleet([sites(ELEMENTS)], SESSIONS_IN_A_ROUND // 2, settings={"workers": len(cores)})
+            rig = await stack.enter_async_context(open_rig(fleet))
+            pin(rig.carrier.pid, cores)
+            carriers.append((rig, ledger_for(rig), cores))
+        results = [[await one_round(*carrier) for carrier in carriers] for _ in range(rounds)]
+        await card.check_answers(*(carrier[:2] for carrier in carriers))
+    for index, name in enumerate(("one core", "two cores")):
+        card.note(f"ristretto: sessions a second on {name}", statistics.median(row[index][0] for row in results))
+    gain, gain_with_tls = (statistics.median(two[kind] / one[kind] for one, two in results) for kind in (0, 1))
+    card.check("ristretto: gain from a second core", gain, "at least", 1.6, "times")
+    card.note("ristretto: the same, with the devices' end of TLS left in", gain_with_tls, "times")
+
+
+async def measure(arguments, card):
+    for suite in SUITES:
+        await share_of_arithmetic(card, *suite, arguments.seconds)
+    await second_core(card, max(1, arguments.rounds))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--seconds", type=float, default=15, help="of load for each suite")
+    parser.add_argument("--rounds", type=int, default=5, help="for each number of cores")
+    run(partial(measure, parser.parse_args()))
