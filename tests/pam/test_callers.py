@@ -103,6 +103,12 @@ def test_no_variable_changes_the_outcome(machine, tmp_path):
     assert "Traceback" not in outcome.shown
 
 
+@pytest.mark.parametrize(("option", "obeyed"), [("", False), ("seteuid", True)])
+def test_the_loader_ignores_variables_under_sudo_unless_the_line_says_seteuid(machine, option, obeyed):
+    machine.stack(f"auth required pam_exec.so quiet stdout {option} {HELPER}")
+    assert ("absent.so" in machine.attempt(variables={"LD_PRELOAD": "/run/absent.so"}).shown) == obeyed
+
+
 def test_an_interpreter_that_obeys_variables_is_refused(machine, refuses):
     machine.stack(f"auth required pam_exec.so quiet stdout {HELPER.replace(' -I ', ' ')}")
     assert refuses(f"{sys.executable} -I -m ppia pam")
