@@ -114,10 +114,7 @@ def test_long_work_shows_a_progress_bar_on_a_terminal(sandbox, tmp_path):
 def test_every_command_has_help_with_an_example_and_is_in_the_reference(group, request):
     reference = (request.config.rootpath / "docs" / "reference.md").read_text()
     for name in group.list_commands(click.Context(group)):
-        assert (
-            f"{group.name} {name}" in CliRunner().invoke(group, [name, "--help"]).stdout.partition("Example:")[2]
-            or name == "pam"
-        )
+        assert f"{group.name} {name}" in CliRunner().invoke(group, [name, "--help"]).stdout.partition("Example:")[2]
         assert f"{group.name} {name}" in reference
         for option in group.get_command(click.Context(group), name).params:
             assert not isinstance(option, click.Option) or option.opts[0] in reference
