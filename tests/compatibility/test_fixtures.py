@@ -1,0 +1,52 @@
+"""What each release stored opens, whole, and still authenticates. The fixtures are never changed or made again."""
+
+import json
+import shutil
+
+import jwt
+import pytest
+
+from ppia.verdict import KeySet, verify
+from ppia_carrier.config import load_config
+from tests.compatibility.make import FIXTURES
+from tests.devices import Device
+from tests.support import OWNER, PROFILE, attempts, expected_scores, operate, write_json
+
+
+def holds(rows, recorded):
+    """A later release may add keys to a row, but not drop or change one."""
+    return len(rows) == len(recorded) and all(
+        old.items() <= row.items() for old, row in zip(recorded, rows, strict=True)
+    )
+
+
+def test_both_suites_have_a_fixture():
+    assert {"1-ristretto", "1-paillier"} <= {path.name for path in FIXTURES.iterdir()}
+
+
+@pytest.mark.parametrize("name", [path.name for path in sorted(FIXTURES.iterdir()) if path.is_dir()])
+async def test_a_released_deployment_still_works(sandbox, name):
+    folder = shutil.copytree(FIXTURES / name, sandbox.folder / name)
+    expected = json.loads((folder / "expected.json").read_text())
+    config = load_config(folder / "carrier" / "carrier.toml")
+    carrier = sandbox.new_carrier(config.policy, {"store": config.store, "keys": config.keys})
+    carrier.start()
+    assert holds(operate(carrier, "devices"), expected["devices"])
+    assert holds(operate(carrier, "audit"), expected["audit"])
+    assert [row["audience"] for row in operate(carrier, "app", "list")] == ["shop"]
+
+    address = carrier.settings["address"]
+    agent = sandbox.new_agent(f'carrier = "{address}"\n' + (folder / "agent.toml").read_text())
+    shutil.copytree(folder / "agent", agent.state_folder)
+    (agent.folder / "sites.txt").write_text("\n".join(OWNER["sites"]))
+    agent.start()
+    assert agent.client.status()["next"] == ["run 'ppia auth'"]  # not due for re-enrolment
+    assert agent.client.authenticate({"places": OWNER["places"], "typing": OWNER["typing"]})
+    assert attempts(carrier)[-1]["scores"] == expected_scores(OWNER)
+    assert not agent.client.authenticate({"typing": OWNER["typing"]})  # its own threshold of 4 sites still holds
+
+    keys = KeySet.load(write_json(folder / "jwks.json", operate(carrier, "jwks")[0]))
+    issued = jwt.decode(expected["verdict"], options={"verify_signature": False})["iat"]
+    assert verify(expected["verdict"], keys, audience="shop", nonce="n", user="owner", now=issued).user == "owner"
+
+    assert (await Device.enrol(carrier, PROFILE, invitation=expected["invitation"], address=address)).user == "late"
