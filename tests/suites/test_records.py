@@ -1,4 +1,4 @@
-"""What set-up gives the carrier shows nothing of the profile, and the carrier stores only a well-formed record."""
+"""Records and responses show nothing of their values, and the carrier stores only a well-formed record."""
 
 import gmpy2
 import pytest
@@ -6,7 +6,9 @@ import trio
 
 from ppia.errors import ProtocolError
 from ppia.suites.lists import split
-from ppia.suites.ristretto.suite import element_point
+from ppia.suites.paillier import steps
+from ppia.suites.ristretto import group
+from ppia.suites.ristretto.suite import element_point, tag_of
 from tests.devices import Inline
 from tests.suites.rounds import Round, suite_for
 
@@ -54,3 +56,36 @@ def test_a_malformed_record_is_refused(suite, field, change, code):
     with pytest.raises(ProtocolError) as refusal:
         trio.run(enrolled.suite.blind, record, bytes(range(64)), Inline())
     assert refusal.value.code == code
+
+
+def test_ristretto_hides_which_slots_match():
+    enrolled = Round("ristretto", SET, LETTERS)
+    unblind = pow(enrolled.pending.exponent, -1, group.ORDER)
+
+    def matching_positions():
+        response = enrolled.respond(LETTERS[:6])
+        tags = split(response["tags"], 16)
+        return tuple(tag_of(group.times(unblind, V)) in tags for V in split(response["V"], 32))
+
+    assert len({matching_positions() for _ in range(5)}) > 1
+
+
+def test_paillier_hides_which_values_of_the_sample_match():
+    enrolled = Round("paillier", {"kind": "vector", "length": 12, "max": 1}, [1] * 6 + [0] * 6)
+    n = int.from_bytes(enrolled.record["n"])
+
+    def matching_positions():
+        response = enrolled.respond([1] * 12)
+        triples = zip(split(response["A"], 256), split(response["Y"], 128), split(response["C"], 128), strict=True)
+        return tuple(steps.count_matches(n, enrolled.pending.exponent, [triple]) for triple in triples)
+
+    assert len({matching_positions() for _ in range(5)}) > 1
+
+
+def test_a_change_of_sign_that_slips_past_the_paillier_seal_leaves_no_trace(monkeypatch):
+    enrolled = Round("paillier", {"kind": "set", "size": 1}, ["a"])
+    n, _, R = (int.from_bytes(enrolled.secrets[name]) for name in "ndR")
+    E, M = enrolled.pending.challenge["E"], enrolled.pending.challenge["M"]
+    negated = (n * n - int.from_bytes(E[:256])).to_bytes(256) + E[256:]
+    monkeypatch.setattr(steps, "random_exponent", lambda: 12345)
+    assert steps.evaluate(n, 77, R, negated, M, [5]) == steps.evaluate(n, 77, R, E, M, [5])
