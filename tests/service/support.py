@@ -1,5 +1,6 @@
 """What the service tests share."""
 
+import os
 import shutil
 from contextlib import closing
 from http.client import HTTPConnection
@@ -14,6 +15,8 @@ from tests.support import OWNER, SITES_POLICY, STRANGER, eventually, sites
 CHECKOUT = Path(__file__).parents[2]
 # Against the standard profile these score 3 and 1; SITES_POLICY wants 3.
 OWNERS_SITES, STRANGERS_SITES = sites(OWNER), sites(STRANGER)
+
+as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can act for another account")
 
 
 def program(name):

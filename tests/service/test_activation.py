@@ -11,7 +11,7 @@ from ppia.client import Client
 from ppia.errors import Unavailable
 from ppia.wire.address import parse_address
 from tests.devices import Device
-from tests.service.support import CHECKOUT, OWNERS_SITES, accepted, exit_status, get, program
+from tests.service.support import CHECKOUT, OWNERS_SITES, accepted, as_root, exit_status, get, program
 from tests.support import SITES_POLICY, eventually, prepare_carrier
 
 ENVIRONMENT_SOURCE = """
@@ -91,6 +91,20 @@ def test_an_agent_that_cannot_start_tells_its_caller_why(sandbox, manager):
     manager.activate(agent, f"--listen={agent.socket_path}")
     with pytest.raises(Unavailable, match=r"the agent cannot start: .*agent\.toml.*'browser'"):
         agent.client.status()
+    assert exit_status(agent) == 2
+
+
+@as_root
+def test_an_agent_that_cannot_start_tells_another_user_nothing(sandbox, manager):
+    agent, name = sandbox.new_agent("mistake"), sandbox.folder.name
+    manager.activate(agent, f"--listen=@{name}")  # an abstract socket has no mode to keep anybody out
+    with socket.socket(socket.AF_UNIX) as caller:
+        os.seteuid(65534)
+        try:
+            caller.connect(f"\0{name}")
+        finally:
+            os.seteuid(0)
+        assert caller.recv(1) == b""
     assert exit_status(agent) == 2
 
 

@@ -9,7 +9,7 @@ import trio
 
 from ppia.errors import BadInput, Denied
 from tests.devices import Device
-from tests.service.support import OWNERS_SITES, accepted
+from tests.service.support import OWNERS_SITES, accepted, as_root
 from tests.support import SITES_POLICY, invite, operate, prepare_carrier, start_carrier
 
 
@@ -103,7 +103,7 @@ def test_a_deleted_store_is_not_restored_behind_the_back_of_its_carrier(sandbox,
     assert operate(carrier, "restore", file)[0]["restored"] == str(file)
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give files away")
+@as_root
 def test_a_store_that_root_restores_belongs_to_the_owner_of_the_keys(sandbox, own_carrier, backup):
     successor = without_a_store(sandbox, own_carrier)
     os.chown(successor.folder / "keys", 61234, 61234)

@@ -10,10 +10,11 @@ from types import SimpleNamespace
 import pytest
 
 from ppia.errors import BadInput
+from ppia_carrier.cli import service
 from ppia_carrier.config import load_config
+from ppia_carrier.store.database import Database
+from tests.service.support import as_root
 from tests.support import operate, run_command
-
-as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can give files away")
 
 
 @pytest.fixture
@@ -118,3 +119,18 @@ def test_the_owner_gets_the_keys_and_the_store_but_not_the_config(place, tmp_pat
     for path in tmp_path.rglob("*"):
         given = {"keys", "data"} & set(path.relative_to(tmp_path).parts)
         assert path.stat().st_uid == (pwd.getpwnam("nobody").pw_uid if given else 0), path
+
+
+def test_only_root_can_name_an_owner(place, monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    with pytest.raises(BadInput, match="use sudo"):
+        operate(place, "init", "--owner", "nobody")
+
+
+@pytest.mark.parametrize(("options", "mode"), [([], 0o600), pytest.param(["--owner", "nobody"], 0o640, marks=as_root)])
+def test_a_config_with_a_database_password_is_not_for_all_to_read(place, tmp_path, monkeypatch, options, mode):
+    monkeypatch.setattr(service, "open_store", lambda url, create: Database(tmp_path / "stand-in.db", create=create))
+    operate(place, "init", "--store", "postgresql://ppia:invented@localhost/ppia", *options)
+    status = place.config_path.stat()
+    assert stat.S_IMODE(status.st_mode) == mode
+    assert status.st_gid == (pwd.getpwnam("nobody").pw_gid if options else os.getegid())
