@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -17,17 +18,25 @@ R = TypeVar("R")
 _TRIVIAL_SECONDS = 0.0003
 # Short enough that sessions take turns and that abandoned work ends soon.
 _BATCH_SECONDS = 0.1
+# Seconds that a session falls back for each second of its work. Its deadline grows at the same rate.
+_SETBACK = 20
 
 
 class PooledCompute:
-    """Make one for each session: the pool serves them in turn."""
+    """Make one for each session.
+
+    Sessions are served in the order they began, so under load the old ones finish instead of all growing late together.
+    The work that a session asks for moves it back, so a large one cannot hold up the small ones behind it.
+    """
 
     def __init__(self, pool: WorkerPool, progress: Progress | None = None) -> None:
         self._pool = pool
         self._progress = progress
+        self._due = time.monotonic()
 
     async def call(self, work: Callable[[], R], seconds: float) -> R:
-        result = work() if seconds < _TRIVIAL_SECONDS else await self._pool.run(work, owner=self)
+        self._due += _SETBACK * seconds
+        result = work() if seconds < _TRIVIAL_SECONDS else await self._pool.run(work, due=self._due)
         if self._progress:
             self._progress(seconds)
         return result

@@ -1,8 +1,8 @@
-"""A bounded set of worker processes, started on demand. Those who wait for one take turns."""
+"""A bounded set of worker processes, started on demand."""
 
 import os
-from collections import OrderedDict
-from collections.abc import AsyncIterator, Callable, Hashable
+import time
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ import trio
 from ppia.errors import Unavailable, os_reason
 from ppia.workers.child import pack
 from ppia.workers.process import Progress, Worker, WorkerDied
+from ppia.workers.queue import JobQueue
 
 __all__ = ["Progress", "WorkerPool", "open_pool"]
 
@@ -21,66 +22,30 @@ _GRACE_SECONDS = 0.25
 _ATTEMPTS = 3
 
 
-class _Queue:
-    """Waiting jobs, one from each owner in turn, so that an owner with many does not hold up one with few."""
-
-    def __init__(self) -> None:
-        self.length = 0
-        self._owners: OrderedDict[Hashable, dict[trio.lowlevel.Task, bytes]] = OrderedDict()
-        self._handed: dict[trio.lowlevel.Task, Worker | None] = {}
-
-    def _remove(self, owner: Hashable, task: trio.lowlevel.Task) -> bytes:
-        job = self._owners[owner].pop(task)
-        self.length -= 1
-        if not self._owners[owner]:
-            del self._owners[owner]
-        return job
-
-    async def wait(self, owner: Hashable, job: bytes) -> Worker | None:
-        task = trio.lowlevel.current_task()
-        self._owners.setdefault(owner, {})[task] = job
-        self.length += 1
-
-        def leave(raise_cancel: object) -> trio.lowlevel.Abort:
-            self._remove(owner, task)
-            return trio.lowlevel.Abort.SUCCEEDED
-
-        await trio.lowlevel.wait_task_rescheduled(leave)
-        return self._handed.pop(task)
-
-    def hand_over(self, worker: Worker | None) -> None:
-        """The next job begins now, not when its task wakes: on a busy event loop that is milliseconds later."""
-        owner = next(iter(self._owners))
-        self._owners.move_to_end(owner)
-        task = next(iter(self._owners[owner]))
-        job = self._remove(owner, task)
-        if worker:
-            worker.begin(job)
-        self._handed[task] = worker
-        trio.lowlevel.reschedule(task)
-
-
 class WorkerPool:
     def __init__(self, size: int | None = None) -> None:
         self.size = size or len(os.sched_getaffinity(0))
         self.cpu_seconds = 0.0
         self._running = 0
-        self._queue = _Queue()
+        self._queue = JobQueue()
         self._idle: list[Worker] = []
         self._last_used = trio.current_time()
 
     @property
     def queued(self) -> int:
-        return self._queue.length
+        return len(self._queue)
 
-    async def run(self, work: Callable[[], R], progress: Progress | None = None, *, owner: Hashable = None) -> R:
-        """Run `work` in a worker, and again in a new one if that is killed: nothing it computed has been used."""
+    async def run(self, work: Callable[[], R], progress: Progress | None = None, *, due: float | None = None) -> R:
+        """Run `work` in a worker, and again in a new one if that is killed: nothing it computed has been used.
+
+        Waiting jobs are served by `due`, a time on the monotonic clock. Without one, a job is due now.
+        """
         await trio.lowlevel.checkpoint_if_cancelled()
         job, worker = pack(work), None
         if self._running < self.size:
             self._running += 1
         else:
-            worker = await self._queue.wait(owner, job)
+            worker = await self._queue.wait(job, time.monotonic() if due is None else due)
         try:
             # Every idle worker may be dead, unnoticed so far.
             for _ in range(len(self._idle) + _ATTEMPTS):

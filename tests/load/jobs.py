@@ -27,7 +27,8 @@ def die():
 
 
 async def pids_of_parts(compute):
-    return await compute.map(pid_of_batch, range(8), 0.01)
+    """Where the step itself ran, and where each of its batches did."""
+    return {os.getpid(), *await compute.map(pid_of_batch, range(8), 0.01)}
 
 
 def pid_of_batch(items):

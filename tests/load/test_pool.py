@@ -51,23 +51,33 @@ async def test_results_keep_the_order_of_the_items_when_the_first_batch_ends_las
     assert flatten(batches) == list(range(100))
 
 
-async def test_a_session_with_many_jobs_takes_turns_with_one_that_comes_later(gate):
+async def order_of_service(gate, pool, jobs_in_order_of_arrival):
     finished = []
 
-    async def work(name, compute):
-        await compute.call(os.getpid, seconds=1)
+    async def work(name, compute, seconds):
+        await compute.call(os.getpid, seconds)
         finished.append(name)
 
-    async with open_pool(1) as pool, trio.open_nursery() as nursery:
+    async with trio.open_nursery() as nursery:
         nursery.start_soon(pool.run, partial(jobs.wait_at, gate))
         await until(lambda: arrived(gate))
-        for name, count in (("large", 20), ("small", 1)):
-            compute = PooledCompute(pool)
-            for _ in range(count):
-                nursery.start_soon(work, name, compute)
+        for job in jobs_in_order_of_arrival:
+            nursery.start_soon(work, *job)
             await wait_all_tasks_blocked()
         (gate / "open").touch()
-    assert finished.index("small") == 1
+    return finished
+
+
+async def test_a_large_session_does_not_hold_up_a_small_one_that_comes_later(gate):
+    async with open_pool(1) as pool:
+        large, small = ("large", PooledCompute(pool), 1), ("small", PooledCompute(pool), 1.5)
+        assert (await order_of_service(gate, pool, [large] * 20 + [small])).index("small") == 1
+
+
+async def test_of_like_sessions_the_one_that_began_first_is_served_first(gate):
+    async with open_pool(1) as pool:
+        old, new = ((name, PooledCompute(pool), 0.01) for name in ("old", "new"))
+        assert await order_of_service(gate, pool, [new, old]) == ["old", "new"]
 
 
 async def test_a_step_is_spread_over_idle_workers_and_is_one_job_on_busy_ones(gate):
@@ -77,10 +87,10 @@ async def test_a_step_is_spread_over_idle_workers_and_is_one_job_on_busy_ones(ga
         return await PooledCompute(pool).step(jobs.pids_of_parts, 0.08)
 
     async with open_pool(2) as pool:
-        assert len(set(await PooledCompute(pool).step(jobs.pids_of_parts, 0.08))) == 2
-        batches, *pids = await gather(step_when_busy, *[partial(pool.run, partial(jobs.wait_at, gate))] * 3)
-    assert len(batches) == 1
-    assert batches[0] in pids
+        assert len(await PooledCompute(pool).step(jobs.pids_of_parts, 0.08) - {os.getpid()}) == 2
+        used, *pids = await gather(step_when_busy, *[partial(pool.run, partial(jobs.wait_at, gate))] * 3)
+    assert len(used) == 1
+    assert used <= set(pids)
 
 
 async def test_cancelling_ends_the_running_job_and_drops_the_waiting_ones(gate):
