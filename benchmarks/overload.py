@@ -93,7 +93,7 @@ async def measure(arguments, card):
         starved = await beside_a_greedy_device(card, credentials[-1], owners)
         card.check("one greedy device: an owner's latency, over idle", starved / idle, "under", 10, "times")
 
-        before, answered, burst = scrape(rig.carrier), len(ledger.latencies), 3 * LIMITS.sessions // 2
+        before, answered, burst = scrape(rig.carrier), len(ledger.latencies), 5 * LIMITS.sessions // 4
         await drive(rig.devices[:-1], ledger, burst, seconds=0)
         card.check(f"a burst of {burst}: told busy", scrape(rig.carrier).since(before).busy, "at least", 1, "times")
         card.check(f"a burst of {burst}: answered after retries", len(ledger.latencies) - answered, "at least", burst)
