@@ -2,7 +2,7 @@
 
 python -m benchmarks.carrier_cpu [--seconds 15] [--rounds 5]
 
-For the second core, a carrier on one core and a carrier on two take turns. The devices are taken out in two ways: the
+First the devices run beside the carrier, on its cores. Then, for the second core, a carrier on one core and a carrier on two take turns. The devices are taken out in two ways: the
 clock stops while they compute Step 2, and the CPU time of their end of TLS, on the same cores, is subtracted.
 """
 
@@ -34,18 +34,26 @@ SESSIONS_IN_A_ROUND = 80
 SUITES = (("ristretto", sites(ELEMENTS), 64), ("paillier, 2048 bits", {"suite": "paillier"} | sites(ELEMENTS), 6))
 
 
+def cpu_of(rig, since=(0, 0)):
+    """The carrier's CPU seconds, with its workers: those in the suite's arithmetic, and all."""
+    return scrape(rig.carrier).arithmetic_seconds - since[0], usage_of(rig.carrier.pid).cpu_seconds - since[1]
+
+
+def report_cpu(card, name, arithmetic, cpu_seconds, sessions):
+    card.check(f"{name}: arithmetic's share of the CPU", 100 * arithmetic / cpu_seconds, "at least", 70, "%")
+    card.note(f"{name}: CPU for a session", 1000 * cpu_seconds / sessions, "ms", f"over {sessions} sessions")
+
+
 async def share_of_arithmetic(card, name, policy, concurrency, seconds):
     async with open_rig(Fleet([policy], devices=concurrency)) as rig:
         ledger = ledger_for(rig)
         await drive(rig.devices, ledger, min(concurrency, 4), seconds / 10)
         warm_up, size = len(ledger.latencies), stored_bytes(rig)
-        metrics, usage = scrape(rig.carrier), usage_of(rig.carrier.pid)
+        before = cpu_of(rig)
         await drive(rig.devices, ledger, concurrency, seconds)
-        cpu_seconds = usage_of(rig.carrier.pid).cpu_seconds - usage.cpu_seconds
-        arithmetic, sessions = scrape(rig.carrier).since(metrics).arithmetic_seconds, len(ledger.latencies) - warm_up
+        sessions = len(ledger.latencies) - warm_up
+        report_cpu(card, name, *cpu_of(rig, since=before), sessions)
         await card.check_answers((rig, ledger))
-        card.check(f"{name}: arithmetic's share of the CPU", 100 * arithmetic / cpu_seconds, "at least", 70, "%")
-        card.note(f"{name}: CPU for a session", 1000 * cpu_seconds / sessions, "ms", f"over {sessions} sessions")
         if sessions >= 100:  # the store grows by whole pages
             card.note(f"{name}: stored for a session", (stored_bytes(rig) - size) // sessions, "bytes")
 
@@ -106,8 +114,12 @@ async def second_core(card, rounds):
             rig = await stack.enter_async_context(open_rig(fleet))
             pin(rig.carrier.pid, cores)
             carriers.append((rig, ledger_for(rig), cores))
+        rig = carriers[1][0]
+        before = cpu_of(rig)
         results = [[await one_round(*carrier) for carrier in carriers] for _ in range(rounds)]
+        arithmetic, cpu_seconds = cpu_of(rig, since=before)
         await card.check_answers(*(carrier[:2] for carrier in carriers))
+    report_cpu(card, "ristretto, devices paused", arithmetic, cpu_seconds, rounds * SESSIONS_IN_A_ROUND)
     for index, name in enumerate(("one core", "two cores")):
         card.note(f"ristretto: sessions a second on {name}", statistics.median(row[index][0] for row in results))
     gain, gain_with_tls = (statistics.median(two[kind] / one[kind] for one, two in results) for kind in (0, 1))
