@@ -1,4 +1,5 @@
-# Sourced inside the scratch root, before the page's commands. It stands in for what needs a network or a running systemd.
+# Sourced inside the scratch root. It stands in for what needs a network or a running systemd.
+[ $$ = 1 ] || { echo "this is only for the scratch root that enter.sh makes" >&2; exit 1; }
 rm -rf /etc/ppia /opt/ppia /var/lib/ppia-* /var/backups/ppia
 mkdir -p "$HOME" /opt/ppia/bin /run/units
 rm -f /etc/hosts
