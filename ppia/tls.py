@@ -9,7 +9,9 @@ from ppia.wire.messages import ALPN
 def load_identity(context: ssl.SSLContext, key_pem: str, certificate_der: bytes) -> None:
     """`ssl` reads keys only from a path; an anonymous file keeps this one off the disk."""
     with os.fdopen(os.memfd_create("identity"), "w") as file:
-        file.write(key_pem + ssl.DER_cert_to_PEM_cert(certificate_der))
+        # Given no chain, OpenSSL builds and verifies this same one in every handshake.
+        chain = certificate_der, *context.get_ca_certs(binary_form=True)
+        file.write(key_pem + "".join(map(ssl.DER_cert_to_PEM_cert, chain)))
         file.flush()
         context.load_cert_chain(f"/proc/self/fd/{file.fileno()}", password="")
 

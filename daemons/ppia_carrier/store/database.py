@@ -117,7 +117,7 @@ class Database:
         try:
             with self._engine.begin() as connection:
                 if self._is_sqlite:
-                    connection.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
+                    connection.connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
                 yield connection
         except (SQLAlchemyError, sqlite3.Error) as error:
             raise self._failure(getattr(error, "orig", None) or error) from None
