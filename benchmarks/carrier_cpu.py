@@ -2,8 +2,9 @@
 
 python -m benchmarks.carrier_cpu [--seconds 15] [--rounds 5]
 
-First the devices run beside the carrier, on its cores. Then, for the second core, a carrier on one core and a carrier on two take turns. The devices are taken out in two ways: the
-clock stops while they compute Step 2, and the CPU time of their end of TLS, on the same cores, is subtracted.
+First the devices run beside the carrier, on its cores. Then, for the second core, a carrier on one core and a carrier
+on two take turns. The devices are taken out in two ways: the clock stops while they compute Step 2, and the CPU time of
+their end of TLS, on the same cores, is subtracted.
 """
 
 import argparse
