@@ -1,5 +1,6 @@
 """What the three commands share: late imports, `--json`, and errors as one line with the right exit status."""
 
+import gc
 import importlib
 import json
 import os
@@ -10,7 +11,7 @@ from typing import Any, NoReturn
 
 import click
 
-from ppia.errors import BadInput, PpiaError, Unavailable, first_cause, os_reason, printable
+from ppia.errors import BadInput, PpiaError, for_people, printable
 
 FILE = click.Path(path_type=Path, readable=False)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, one object per line.")
@@ -49,18 +50,10 @@ def warn(message: str) -> None:
 
 
 def _explain(error: BaseException) -> PpiaError:
-    error = first_cause(error)
-    match error:
-        case PpiaError():
-            return error
-        case click.UsageError():
-            command = error.ctx.command_path if error.ctx else ""
-            return BadInput(f"{' '.join(error.format_message().split())} See '{command} --help'.")
-        case click.Abort() | KeyboardInterrupt():
-            return Unavailable("interrupted", "interrupted")
-        case OSError():
-            return Unavailable(f"{error.filename or 'system error'}: {os_reason(error)}")
-    return Unavailable(f"internal error ({type(error).__name__}); set PPIA_DEBUG=1 for a traceback", "internal")
+    if isinstance(error, click.UsageError):
+        command = error.ctx.command_path if error.ctx else ""
+        return BadInput(f"{' '.join(error.format_message().split())} See '{command} --help'.")
+    return for_people(KeyboardInterrupt() if isinstance(error, click.Abort) else error)
 
 
 def run(group: click.Group) -> NoReturn:
@@ -80,4 +73,5 @@ def run(group: click.Group) -> NoReturn:
             print_json({"error": error.code, "message": str(error)})
         click.echo(f"{group.name}: {error}", err=True)
         sys.exit(error.exit_status)
+    gc.freeze()  # spares a short command the collection at exit, a twentieth of its time
     sys.exit(status or 0)

@@ -57,3 +57,15 @@ def first_cause(error: BaseException) -> BaseException:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
     return error
+
+
+def for_people(error: BaseException) -> PpiaError:
+    """What a command says of whatever ended it."""
+    match error := first_cause(error):
+        case PpiaError():
+            return error
+        case KeyboardInterrupt():
+            return Unavailable("interrupted", "interrupted")
+        case OSError():
+            return Unavailable(f"{error.filename or 'system error'}: {os_reason(error)}")
+    return Unavailable(f"internal error ({type(error).__name__}); set PPIA_DEBUG=1 for a traceback", "internal")

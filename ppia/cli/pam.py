@@ -1,4 +1,4 @@
-"""`ppia pam`. Exit status 0 lets somebody in, so every other way out of it is an error."""
+"""`ppia pam`."""
 
 import os
 from pathlib import Path
@@ -7,9 +7,7 @@ import click
 
 from ppia.commands import FILE, example, json_option, print_json
 from ppia.errors import BadInput, printable
-from ppia.pam.request import take_request
-
-SYSTEM_CONFIG = Path("/etc/ppia/pam.toml")
+from ppia.pam.entry import SYSTEM_CONFIG, vouch
 
 
 def _check(config_path: Path, as_json: bool) -> None:
@@ -40,11 +38,6 @@ def pam(config_path: Path, check: bool, as_json: bool) -> None:
     if check:
         _check(config_path, as_json)
         return
-    request = take_request()
-    # Imported only now that the environment is empty.
-    from ppia.pam.config import load_config
-    from ppia.pam.helper import authenticate
-
-    authenticate(request, load_config(config_path))
+    vouch(config_path)
     if as_json:
         print_json({"decision": "accept"})
