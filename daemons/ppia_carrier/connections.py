@@ -17,12 +17,13 @@ from ppia_carrier.authentication import authenticate, report_standing
 from ppia_carrier.authority import key_fingerprint
 from ppia_carrier.carrier import Carrier
 from ppia_carrier.enrolment import enrol
+from ppia_carrier.server_tls import server_stream
 from ppia_carrier.store import devices, invitations
 from ppia_carrier.store.database import StoreError
 
 
 async def _identify(
-    carrier: Carrier, stream: trio.SSLStream[trio.SocketStream], channel: Channel
+    carrier: Carrier, stream: trio.SSLStream[trio.abc.Stream], channel: Channel
 ) -> Callable[[], Awaitable[str]]:
     """Returns the rest of the session, once an invitation or an enrolled key stands behind it."""
     try:
@@ -60,8 +61,7 @@ def _for_the_device(error: Exception, identified: bool) -> PpiaError:
     return error
 
 
-async def serve_device(carrier: Carrier, tcp: trio.SocketStream) -> None:
-    stream = trio.SSLStream(tcp, carrier.tls.current().devices, server_side=True, https_compatible=True)
+async def _serve(carrier: Carrier, stream: trio.SSLStream[trio.abc.Stream]) -> None:
     channel = Channel(stream, Role.CARRIER, m.SMALL_FRAME_BYTES)
     session = None
     try:
@@ -74,3 +74,8 @@ async def serve_device(carrier: Carrier, tcp: trio.SocketStream) -> None:
         if session or error.code != "timeout":  # whoever lost their place in the lobby does not get another
             with suppress(Unavailable), carrier.lobby.place(carrier.config.limits):
                 await channel.fail(error)
+
+
+async def serve_device(carrier: Carrier, tcp: trio.SocketStream) -> None:
+    with server_stream(tcp, carrier.tls.current().devices) as stream:
+        await _serve(carrier, stream)

@@ -17,6 +17,7 @@ from ppia_carrier.carrier import Carrier
 from ppia_carrier.config import Config
 from ppia_carrier.connections import serve_device
 from ppia_carrier.keys import Keys
+from ppia_carrier.server_tls import server_stream
 from ppia_carrier.store.database import Database
 from ppia_carrier.store.transfer import serving_lock
 from ppia_carrier.web.api import api_routes
@@ -52,8 +53,8 @@ async def _open_ports(
     carrier: Carrier, manager: ServiceManager, api_lobby: Lobby, monitor_lobby: Lobby
 ) -> list[tuple[trio.SocketListener, Handler]]:
     async def serve_api(tcp: trio.SocketStream) -> None:
-        stream = trio.SSLStream(tcp, carrier.tls.current().api, server_side=True, https_compatible=True)
-        await serve_http(api_routes(carrier), api_lobby, carrier.config.limits, stream)
+        with server_stream(tcp, carrier.tls.current().api) as stream:
+            await serve_http(api_routes(carrier), api_lobby, carrier.config.limits, stream)
 
     async def serve_monitor(tcp: trio.SocketStream) -> None:
         await serve_http(monitor_routes(carrier), monitor_lobby, carrier.config.limits, tcp)

@@ -2,7 +2,11 @@
 
 import ssl
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
+
+import trio
 
 from ppia import tls
 from ppia.clock import timestamp
@@ -14,6 +18,16 @@ from ppia_carrier.config import Config
 class Contexts(NamedTuple):
     devices: ssl.SSLContext
     api: ssl.SSLContext
+
+
+@contextmanager
+def server_stream(tcp: trio.abc.Stream, context: ssl.SSLContext) -> Iterator[trio.SSLStream[trio.abc.Stream]]:
+    stream = trio.SSLStream(tcp, context, server_side=True, https_compatible=True)
+    try:
+        yield stream
+    finally:
+        # An SSLStream refers to itself, which would keep OpenSSL's buffers until the next full collection.
+        vars(stream).clear()
 
 
 class ServerTls:
