@@ -1,6 +1,6 @@
 """Kill the carrier, the agent or their workers at seeded steps of enrolment, replacement and authentication.
 
-    python benchmarks/crashes.py [--rounds 200] [--seed 1]
+python -m benchmarks.crashes [--rounds 200] [--seed 1]
 
 Half of the rounds use SQLite and half PostgreSQL. Each ends with the checks of tests/faults/rig.py, and the first
 that fails stops the run with a non-zero status. The seed fixes the plan; where a delayed kill lands is up to the
@@ -10,15 +10,11 @@ scheduler.
 import argparse
 import json
 import random
-import sys
 from collections import Counter
 from contextlib import closing
-from pathlib import Path
 
 from rich.console import Console
 from rich.progress import track
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from ppia.trial.sandbox import Sandbox
 from tests.faults.faults import Kill, KillInside, KillWorkers

@@ -1,6 +1,6 @@
 """Fuzz the parsers of tests/fuzz/targets.py with atheris, one process for each.
 
-    nice python benchmarks/fuzz.py [--seconds 30] [TARGET ...]
+python -m benchmarks.fuzz [--seconds 30] [TARGET ...]
 
 A finding is an error that is not ppia's own, a failed round trip, or an input that needs more than 5 seconds or
 512 MB. Its input and the fuzzer's log stay in --findings, and the status is non-zero. Once it is fixed, add it to
@@ -16,8 +16,6 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
 
 MEGABYTES = 512
 SECONDS_PER_INPUT = 5
@@ -55,7 +53,8 @@ def fuzz_in_child(name, options):
         "print_final_stats": 1,
     }
     with tempfile.TemporaryDirectory() as corpus:
-        command = [sys.executable, __file__, "--child", name, corpus, *(f"-{k}={v}" for k, v in flags.items())]
+        limits = (f"-{key}={value}" for key, value in flags.items())
+        command = [sys.executable, "-m", "benchmarks.fuzz", "--child", name, corpus, *limits]
         done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, timeout=options.seconds + 300)
     log = options.findings / f"{name}.log"
     if done.returncode:

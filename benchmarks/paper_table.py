@@ -21,14 +21,15 @@ WANTED_SPEED_UP = {20: 20, 50: 50}
 
 def measure(size):
     row = {(step, "paper, 1024"): seconds[size] for step, seconds in PAPER.items()}
-    for bits, rounds in ((1024, 7), (2048, 3)):
+    for bits in (1024, 2048):
         with SetBench(size, f'suite = "paillier"\npaillier_bits = {bits}\ninsecure = true\n') as bench:
             row["set-up", f"ppia, {bits}"] = statistics.median(bench.time_set_up() for _ in range(3))
-            row["authentication", f"ppia, {bits}"] = statistics.median(
-                bench.time_authentication() for _ in range(rounds)
-            )
+            seconds = [bench.time_authentication() for _ in range(5)]
+            if bits == 1024:  # ours on both sides of it, because a shared machine's speed drifts
+                row["authentication", "literal, 1024"] = paper_literal.time_authentication(size, invented_sets(size)[2])
+                seconds += [bench.time_authentication() for _ in range(5)]
+            row["authentication", f"ppia, {bits}"] = statistics.median(seconds)
             bench.check_scores()
-    row["authentication", "literal, 1024"] = paper_literal.time_authentication(size, invented_sets(size)[2])
     return dict(sorted(row.items(), key=lambda item: item[0][0] != "set-up"))
 
 

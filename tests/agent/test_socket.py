@@ -11,10 +11,10 @@ import pytest
 from ppia.client import Client
 from ppia.errors import BadInput, Unavailable
 from ppia.wire.frames import MAX_FRAME_BYTES, FrameBuffer, encode_frame
+from tests.service.support import as_root
 from tests.support import OWNER, enrolled_agent, run_command
 
 NOBODY = 65534
-as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as another user")
 
 
 @pytest.fixture(scope="module")
