@@ -38,10 +38,11 @@ def plot(rows, path):
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     panels = dict(zip(PAPER, figure.subplots(1, 2), strict=True))
+    colours = {}
     for step, label in next(iter(rows.values())):
-        panels[step].semilogy(
-            list(rows), [row[step, label] for row in rows.values()], marker=".", label=f"{label} bits"
-        )
+        colour = colours.setdefault(label, f"C{len(colours)}")
+        seconds = [row[step, label] for row in rows.values()]
+        panels[step].semilogy(list(rows), seconds, color=colour, marker=".", label=f"{label} bits")
     for step, panel in panels.items():
         panel.set(title=step.capitalize(), xlabel="elements", ylabel="seconds")
         panel.grid(alpha=0.3)
