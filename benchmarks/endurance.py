@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 import trio
 
-from benchmarks.load_report import run, store_path, stored_bytes
+from benchmarks.load_report import run, stored_bytes
 from ppia.calibration.plot import check_can_plot
 from ppia.soak import display, population
 from ppia.soak.command import allow_connections
@@ -22,6 +22,7 @@ from ppia.soak.rig import Fleet, open_rig
 from ppia.soak.run import run_soak
 from ppia_agent.server import IDLE_WORKER_SECONDS
 from ppia_carrier.store.engines import CONNECTIONS
+from tests.support import store_of
 
 CONCURRENCY = 200
 MOST_STORE_DESCRIPTORS = 2 * CONNECTIONS + 1  # the file and its log for each connection, and their shared memory
@@ -31,7 +32,7 @@ FLEET = Fleet(population.mixed_policies(list(population.SUITES)), devices=200, a
 
 def descriptors_outside_the_store(rig, daemon):
     """The store's pool of connections grows on demand, up to its bound, so its files are counted apart."""
-    in_store = sum(file.path.startswith(str(store_path(rig))) for file in psutil.Process(daemon.pid).open_files())
+    in_store = sum(file.path.startswith(str(store_of(rig.carrier))) for file in psutil.Process(daemon.pid).open_files())
     return psutil.Process(daemon.pid).num_fds() - in_store, in_store
 
 

@@ -8,6 +8,7 @@ from contextlib import closing
 from ppia.errors import PpiaError
 from ppia.soak.command import run_interruptibly
 from ppia.soak.ledger import Ledger
+from tests.support import store_of
 
 _RELATIONS = {"at least": operator.ge, "at most": operator.le, "under": operator.lt}
 
@@ -51,12 +52,8 @@ def ledger_for(rig, devices=None):
     return Ledger([device.person for device in devices or rig.devices])
 
 
-def store_path(rig):
-    return rig.carrier.folder / "data" / "carrier.db"
-
-
 def stored_bytes(rig):
     """Tables and their indexes, but not verdicts, which are deleted within minutes."""
     query = "SELECT sum(pgsize) FROM dbstat JOIN sqlite_master USING (name) WHERE tbl_name != 'verdicts'"
-    with closing(sqlite3.connect(store_path(rig))) as connection:
+    with closing(sqlite3.connect(store_of(rig.carrier))) as connection:
         return connection.execute(query).fetchone()[0]

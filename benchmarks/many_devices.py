@@ -15,7 +15,7 @@ from functools import partial
 
 from sqlalchemy import func, select
 
-from benchmarks.load_report import ledger_for, run, store_path, stored_bytes
+from benchmarks.load_report import ledger_for, run, stored_bytes
 from ppia.soak.gauges import usage_of
 from ppia.soak.load import run_session
 from ppia.soak.population import sites
@@ -23,6 +23,7 @@ from ppia.soak.rig import Fleet, open_rig
 from ppia.soak.timeline import percentiles
 from ppia_carrier.store import schema
 from ppia_carrier.store.database import Database
+from tests.support import store_of
 
 FLEET = Fleet([sites(20)], devices=100)
 PAILLIER = Fleet([{"suite": "paillier"} | sites(20)], devices=1)
@@ -45,7 +46,7 @@ def add_devices(connection, count):
 def fill(rig, devices):
     """Returns the bytes that one more device takes."""
     size, missing = stored_bytes(rig), devices - len(rig.devices)
-    with Database(store_path(rig)) as database:
+    with Database(store_of(rig.carrier)) as database:
         for done in range(0, missing, CHUNK):
             with database.transaction(write=True) as connection:
                 add_devices(connection, min(CHUNK, missing - done))

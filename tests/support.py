@@ -11,6 +11,7 @@ import subprocess
 import time
 import tomllib
 
+import trio
 from click.testing import CliRunner
 
 from ppia.trial.daemon import python_module
@@ -130,3 +131,15 @@ def eventually(condition, seconds=60):
         assert time.monotonic() < give_up, "the condition never became true"
         time.sleep(0.02)
     return result
+
+
+async def until(condition):
+    """`eventually`, without blocking the test's own tasks."""
+    with trio.fail_after(60):
+        while not (result := condition()):
+            await trio.sleep(0.02)
+    return result
+
+
+def store_of(carrier):
+    return carrier.folder / "data" / "carrier.db"

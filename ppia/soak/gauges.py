@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
-from prometheus_client.samples import Sample
 
 from ppia.errors import Unavailable
 from ppia.trial.sandbox import TrialCarrier
@@ -59,18 +58,14 @@ class CarrierMetrics(NamedTuple):
         return min(bound, 2 * sorted(self.lags)[-2])
 
 
-def metric_samples(carrier: TrialCarrier) -> list[Sample]:
+def scrape(carrier: TrialCarrier) -> CarrierMetrics:
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     try:
         with direct.open(f"http://{carrier.settings['monitor']}/metrics", timeout=_SCRAPE_SECONDS) as response:
             text = response.read().decode()
     except OSError as error:
         raise Unavailable(f"cannot read the carrier's metrics ({error}); try less load", "metrics") from None
-    return [sample for family in text_string_to_metric_families(text) for sample in family.samples]
-
-
-def scrape(carrier: TrialCarrier) -> CarrierMetrics:
-    samples = metric_samples(carrier)
+    samples = [sample for family in text_string_to_metric_families(text) for sample in family.samples]
 
     def total(name: str, **labels: str) -> float:
         return sum(sample.value for sample in samples if (sample.name, sample.labels) == (name, labels))

@@ -11,7 +11,7 @@ import pytest
 
 from ppia.trial.daemon import python_module
 from tests.faults.rig import failure_of, new_profile
-from tests.support import SITES_POLICY, invite, operate, prepare_carrier
+from tests.support import SITES_POLICY, invite, operate, prepare_carrier, store_of
 
 
 class SmallDisk:
@@ -53,7 +53,7 @@ def disk(sandbox):
 def test_with_a_full_disk_on_either_side_nothing_is_decided_or_lost(sandbox, disk):
     carrier = prepare_carrier(sandbox, SITES_POLICY, {"workers": 1})
     first, second, third = (invite(carrier, "alice") for _ in range(3))
-    shutil.copy(carrier.folder / "data/carrier.db", disk.from_outside)
+    shutil.copy(store_of(carrier), disk.from_outside)
     carrier.configure({"store": disk.folder / "carrier.db"})
     agent = sandbox.new_agent("workers = 1")
     for daemon in (carrier, agent):
@@ -90,7 +90,7 @@ def test_with_a_full_disk_on_either_side_nothing_is_decided_or_lost(sandbox, dis
 def test_a_backup_that_does_not_fit_is_an_error_and_leaves_no_file(sandbox, disk, room):
     carrier = prepare_carrier(sandbox, SITES_POLICY)
     operate(carrier, "invite", *(f"{number:0200}" for number in range(1000)))
-    with disk.full(spare=int(room * (carrier.folder / "data/carrier.db").stat().st_size)):
+    with disk.full(spare=int(room * store_of(carrier).stat().st_size)):
         done = disk.operate(carrier, "backup", disk.folder / "backup.db")
         assert done.returncode == 3 and len(done.stderr.splitlines()) == 1, done
     assert list(disk.from_outside.iterdir()) == []

@@ -2,7 +2,7 @@ import msgspec
 import pytest
 
 from ppia_carrier.config import Limits
-from tests.load.waiting import gauge
+from tests.service.support import metrics
 from tests.support import SITES_POLICY, eventually, start_carrier
 
 # So that no deadline ends what a test holds open, however slow the machine.
@@ -23,7 +23,7 @@ def limited(load_carrier):
         load_carrier.configure({f"limits.{key}": value for key, value in limits.items()})
         assert load_carrier.reload() == "reloaded the configuration"
         for name in ("ppia_sessions_open", "ppia_unidentified_connections"):
-            eventually(lambda name=name: gauge(load_carrier, name) == 0)
+            eventually(lambda name=name: metrics(load_carrier)[name,] == 0)
         return load_carrier
 
     limit()

@@ -11,8 +11,8 @@ from ppia.errors import Unavailable
 from ppia.tasks import open_nursery
 from ppia.wire import messages as m
 from ppia.wire.address import parse_address
+from tests.devices import BEGIN
 
-BEGIN = m.Begin("load", "held")
 # The headers of a TLS record and of a frame, each of 4,000 bytes that never all come.
 _RECORD, _FRAME = b"\x16\x03\x01\x0f\xa0\x01\x00\x0f\x9c", (4000).to_bytes(4)
 

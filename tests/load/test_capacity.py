@@ -12,21 +12,16 @@ from ppia.errors import Unavailable
 from ppia.soak.command import allow_connections
 from ppia.soak.gauges import scrape, usage_of
 from ppia.tasks import gather
-from ppia.wire import messages as m
 from ppia.wire.address import parse_address
 from ppia_agent.connections import MAX_CONNECTIONS
 from tests.devices import Device
 from tests.load.crowd import crowd_of, holding, knock
-from tests.load.waiting import gauge, until
-from tests.support import OWNER, PROFILE, enrolled_agent, sites
+from tests.service.support import accepted, metrics
+from tests.support import OWNER, PROFILE, enrolled_agent, sites, until
 
 
 async def enrolled(carrier, count):
     return [await Device.enrol(carrier, sites(PROFILE)) for _ in range(count)]
-
-
-async def gets_in(device):
-    return isinstance(await device.authenticate(sites(OWNER)), m.Accept)
 
 
 @pytest.mark.parametrize(
@@ -43,7 +38,7 @@ async def test_past_capacity_busy_costs_no_arithmetic_and_no_guess(load_carrier,
         assert [await knock(late.credentials) for _ in range(3)] == ["busy"] * 3
         spent = scrape(carrier).since(before)
     assert (spent.busy, spent.arithmetic_seconds, late.attempts()) == (3, 0, [])
-    assert await gets_in(late)
+    assert await accepted(late)
     assert scrape(carrier).since(before).arithmetic_seconds > 0
 
 
@@ -52,14 +47,14 @@ async def test_a_device_that_holds_all_it_may_leaves_room_for_another(load_carri
     limited(sessions=4, sessions_per_device=3)
     async with holding([greedy.credentials] * 3):
         assert await knock(greedy.credentials) == "busy"
-        assert await gets_in(owner)
+        assert await accepted(owner)
 
 
 async def test_a_device_that_keeps_beginning_spends_only_its_own_allowance(load_carrier, limited):
     greedy, owner = await enrolled(load_carrier, 2)
     limited(per_device_per_minute=2)
     assert [await knock(greedy.credentials) for _ in range(3)] == ["challenged", "challenged", "busy"]
-    assert await gets_in(owner)
+    assert await accepted(owner)
 
 
 async def test_the_agent_retries_until_there_is_room(sandbox, load_carrier, limited):
@@ -84,8 +79,8 @@ async def test_an_owner_gets_in_past_a_thousand_silent_or_dribbling_connections(
     carrier = limited(unidentified=unidentified)
     before = usage_of(carrier.pid)
     async with crowd_of(1000, owner.credentials):
-        assert await gets_in(owner)
-        assert gauge(carrier, "ppia_unidentified_connections") == min(1000, unidentified - 1)
+        assert await accepted(owner)
+        assert metrics(carrier)["ppia_unidentified_connections",] == min(1000, unidentified - 1)
     await until(lambda: usage_of(carrier.pid).descriptors <= before.descriptors)
 
 
@@ -98,7 +93,7 @@ async def test_one_more_than_unidentified_throws_out_the_oldest(limited):
             return await stack.enter_async_context(stream)
 
         oldest, *rest = [await arrive() for _ in range(3)]
-        await until(lambda: gauge(carrier, "ppia_unidentified_connections") == 3)
+        await until(lambda: metrics(carrier)["ppia_unidentified_connections",] == 3)
         assert not oldest.socket.is_readable()
         rest.append(await arrive())
         await until(oldest.socket.is_readable)

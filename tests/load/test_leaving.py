@@ -7,10 +7,9 @@ import trio
 
 from ppia.client import AsyncClient
 from ppia.soak.gauges import scrape
-from ppia.wire import messages as m
 from tests.devices import BEGIN, Device
-from tests.load.waiting import gauge, until
-from tests.support import OWNER, PROFILE, attempts, enrolled_agent, sites
+from tests.service.support import accepted, metrics
+from tests.support import OWNER, PROFILE, attempts, enrolled_agent, sites, until
 
 
 @contextmanager
@@ -30,10 +29,10 @@ async def test_the_carrier_answers_meanwhile_and_stops_the_work_of_devices_that_
         async with device.connect() as first, device.connect() as second:
             for channel in (first, second):
                 await channel.send(BEGIN)
-            await until(lambda: gauge(load_carrier, "ppia_worker_queue") == 1)
-        await until(lambda: not worker.is_running() and gauge(load_carrier, "ppia_sessions_open") == 0)
-    assert gauge(load_carrier, "ppia_worker_queue") == 0
-    assert isinstance(await device.authenticate(sites(OWNER)), m.Accept)
+            await until(lambda: metrics(load_carrier)["ppia_worker_queue",] == 1)
+        await until(lambda: not worker.is_running() and metrics(load_carrier)["ppia_sessions_open",] == 0)
+    assert metrics(load_carrier)["ppia_worker_queue",] == 0
+    assert await accepted(device)
     assert len(device.attempts()) == 1
     assert len(psutil.Process(load_carrier.pid).children()) == 1
 
@@ -48,7 +47,7 @@ async def test_the_agent_answers_meanwhile_and_stops_the_work_of_a_caller_that_l
             # This needs the carrier too, so by its answer the agent has the challenge, and the worker its job.
             assert (await client.status())["state"] == "ready"
             nursery.cancel_scope.cancel()
-        await until(lambda: not worker.is_running() and gauge(load_carrier, "ppia_sessions_open") == 0)
+        await until(lambda: not worker.is_running() and metrics(load_carrier)["ppia_sessions_open",] == 0)
     assert (await client.authenticate(sites(OWNER))).accepted
     assert "a request failed" not in agent.log  # as it would have, had its deadline ended the work
     assert len(attempts(load_carrier, agent.device)) == 1

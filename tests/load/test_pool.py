@@ -16,7 +16,7 @@ from ppia.tasks import gather
 from ppia.workers.compute import PooledCompute
 from ppia.workers.pool import open_pool
 from tests.load import jobs
-from tests.load.waiting import until
+from tests.support import until
 
 
 @pytest.fixture

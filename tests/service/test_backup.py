@@ -10,11 +10,7 @@ import trio
 from ppia.errors import BadInput, Denied
 from tests.devices import Device
 from tests.service.support import OWNERS_SITES, accepted, as_root
-from tests.support import SITES_POLICY, invite, operate, prepare_carrier, start_carrier
-
-
-def store_of(carrier):
-    return carrier.folder / "data" / "carrier.db"
+from tests.support import SITES_POLICY, invite, operate, prepare_carrier, start_carrier, store_of
 
 
 def without_a_store(sandbox, keys_of):

@@ -14,7 +14,7 @@ from ppia_carrier.cli import service
 from ppia_carrier.config import load_config
 from ppia_carrier.store.database import Database
 from tests.service.support import as_root
-from tests.support import operate, run_command
+from tests.support import operate, run_command, store_of
 
 
 @pytest.fixture
@@ -83,7 +83,7 @@ def test_nothing_is_overwritten(place, tmp_path):
 
 def test_a_store_in_use_gets_no_new_keys(place, own_carrier):
     with pytest.raises(BadInput, match="restore that folder"):
-        operate(place, "init", "--store", own_carrier.folder / "data" / "carrier.db")
+        operate(place, "init", "--store", store_of(own_carrier))
     assert not place.config_path.exists()
 
 

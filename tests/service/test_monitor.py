@@ -10,7 +10,7 @@ from ppia.wire import messages as m
 from ppia.wire.address import parse_address
 from tests.devices import Device
 from tests.service.support import CHECKOUT, OWNERS_SITES, STRANGERS_SITES, get, metrics
-from tests.support import eventually
+from tests.support import eventually, store_of
 
 
 def test_a_carrier_whose_store_fails_is_alive_but_not_ready_until_it_is_mended(own_carrier):
@@ -18,7 +18,7 @@ def test_a_carrier_whose_store_fails_is_alive_but_not_ready_until_it_is_mended(o
         return [get(own_carrier.settings["monitor"], path)[0] for path in ("/healthz", "/readyz")]
 
     assert statuses() == [200, 200]
-    with closing(sqlite3.connect(own_carrier.folder / "data" / "carrier.db", timeout=60)) as store:
+    with closing(sqlite3.connect(store_of(own_carrier), timeout=60)) as store:
         store.execute("ALTER TABLE settings RENAME TO lost")
         try:
             assert statuses() == [200, 503]

@@ -20,7 +20,7 @@ from ppia.cli.soak import soak
 from ppia.soak import command, display
 from ppia.soak.run import run_soak
 from ppia.trial.daemon import python_module
-from tests.support import eventually, operate, run_command
+from tests.support import eventually, operate, run_command, store_of
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +61,7 @@ def test_the_live_display_and_the_summary_show_the_figures(short_run):
 
 def test_a_carrier_that_loses_a_row_changes_a_score_and_decides_wrongly_fails_the_run(monkeypatch):
     async def with_a_faulty_carrier(rig, *arguments):
-        with closing(sqlite3.connect(rig.carrier.folder / "data" / "carrier.db")) as store:
+        with closing(sqlite3.connect(store_of(rig.carrier))) as store:
             for nonce, fault in (("0", "DELETE FROM audit"), ("2", f"UPDATE audit SET details = {changed_score}")):
                 store.execute(
                     f"CREATE TRIGGER fault_{nonce} AFTER INSERT ON audit "

@@ -2,8 +2,6 @@
 
 from pathlib import Path
 
-import trio
-
 from ppia.features.shapes import SetShape, SimilarityShape
 from ppia.features.similarity import H3
 from ppia.features.values import prepare
@@ -37,8 +35,3 @@ async def fault_of(sampler, shape=SET):
     (health,) = sampler.health()
     assert not health.ok
     return health.detail
-
-
-async def until(condition):
-    while not condition():
-        await trio.sleep(0.01)

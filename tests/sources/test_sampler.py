@@ -14,7 +14,8 @@ from ppia_agent.sampling import Sampler
 from ppia_agent.sampling.window import MAX_WINDOW_BYTES, Window
 from ppia_agent.sources.base import LiveSource, Seen
 from ppia_agent.sources.tally import MAX_TALLY_BYTES, footprint
-from tests.sources.support import PATIENT, PLACES, SET, detail_of, fault_of, until, values_of
+from tests.sources.support import PATIENT, PLACES, SET, detail_of, fault_of, values_of
+from tests.support import until
 
 
 class World:
