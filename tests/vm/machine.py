@@ -41,12 +41,15 @@ def base_image():
 
 def accelerator(image):
     """/dev/kvm can exist and still not run a kernel, as in some nested machines, so the kernel is tried on it."""
+    emulator = ["-accel", "tcg", "-cpu", "Nehalem"]
+    if os.environ.get("PPIA_VM_NO_KVM"):
+        return emulator
     boot = ["-kernel", image / "vmlinuz", "-append", "console=ttyS0 panic=-1", "-no-reboot", "-nographic"]
     with suppress(subprocess.TimeoutExpired):
         command = ["qemu-system-x86_64", "-accel", "kvm", "-cpu", "host", "-nic", "none", "-m", "512", *boot]
         if b"Kernel panic" in subprocess.run(command, input=b"", capture_output=True, timeout=10).stdout:
             return ["-accel", "kvm", "-cpu", "host"]
-    return ["-accel", "tcg", "-cpu", "Nehalem"]
+    return emulator
 
 
 class Machine:
