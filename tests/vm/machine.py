@@ -20,6 +20,8 @@ KERNEL_OPTIONS = (
     "root=/dev/vda rw console=ttyS0 quiet mitigations=off "
     "systemd.default_device_timeout_sec=600 systemd.default_timeout_start_sec=600"
 )
+# Only the first of these two clocks runs on during a suspend.
+SECONDS_ASLEEP = "python3 -c 'import time; print(time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic())'"
 
 
 def wait_until(condition, what, seconds=300, every=1.0):
@@ -72,7 +74,9 @@ class Machine:
             parcel.truncate(PARCEL_BYTES)
         options = [
             *accelerator(image),
-            *("-m", "3072", "-smp", "2", "-nic", "none", "-display", "none", "-vga", "std"),
+            # With a second processor, the emulator's wake from suspend often crashes the machine.
+            *("-smp", "1"),
+            *("-m", "3072", "-nic", "none", "-display", "none", "-vga", "std"),
             *("-kernel", image / "vmlinuz", "-initrd", image / "initrd.img"),
             *("-append", KERNEL_OPTIONS),
             *("-drive", f"file={folder}/disk.qcow2,if=virtio,cache=unsafe"),
@@ -173,11 +177,13 @@ class Machine:
         wait_until(has_booted, "a new boot", 600)
 
     def suspend_and_wake(self):
+        before = float(self.run(SECONDS_ASLEEP))
         self.run("systemd-run --on-active=2 --timer-property=AccuracySec=1s systemctl suspend")
         wait_until(lambda: self.monitor("query-status")["status"] == "suspended", "the machine to sleep")
         time.sleep(10)
         self.monitor("system_wakeup")
         self.wait_for_agent()
+        assert float(self.run(SECONDS_ASLEEP)) - before > 5, "the guest's clocks show no suspend"
 
     def screenshot(self, name):
         self.monitor("screendump", filename=str(self.folder / f"{name}.png"), format="png")
