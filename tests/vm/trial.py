@@ -8,6 +8,7 @@ import os
 import re
 import shlex
 import shutil
+import subprocess
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,6 +22,7 @@ from tests.vm.machine import CACHE, Machine, wait_until
 
 pytestmark = pytest.mark.timeout(3600)
 
+PACKAGES = [CHECKOUT / "dist" / name for name in ("ppia-agent.deb", "ppia-carrier.deb")]
 WATCH = "ppia:watch"
 PAUSE_SECONDS = 120
 SHORTCUT = re.search(r"(?m)^auth sufficient .*", (CHECKOUT / "docs" / "pam.md").read_text())[0]
@@ -37,7 +39,7 @@ def machine():
         if not (keep and machine.is_running()):
             machine.stop()
             machine.start()
-            machine.deliver({path.name: path for path in (CHECKOUT / "dist").glob("*.deb")}, "/home/ana")
+            machine.deliver({path.name: path for path in PACKAGES}, "/home/ana")
             machine.deliver({"trial": Path(__file__).with_name("guest")}, "/usr/local/lib")
             machine.run("chmod o+x /home/ana; systemctl start trial-keyboard")
         yield machine
@@ -320,14 +322,24 @@ def test_after_a_reboot(machine, desktop, typists):
 # The packages' later life.
 
 
-def test_upgrading_and_removing_keep_the_enrolment(machine, desktop):
+def later_build(package, folder):
+    """The same package under a higher version, so that apt takes it for an upgrade."""
+    tree, later = folder / package.stem, folder / package.name
+    subprocess.run(["dpkg-deb", "--raw-extract", package, tree], check=True)
+    control = tree / "DEBIAN" / "control"
+    control.write_text(re.sub(r"(?m)^Version: .*", r"\g<0>+later", control.read_text()))
+    subprocess.run(["dpkg-deb", "--root-owner-group", "-Zgzip", "-z1", "--build", tree, later], check=True)
+    return later
+
+
+def test_upgrading_and_removing_keep_the_enrolment(machine, desktop, tmp_path):
     def enrolment():
         return desktop.wait_for("the carrier", lambda status: status["state"] == "ready")["device"]
 
-    packages, units = "/home/ana/ppia-agent.deb /home/ana/ppia-carrier.deb", ("ppia-guard@ana", "ppia-carrier")
+    machine.deliver({path.name: later_build(path, tmp_path) for path in PACKAGES}, "/srv/later")
+    packages, units = "/srv/later/*.deb", ("ppia-guard@ana", "ppia-carrier")
     device, processes = enrolment(), {main_process(machine, unit) for unit in units}
-    # dpkg runs the same scripts for the same version as for a newer one.
-    machine.run(f"dpkg --install {packages}")
+    assert "2 upgraded" in machine.run(f"apt-get install -y {packages}")
     assert enrolment() == device and not processes & {main_process(machine, unit) for unit in units}
     assert "/etc/pam.d/sudo still calls ppia" in machine.run("apt-get remove -y ppia-agent ppia-carrier")
     assert not any(is_active(machine, unit) for unit in (*units, "ppia-keyboard"))
