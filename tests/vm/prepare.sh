@@ -12,7 +12,8 @@ useradd --create-home --shell /bin/bash --groups sudo ana
 useradd --create-home --shell /bin/bash bob
 printf 'ana:opensesame\nbob:letmein\n' | chpasswd
 echo 'd /run/trial 0755 ana' > /etc/tmpfiles.d/trial.conf
-echo uinput > /etc/modules-load.d/trial.conf
+# Left to udev, the graphics driver can come after the display manager, which then gives up on logging ana in.
+printf 'uinput\nbochs\n' > /etc/modules-load.d/trial.conf
 cat > /etc/systemd/system/trial-keyboard.service <<END
 [Unit]
 ConditionPathExists=/usr/local/lib/trial
