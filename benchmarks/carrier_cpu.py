@@ -20,10 +20,10 @@ from benchmarks.load_report import checker_for, run, stored_bytes
 from ppia.device.authentication import respond
 from ppia.device.connection import connect
 from ppia.errors import Unavailable
-from ppia.soak.gauges import scrape, usage_of
-from ppia.soak.load import AUDIENCE, drive
-from ppia.soak.population import sites
-from ppia.soak.rig import Fleet, open_rig
+from ppia.lab.soak.gauges import scrape, usage_of
+from ppia.lab.soak.load import AUDIENCE, drive
+from ppia.lab.soak.population import sites
+from ppia.lab.soak.rig import Fleet, open_rig
 from ppia.tasks import gather
 from ppia.wire import messages as m
 from ppia.workers.compute import PooledCompute

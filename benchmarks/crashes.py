@@ -16,7 +16,7 @@ from contextlib import closing
 from rich.console import Console
 from rich.progress import track
 
-from ppia.trial.sandbox import Sandbox
+from ppia.lab.trial.sandbox import Sandbox
 from tests.faults.faults import Kill, KillInside, KillWorkers
 from tests.faults.relay import ENROLMENT
 from tests.faults.rig import TURNS, open_rig

@@ -12,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.load_report import Scorecard
-from ppia.rhythm.invented import OWNER, Typist
+from ppia.lab.rhythm.invented import OWNER, Typist
 
 ROWS = (25_000, 100_000, 400_000)
 

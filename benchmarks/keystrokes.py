@@ -11,12 +11,12 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from ppia.calibration.rates import Histograms
 from ppia.errors import BadInput
 from ppia.features.vector import VectorShape
 from ppia.inputs.numbers import parse_number
 from ppia.inputs.tables import read_table
 from ppia.inputs.text import decode_text, read_lines
+from ppia.lab.calibration.rates import Histograms
 
 TRAINING = 200
 IMPOSTOR_REPETITIONS = 5

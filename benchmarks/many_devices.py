@@ -16,10 +16,10 @@ from functools import partial
 from sqlalchemy import func, select
 
 from benchmarks.load_report import checker_for, run, stored_bytes
-from ppia.soak.gauges import percentiles, usage_of
-from ppia.soak.load import run_session
-from ppia.soak.population import sites
-from ppia.soak.rig import Fleet, open_rig
+from ppia.lab.soak.gauges import percentiles, usage_of
+from ppia.lab.soak.load import run_session
+from ppia.lab.soak.population import sites
+from ppia.lab.soak.rig import Fleet, open_rig
 from ppia_carrier.store import schema
 from ppia_carrier.store.database import Database
 from tests.support import store_of

@@ -12,7 +12,7 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-from ppia.trial.daemon import python_module
+from ppia.lab.trial.daemon import python_module
 from tests import oracle
 
 SETS = ("sites", "places", "typing")

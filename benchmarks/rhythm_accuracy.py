@@ -17,11 +17,12 @@ from pathlib import Path
 
 from ppia.features.policy import WATCH_AUDIENCE
 from ppia.features.policy_file import load_policy
-from ppia.rhythm import FEATURE, PRESET, report
-from ppia.rhythm.checks import rhythm_shape
-from ppia.rhythm.evidence import Trial
-from ppia.rhythm.fitting import fit_model
-from ppia.rhythm.keystrokes import Typing, blocks_of, read_keystrokes
+from ppia.lab.rhythm import report
+from ppia.lab.rhythm.checks import rhythm_shape
+from ppia.lab.rhythm.evidence import Trial
+from ppia.lab.rhythm.fitting import fit_model
+from ppia.lab.rhythm.keystrokes import Typing, blocks_of, read_keystrokes
+from ppia.rhythm import FEATURE, PRESET
 from ppia.rhythm.model import Model
 
 REACH = 4  # Thresholds are tried this far either side of the preset's.

@@ -11,7 +11,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from ppia.rhythm.keystrokes import read_keystrokes
+from ppia.lab.rhythm.keystrokes import read_keystrokes
 from tests.support import run_command
 
 

@@ -4,7 +4,7 @@ import os
 import time
 from unittest import mock
 
-from ppia.trial.sandbox import UNLIMITED, Sandbox
+from ppia.lab.trial.sandbox import UNLIMITED, Sandbox
 
 
 def invented_sets(size):

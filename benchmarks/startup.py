@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import ppia
 from ppia.client import Client
-from ppia.trial.sandbox import UNLIMITED, Sandbox
+from ppia.lab.trial.sandbox import UNLIMITED, Sandbox
 from tests.pam.machine import ACCOUNT, HELPER, new_machine, why_no_machine
 from tests.support import SITES_POLICY, operate, start_carrier
 from tests.verdicts.support import watching_agent

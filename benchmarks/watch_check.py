@@ -20,7 +20,7 @@ import psutil
 
 from benchmarks.load_report import Scorecard
 from benchmarks.sets import SetBench
-from ppia.soak.gauges import usage_of
+from ppia.lab.soak.gauges import usage_of
 
 ELEMENTS = 128
 BACKENDS = {name: {"PPIA_BACKEND": name} for name in ("native", "libsodium")}

@@ -11,13 +11,13 @@ import time
 
 from benchmarks.load_report import Scorecard
 from benchmarks.watch_check import cpu_seconds
+from ppia.lab.rhythm.invented import OWNER, Typist
+from ppia.lab.rhythm.keystrokes import BREAK_MICROSECONDS, events
+from ppia.lab.trial.replay import Desktop
+from ppia.lab.trial.sandbox import UNLIMITED, Sandbox, key_event
 from ppia.rhythm import PRESET
-from ppia.rhythm.invented import OWNER, Typist
-from ppia.rhythm.keystrokes import BREAK_MICROSECONDS, events
 from ppia.rhythm.model import SHIPPED_MODEL
 from ppia.suites import backend_name
-from ppia.trial.replay import Desktop
-from ppia.trial.sandbox import UNLIMITED, Sandbox, key_event
 
 SETTLING_SECONDS = 10
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from ppia.trial.sandbox import Sandbox
+from ppia.lab.trial.sandbox import Sandbox
 from tests.support import eventually
 
 # Tests kill processes, never the machine, so the page cache is durable enough.

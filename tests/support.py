@@ -14,7 +14,7 @@ import tomllib
 import trio
 from click.testing import CliRunner
 
-from ppia.trial.daemon import python_module
+from ppia.lab.trial.daemon import python_module
 from ppia_carrier.cli import cli as carrier_cli
 from tests import oracle
 

@@ -40,11 +40,12 @@ def calibrate(policy_path: Path, data: Path, far: str, attempts: int, plot: Path
     Each record has a user, a role ("profile" or "sample") and values for the policy's features. Every sample is scored
     against every profile, in plaintext and on this machine. docs/accuracy.md describes the formats and the figures.
     """
-    from ppia.calibration import report
-    from ppia.calibration.plot import check_can_plot, save_plot
-    from ppia.calibration.records import read_population
-    from ppia.calibration.study import study
     from ppia.features.policy_file import load_policy
+    from ppia.lab.calibration import report
+    from ppia.lab.calibration.plot import save_plot
+    from ppia.lab.calibration.records import read_population
+    from ppia.lab.calibration.study import study
+    from ppia.plots import check_can_plot
 
     wanted_far, policy = _rate(far), load_policy(policy_path)
     if plot:

@@ -10,9 +10,9 @@ from ppia.errors import BadInput, PpiaError, printable
 from ppia.features.policy_file import load_policy
 from ppia.features.shapes import prepare
 from ppia.inputs.documents import read_values
+from ppia.lab.trial.demo import INTRODUCTION, Run, conclusion, run_demo, run_tour, show_takeover
+from ppia.lab.trial.sandbox import interrupt_on_termination
 from ppia.suites import suites_for
-from ppia.trial.demo import INTRODUCTION, Run, conclusion, run_demo, run_tour, show_takeover
-from ppia.trial.sandbox import interrupt_on_termination
 
 
 class _ManySamples(click.Command):

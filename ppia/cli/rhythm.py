@@ -8,8 +8,8 @@ import click
 from ppia.commands import FILE, LazyGroup, example, json_option, print_json, warn
 from ppia.errors import BadInput, missing_extra, os_reason, printable
 from ppia.inputs.names import unknown_name
+from ppia.lab.rhythm.keystrokes import Typing, blocks_of, read_keystrokes
 from ppia.rhythm import FEATURE, PRESET
-from ppia.rhythm.keystrokes import Typing, blocks_of, read_keystrokes
 from ppia.rhythm.model import SHIPPED_MODEL, load_model
 
 rhythm = LazyGroup(
@@ -57,7 +57,7 @@ def records(keys: Path, model_path: Path) -> None:
     The first half of a user's sessions gives a profile. The rest gives a sample for each window that the watch would
     check.
     """
-    from ppia.rhythm.checks import windows
+    from ppia.lab.rhythm.checks import windows
 
     model, users = load_model(model_path), read_keystrokes(keys)
     no_profile, no_sample = [], []
@@ -89,7 +89,7 @@ def fit(files: tuple[Path, ...], output: Path, credit: str) -> None:
     if importlib.util.find_spec("numpy") is None:
         raise missing_extra("fitting a model", "fit")
     from ppia.files import write_atomically
-    from ppia.rhythm.fitting import FEWEST_BLOCKS, fit_model
+    from ppia.lab.rhythm.fitting import FEWEST_BLOCKS, fit_model
 
     _each_once(files)
     if output.resolve() in [path.resolve() for path in files]:
@@ -138,12 +138,12 @@ def takeovers(
     Each user's typing is spliced with that of the others in the same file, in plaintext and on this machine. The
     figures are too good for users that the model was fitted on.
     """
-    from ppia.calibration.plot import check_can_plot
     from ppia.features.policy import WATCH_AUDIENCE
     from ppia.features.policy_file import load_policy
-    from ppia.rhythm import report
-    from ppia.rhythm.checks import rhythm_shape, watch_checks
-    from ppia.rhythm.evidence import Trial
+    from ppia.lab.rhythm import report
+    from ppia.lab.rhythm.checks import rhythm_shape, watch_checks
+    from ppia.lab.rhythm.evidence import Trial
+    from ppia.plots import check_can_plot
 
     _each_once(files)
     model, policy = load_model(model_path), load_policy(policy_path)
@@ -205,9 +205,9 @@ def replay(keys: Path, owner: str, then: str, policy_path: Path, model_path: Pat
     It runs in a temporary folder, faster than real time, and locks nothing on this machine.
     """
     from ppia.features.policy_file import load_policy
-    from ppia.rhythm.checks import profile_of, rhythm_shape
-    from ppia.trial import replay as trial
-    from ppia.trial.sandbox import interrupt_on_termination
+    from ppia.lab.rhythm.checks import profile_of, rhythm_shape
+    from ppia.lab.trial import replay as trial
+    from ppia.lab.trial.sandbox import interrupt_on_termination
 
     interrupt_on_termination()
     first, second = _two_users(keys, owner, then)

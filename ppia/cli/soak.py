@@ -47,11 +47,11 @@ def soak(
 
     Exits 1 on a wrong answer or a lost audit row, 3 if a session got no answer, and 0 otherwise.
     """
-    from ppia.calibration.plot import check_can_plot
-    from ppia.soak import command, display, population
-    from ppia.soak.display import save_plot
-    from ppia.soak.rig import Fleet
-    from ppia.soak.run import exit_status
+    from ppia.lab.soak import command, display, population
+    from ppia.lab.soak.display import save_plot
+    from ppia.lab.soak.rig import Fleet
+    from ppia.lab.soak.run import exit_status
+    from ppia.plots import check_can_plot
 
     seconds = _duration(duration)
     if agents is None:

@@ -3,7 +3,7 @@
 import pytest
 
 from ppia.errors import Unavailable
-from ppia.trial.sandbox import toml_text
+from ppia.lab.trial.sandbox import toml_text
 from tests.agent.test_socket import NOBODY, acting_as
 from tests.service.support import as_root
 from tests.support import OWNER, PROFILE, STRANGER, attempts, invite, new_user, ppia, write_json

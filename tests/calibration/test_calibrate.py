@@ -12,11 +12,11 @@ import pytest
 from click.testing import CliRunner
 
 from benchmarks import keystrokes
-from ppia.calibration.population import Column
-from ppia.calibration.rates import score_feature
 from ppia.cli.calibrate import calibrate
 from ppia.errors import BadInput, Unavailable
 from ppia.features.sets import SetShape
+from ppia.lab.calibration.population import Column
+from ppia.lab.calibration.rates import score_feature
 from tests import oracle
 
 SITES = '[features.sites]\nkind = "set"\nsize = 4\nat_least = 2\n'

@@ -2,7 +2,7 @@ from collections import Counter
 
 import pytest
 
-from ppia.calibration.rates import Histograms, Point
+from ppia.lab.calibration.rates import Histograms, Point
 
 FALLING = range(10, 0, -1)
 

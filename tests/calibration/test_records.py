@@ -5,12 +5,12 @@ import json
 import h3
 import pytest
 
-from ppia.calibration import population, records
-from ppia.calibration.population import Column
 from ppia.errors import BadInput
 from ppia.features.sets import SetShape, SimilarityShape
 from ppia.features.similarity import H3, Grid, Radius
 from ppia.features.vector import VectorShape
+from ppia.lab.calibration import population, records
+from ppia.lab.calibration.population import Column
 
 SET = SetShape(size=3)
 GRID = SimilarityShape(size=3, similarity=Grid())

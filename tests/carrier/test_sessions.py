@@ -13,7 +13,7 @@ from ppia.device.identity import new_identity
 from ppia.errors import Unavailable
 from ppia.features.policy import PolicyShape
 from ppia.features.sets import SetShape
-from ppia.trial.sandbox import UNLIMITED
+from ppia.lab.trial.sandbox import UNLIMITED
 from ppia.wire import messages as m
 from ppia.wire.address import parse_address
 from ppia.wire.budget import frame_limit

@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from ppia.cli import cli
-from ppia.trial.daemon import python_module
+from ppia.lab.trial.daemon import python_module
 from ppia.wire.invitation import decode_invitation, encode_invitation
 from ppia_agent.cli import cli as agent_cli
 from ppia_carrier.cli import cli as carrier_cli

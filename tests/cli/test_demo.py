@@ -7,7 +7,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from ppia.trial.daemon import python_module
+from ppia.lab.trial.daemon import python_module
 from tests.support import (
     OWNER,
     PAILLIER,

@@ -2,7 +2,7 @@ from contextlib import closing
 
 import pytest
 
-from ppia.trial.sandbox import Sandbox
+from ppia.lab.trial.sandbox import Sandbox
 from tests.cluster.cluster import HAPROXY, Cluster
 from tests.postgres import postgres  # noqa: F401
 

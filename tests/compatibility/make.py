@@ -8,7 +8,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from ppia.trial.sandbox import Sandbox
+from ppia.lab.trial.sandbox import Sandbox
 from tests.support import OWNER, POLICY, PROFILE, STRANGER, enrolled_agent, invite, operate
 
 FIXTURES = Path(__file__).with_name("fixtures")

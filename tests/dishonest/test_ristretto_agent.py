@@ -2,7 +2,7 @@
 
 import pytest
 
-from ppia.trial.sandbox import UNLIMITED
+from ppia.lab.trial.sandbox import UNLIMITED
 from tests.devices import Device
 from tests.dishonest import forger
 from tests.dishonest.cheating import copied_record, keys_of, outcome

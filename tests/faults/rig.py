@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing, contextmanager
 from sqlalchemy import select
 
 from ppia.errors import PpiaError, Unavailable
-from ppia.trial.sandbox import Sandbox
+from ppia.lab.trial.sandbox import Sandbox
 from ppia.wire.invitation import decode_invitation
 from ppia_carrier.config import load_config
 from ppia_carrier.store import audit, devices, schema

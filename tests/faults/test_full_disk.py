@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from ppia.trial.daemon import python_module
+from ppia.lab.trial.daemon import python_module
 from tests.faults.rig import failure_of, new_profile
 from tests.support import SITES_POLICY, invite, operate, prepare_carrier, store_of
 

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import msgspec
 
-from ppia.calibration.records import read_population
 from ppia.features.normalise import normalise_text
 from ppia.features.policy import PolicyShape
 from ppia.features.policy_file import parse_policy
@@ -15,6 +14,7 @@ from ppia.features.sets import SetShape, SimilarityShape
 from ppia.features.shapes import prepare
 from ppia.features.similarity import Grid
 from ppia.features.vector import VectorShape
+from ppia.lab.calibration.records import read_population
 
 ROOT = Path(__file__).parents[2]
 SPEC, POLICY, ACCURACY = (

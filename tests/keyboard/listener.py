@@ -3,9 +3,9 @@
 import os
 import socket
 
+from ppia.lab.rhythm.invented import Typist
+from ppia.lab.rhythm.keystrokes import completed_blocks, events
 from ppia.rhythm.blocks import BLOCK_KEYS, Block
-from ppia.rhythm.invented import Typist
-from ppia.rhythm.keystrokes import completed_blocks, events
 from ppia.wire.frames import FrameBuffer, encode_frame
 
 

@@ -6,9 +6,9 @@ import stat
 import psutil
 import pytest
 
+from ppia.lab.rhythm.keystrokes import Event
+from ppia.lab.trial.sandbox import input_event, key_event
 from ppia.rhythm.blocks import BlockMaker
-from ppia.rhythm.keystrokes import Event
-from ppia.trial.sandbox import input_event, key_event
 from ppia_agent.keyboard import devices
 from tests.keyboard.listener import Listener, typing
 from tests.service.support import as_root

@@ -9,8 +9,8 @@ import trio
 
 from ppia.client import AsyncClient
 from ppia.errors import Unavailable
-from ppia.soak.command import allow_connections
-from ppia.soak.gauges import scrape, usage_of
+from ppia.lab.soak.command import allow_connections
+from ppia.lab.soak.gauges import scrape, usage_of
 from ppia.tasks import gather
 from ppia.wire.address import parse_address
 from ppia_agent.connections import MAX_CONNECTIONS

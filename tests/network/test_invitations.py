@@ -16,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ppia.errors import BadInput
-from ppia.trial.daemon import python_module
+from ppia.lab.trial.daemon import python_module
 from ppia.wire.invitation import Invitation, decode_invitation, encode_invitation
 from tests.pam.stand_in import stand_in
 from tests.support import PROFILE, enrolled_agent, invite, ppia, run_command, write_json

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from ppia.trial.sandbox import UNLIMITED, Sandbox
+from ppia.lab.trial.sandbox import UNLIMITED, Sandbox
 from tests.pam.machine import ACCOUNT, ASK_PASSWORD, CONFIG, HELPER, PASSWORD, why_no_machine
 from tests.pam.stand_in import accept, stand_in
 from tests.support import OWNER, SITES_POLICY, STRANGER, operate, start_carrier

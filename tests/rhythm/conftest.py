@@ -1,6 +1,6 @@
 import pytest
 
-from ppia.rhythm.invented import Typist
+from ppia.lab.rhythm.invented import Typist
 
 
 @pytest.fixture(scope="package")

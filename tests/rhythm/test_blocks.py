@@ -4,9 +4,9 @@ import random
 
 import pytest
 
+from ppia.lab.rhythm.invented import OWNER, Typist
+from ppia.lab.rhythm.keystrokes import Key, blocks_of
 from ppia.rhythm.blocks import BLOCK_KEYS, CLASSES, FLUENT_PAIRS, BlockMaker
-from ppia.rhythm.invented import OWNER, Typist
-from ppia.rhythm.keystrokes import Key, blocks_of
 
 TEXT = [code for codes in CLASSES for code in codes]
 

@@ -1,10 +1,10 @@
 """The demo and many tests rely on the shipped model telling the two invented typists apart."""
 
 from ppia.features.policy_file import load_policy
+from ppia.lab.rhythm.checks import watch_checks
+from ppia.lab.rhythm.invented import OWNER, STRANGER, Typist
+from ppia.lab.rhythm.keystrokes import Typing
 from ppia.rhythm import FEATURE, PRESET
-from ppia.rhythm.checks import watch_checks
-from ppia.rhythm.invented import OWNER, STRANGER, Typist
-from ppia.rhythm.keystrokes import Typing
 from ppia.rhythm.model import SHIPPED_MODEL, load_model
 
 MODEL, POLICY = load_model(SHIPPED_MODEL), load_policy(PRESET)

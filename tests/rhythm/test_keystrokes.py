@@ -3,7 +3,7 @@
 import pytest
 
 from ppia.errors import BadInput
-from ppia.rhythm.keystrokes import BREAK_MICROSECONDS, Key, Typing, events, read_keystrokes
+from ppia.lab.rhythm.keystrokes import BREAK_MICROSECONDS, Key, Typing, events, read_keystrokes
 
 HEADER = "user,session,key,press,release\n"
 CLEAN = HEADER + "zoë,1,30,0,80.5\nzoë,1,31,1200,1290\nzoë,2,57,0,70\n"

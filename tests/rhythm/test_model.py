@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from ppia.errors import BadInput
+from ppia.lab.rhythm.invented import Typist
+from ppia.lab.rhythm.keystrokes import blocks_of
 from ppia.rhythm.blocks import STATISTICS
-from ppia.rhythm.invented import Typist
-from ppia.rhythm.keystrokes import blocks_of
 from ppia.rhythm.model import MAX_MODEL_BYTES, SHIPPED_MODEL, deviations, load_model
 
 MODEL, FILE = load_model(SHIPPED_MODEL), json.loads(SHIPPED_MODEL.read_bytes())

@@ -1,6 +1,6 @@
 import pytest
 
-from ppia.trial.sandbox import Sandbox
+from ppia.lab.trial.sandbox import Sandbox
 from tests.support import SITES_POLICY, start_carrier
 
 

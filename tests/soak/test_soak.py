@@ -17,9 +17,9 @@ from rich.console import Console
 from rich.live import Live
 
 from ppia.cli.soak import soak
-from ppia.soak import command, display
-from ppia.soak.run import run_soak
-from ppia.trial.daemon import python_module
+from ppia.lab.soak import command, display
+from ppia.lab.soak.run import run_soak
+from ppia.lab.trial.daemon import python_module
 from tests.support import eventually, operate, run_command, store_of
 
 

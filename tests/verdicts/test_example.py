@@ -8,7 +8,7 @@ import pytest
 
 from examples.client import post
 from examples.service import PASSWORDS
-from ppia.trial.sandbox import UNLIMITED, Sandbox
+from ppia.lab.trial.sandbox import UNLIMITED, Sandbox
 from tests.support import OWNER, SITES_POLICY, STRANGER, operate, start_carrier
 from tests.verdicts.support import api_url, behave_as, ca_path, watching_agent
 

@@ -6,9 +6,9 @@ import shlex
 from itertools import cycle, islice
 from pathlib import Path
 
-from ppia.rhythm import invented
+from ppia.lab.rhythm import invented
+from ppia.lab.rhythm.keystrokes import events, read_keystrokes
 from ppia.rhythm.blocks import CLASSES
-from ppia.rhythm.keystrokes import events, read_keystrokes
 from tests.vm.machine import wait_until
 
 PASSWORDS = {"ana": "opensesame", "bob": "letmein"}

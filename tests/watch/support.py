@@ -1,11 +1,11 @@
 """An invented owner at a desktop with the real reader and agent."""
 
 from ppia.features.policy import WATCH_AUDIENCE
-from ppia.rhythm import invented
+from ppia.lab.rhythm import invented
+from ppia.lab.rhythm.keystrokes import completed_blocks, events
+from ppia.lab.trial.replay import Desktop
 from ppia.rhythm.blocks import BLOCK_KEYS
-from ppia.rhythm.keystrokes import completed_blocks, events
 from ppia.rhythm.model import SHIPPED_MODEL, load_model
-from ppia.trial.replay import Desktop
 from tests.support import attempts, invite, new_user
 
 MODEL = load_model(SHIPPED_MODEL)

@@ -8,9 +8,9 @@ import time
 import pytest
 
 from ppia.errors import BadInput
+from ppia.lab.rhythm.keystrokes import Key
+from ppia.lab.trial.sandbox import input_event
 from ppia.rhythm.blocks import BLOCK_KEYS
-from ppia.rhythm.keystrokes import Key
-from ppia.trial.sandbox import input_event
 from tests.support import eventually, invite, ppia, start_carrier
 from tests.watch.support import MODEL, Office
 

@@ -2,7 +2,7 @@
 
 import json
 
-from ppia.rhythm import invented
+from ppia.lab.rhythm import invented
 from tests.support import run_command
 from tests.watch.support import LEARNING
 

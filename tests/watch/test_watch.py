@@ -10,9 +10,10 @@ import psutil
 import pytest
 
 from ppia.features.policy_file import load_policy
-from ppia.rhythm import PRESET, invented
-from ppia.rhythm.checks import watch_checks
-from ppia.rhythm.keystrokes import Typing
+from ppia.lab.rhythm import invented
+from ppia.lab.rhythm.checks import watch_checks
+from ppia.lab.rhythm.keystrokes import Typing
+from ppia.rhythm import PRESET
 from tests.support import eventually, operate, ppia, start_carrier
 from tests.watch.support import LEARNING, MODEL, NO_RATE_LIMIT, Office
 

@@ -13,7 +13,7 @@ from urllib.request import HTTPCookieProcessor, ProxyHandler, build_opener
 import pytest
 
 from examples.service import FIRST_ADDRESS, PASSWORDS
-from ppia.trial.sandbox import Sandbox
+from ppia.lab.trial.sandbox import Sandbox
 from tests.sources.browsers import running
 from tests.web.support import ask, free_port
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ppia.calibration.plot import check_can_plot, save_figure
 from ppia.commands import FILE, example, json_option, print_json, warn
 from ppia.inputs.numbers import parse_duration
+from ppia.plots import check_can_plot, save_figure
 from ppia_carrier.cli.common import cell, checked_who, config_option, transaction, warn_of_other_spellings
 from ppia_carrier.config import load_config
 from ppia_carrier.scores import FeatureScores, read_scores

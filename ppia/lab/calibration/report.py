@@ -5,8 +5,8 @@ import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from ppia.calibration.rates import Point
-from ppia.calibration.study import FeatureStudy, PolicyStudy, Study
+from ppia.lab.calibration.rates import Point
+from ppia.lab.calibration.study import FeatureStudy, PolicyStudy, Study
 
 _Thresholds = Callable[[int], dict[str, Any]]
 

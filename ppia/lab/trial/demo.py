@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 from ppia.errors import PpiaError
 from ppia.features.policy import WATCH_AUDIENCE
 from ppia.features.policy_file import load_policy
-from ppia.rhythm import FEATURE, PRESET, invented
+from ppia.lab.rhythm import invented
+from ppia.lab.trial.replay import describe, replay
+from ppia.lab.trial.sandbox import UNLIMITED, Sandbox
+from ppia.rhythm import FEATURE, PRESET
 from ppia.rhythm.blocks import BLOCK_KEYS
 from ppia.rhythm.model import SHIPPED_MODEL, load_model
 from ppia.suites import suites_for
-from ppia.trial.replay import describe, replay
-from ppia.trial.sandbox import UNLIMITED, Sandbox
 
 Values = Mapping[str, Any]
 ProgressBar = Callable[[str], AbstractContextManager[Callable[[float], None]]]

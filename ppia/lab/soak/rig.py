@@ -12,12 +12,12 @@ import trio
 from ppia.errors import Unavailable
 from ppia.features.policy import Policy
 from ppia.features.policy_file import load_policy
-from ppia.soak.load import AgentDevice, Device, SimulatedDevice
-from ppia.soak.population import Person, PolicyKeys
+from ppia.lab.soak.load import AgentDevice, Device, SimulatedDevice
+from ppia.lab.soak.population import Person, PolicyKeys
+from ppia.lab.trial.daemon import Daemon, failure, python_module
+from ppia.lab.trial.sandbox import UNLIMITED, Sandbox, TrialAgent, TrialCarrier, toml_text
 from ppia.suites import suites_for
 from ppia.tasks import gather
-from ppia.trial.daemon import Daemon, failure, python_module
-from ppia.trial.sandbox import UNLIMITED, Sandbox, TrialAgent, TrialCarrier, toml_text
 from ppia.workers.pool import WorkerPool, open_pool
 
 _PARALLEL_ENROLMENTS = 8

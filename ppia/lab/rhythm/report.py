@@ -3,8 +3,9 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from ppia.errors import BadInput, os_reason, printable
-from ppia.rhythm.evidence import FOLLOWED_KEYS, OWNER_KEYS, SOON_KEYS, Figures, Outcomes
+from ppia.errors import printable
+from ppia.lab.rhythm.evidence import FOLLOWED_KEYS, OWNER_KEYS, SOON_KEYS, Figures, Outcomes
+from ppia.plots import save_figure
 
 _OWNER, _STRANGER = "#0072b2", "#d55e00"
 
@@ -68,7 +69,4 @@ def save_plot(results: Mapping[str, Outcomes], at_least: int, watch_at_least: in
         scores.set(xlabel="traits shared with the owner's profile", ylabel="share of windows (%)")
         scores.set_title(f"{name}: scores", parse_math=False)
         scores.legend(loc="upper right")
-    try:
-        figure.savefig(path)
-    except OSError as error:
-        raise BadInput(f"cannot write {path}: {os_reason(error)}") from None
+    save_figure(figure, path)

@@ -8,9 +8,9 @@ from typing import TypeVar
 import trio
 
 from ppia.errors import BadInput, Unavailable
-from ppia.soak.display import open_dashboard
-from ppia.soak.rig import Fleet, open_rig
-from ppia.soak.run import Report, run_soak
+from ppia.lab.soak.display import open_dashboard
+from ppia.lab.soak.rig import Fleet, open_rig
+from ppia.lab.soak.run import Report, run_soak
 from ppia.tasks import open_nursery
 
 R = TypeVar("R")

@@ -13,10 +13,10 @@ from ppia.device.credentials import Credentials
 from ppia.device.enrolment import Enroller
 from ppia.errors import PpiaError
 from ppia.features.shapes import Values
-from ppia.soak.checker import Checker
-from ppia.soak.population import Attempt, Person
+from ppia.lab.soak.checker import Checker
+from ppia.lab.soak.population import Attempt, Person
+from ppia.lab.trial.sandbox import TrialAgent
 from ppia.tasks import gather
-from ppia.trial.sandbox import TrialAgent
 from ppia.wire import messages as m
 from ppia.wire.invitation import decode_invitation
 from ppia.workers.compute import PooledCompute

@@ -15,9 +15,9 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
-from ppia.calibration.population import Column
 from ppia.features.policy import Policy
 from ppia.features.shapes import Shape
+from ppia.lab.calibration.population import Column
 
 Owners = Sequence[int | None]  # as in `Population`
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from ppia.errors import BadInput
 from ppia.features.policy import WATCH_AUDIENCE, Policy
 from ppia.features.sets import SetShape
+from ppia.lab.rhythm.keystrokes import Key, Typing, blocks_of, completed_blocks
 from ppia.rhythm import FEATURE
 from ppia.rhythm.blocks import BLOCK_KEYS, Block
-from ppia.rhythm.keystrokes import Key, Typing, blocks_of, completed_blocks
 from ppia.rhythm.model import Model
 
 

@@ -6,14 +6,14 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
-from ppia.calibration.population import Population, Record, gather
-from ppia.calibration.table_records import table_records
 from ppia.errors import BadInput
 from ppia.features.shapes import RECORD_LABELS, Shape
 from ppia.inputs.documents import parse_json
 from ppia.inputs.names import nearest_name, unknown_name
 from ppia.inputs.tables import PREAMBLE_LINES
 from ppia.inputs.text import read_lines
+from ppia.lab.calibration.population import Population, Record, gather
+from ppia.lab.calibration.table_records import table_records
 
 MAX_ARRAY_CHARS = 2**24
 _MAX_UNKNOWN_KEYS = 100

@@ -7,8 +7,8 @@ typist then types random words, with capitals, corrections and pauses for though
 import math
 import random
 
+from ppia.lab.rhythm.keystrokes import Key
 from ppia.rhythm.blocks import CLASSES
-from ppia.rhythm.keystrokes import Key
 
 OWNER = 1
 STRANGER = 2

@@ -15,9 +15,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from ppia.client import AsyncClient
 from ppia.errors import PpiaError, Unavailable
-from ppia.soak.checker import Checker
-from ppia.soak.rig import Rig
-from ppia.trial.sandbox import TrialCarrier
+from ppia.lab.soak.checker import Checker
+from ppia.lab.soak.rig import Rig
+from ppia.lab.trial.sandbox import TrialCarrier
 
 Reading = dict[str, Any]
 _STATUS_SECONDS = 5.0

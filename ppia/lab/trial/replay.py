@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 from ppia.errors import Unavailable
 from ppia.features.policy import WATCH_AUDIENCE
+from ppia.lab.rhythm.keystrokes import Key, completed_blocks, events
+from ppia.lab.trial.sandbox import UNLIMITED, Sandbox, TrialAgent, TrialCarrier, TrialReader, toml_text
 from ppia.rhythm import FEATURE
 from ppia.rhythm.blocks import BLOCK_KEYS
-from ppia.rhythm.keystrokes import Key, completed_blocks, events
 from ppia.rhythm.model import load_model
-from ppia.trial.sandbox import UNLIMITED, Sandbox, TrialAgent, TrialCarrier, TrialReader, toml_text
 
 _PATIENCE_SECONDS = 120
 

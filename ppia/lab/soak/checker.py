@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ppia.errors import PpiaError
-from ppia.soak.population import Attempt, Person
+from ppia.lab.soak.population import Attempt, Person
 
 _MOST_FINDINGS = 10
 

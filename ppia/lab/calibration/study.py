@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import msgspec
 
-from ppia.calibration.guesser import Guessing, guess
-from ppia.calibration.population import Column, Population
-from ppia.calibration.rates import Curve, Histograms, Point, ladder, score_feature, score_policy
 from ppia.features.policy import Policy, Rule
 from ppia.features.sets import MAX_IGNORED, BaseSetShape, popularity
 from ppia.features.shapes import Shape
+from ppia.lab.calibration.guesser import Guessing, guess
+from ppia.lab.calibration.population import Column, Population
+from ppia.lab.calibration.rates import Curve, Histograms, Point, ladder, score_feature, score_policy
 
 HIGH_GUESSING = 0.1
 _COMMON_SHARE = 0.1

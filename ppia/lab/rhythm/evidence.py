@@ -16,12 +16,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ppia.calibration.rates import Histograms
 from ppia.errors import BadInput
 from ppia.features.sets import SetShape
+from ppia.lab.calibration.rates import Histograms
+from ppia.lab.rhythm.checks import windows
+from ppia.lab.rhythm.keystrokes import Key, Typing, blocks_of, completed_blocks, events
 from ppia.rhythm.blocks import BLOCK_KEYS, Block, BlockMaker
-from ppia.rhythm.checks import windows
-from ppia.rhythm.keystrokes import Key, Typing, blocks_of, completed_blocks, events
 from ppia.rhythm.model import Model
 
 OWNER_KEYS = 500

@@ -11,12 +11,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
-from ppia.calibration.population import Record, is_profile
 from ppia.errors import BadInput
 from ppia.features.cells import CellReader, ColumnTop
 from ppia.features.shapes import Shape
 from ppia.inputs.names import nearest_name, unknown_name
 from ppia.inputs.tables import Row, read_table
+from ppia.lab.calibration.population import Record, is_profile
 
 _TOP_ROWS = 5000
 _NO_VALUE = ("", "NA", "N/A", "#N/A", "NaN", "NULL")

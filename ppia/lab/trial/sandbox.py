@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from ppia.client import Client
-from ppia.rhythm.keystrokes import Event
-from ppia.trial.daemon import Daemon, failure, python_module
+from ppia.lab.rhythm.keystrokes import Event
+from ppia.lab.trial.daemon import Daemon, failure, python_module
 
 # For trying many samples in a row, which a deployed carrier is there to prevent.
 UNLIMITED = {"lockout.attempts": 0, "limits.per_device_per_minute": 0}
