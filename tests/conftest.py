@@ -15,16 +15,16 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+RELEASES = {"0.1.0": "a0cee4b", "0.2.0": "5126c9f"}
 NO_REAL_DATA = "the real data sets are not distributed with ppia; set PPIA_DATA to their folder"
 NO_HISTORY = "this copy of ppia lacks the git history that holds the released code"
 
 
 @pytest.fixture(scope="session")
-def released_checkout(tmp_path_factory):
-    folder, archive = (
-        tmp_path_factory.mktemp("released"),
-        ["git", "-C", Path(__file__).parents[1], "archive", "a0cee4b"],
-    )
+def released_checkout(request, tmp_path_factory):
+    """The code of the release whose version the test gives as an indirect parameter."""
+    folder = tmp_path_factory.mktemp("released")
+    archive = ["git", "-C", Path(__file__).parents[1], "archive", RELEASES[request.param]]
     if not shutil.which("git") or (done := subprocess.run(archive, capture_output=True)).returncode:
         pytest.skip(NO_HISTORY)
     subprocess.run(["tar", "-xC", folder], input=done.stdout, check=True)

@@ -10,7 +10,8 @@ from ppia.verdict import KeySet, verify
 from ppia_carrier.config import load_config
 from tests.compatibility.make import FIXTURES
 from tests.devices import Device
-from tests.support import OWNER, PROFILE, attempts, expected_scores, operate, write_json
+from tests.support import OWNER, PROFILE, attempts, eventually, expected_scores, operate, write_json
+from tests.watch.support import Office
 
 
 def holds(rows, recorded):
@@ -20,12 +21,8 @@ def holds(rows, recorded):
     )
 
 
-def test_both_suites_have_a_fixture():
-    assert {"1-ristretto", "1-paillier"} <= {path.name for path in FIXTURES.iterdir()}
-
-
-@pytest.mark.parametrize("name", [path.name for path in sorted(FIXTURES.iterdir()) if path.is_dir()])
-async def test_a_released_deployment_still_works(sandbox, name):
+def opened(sandbox, name):
+    """Start a carrier on a copy of the fixture, and check that it shows all that the release showed."""
     folder = shutil.copytree(FIXTURES / name, sandbox.folder / name)
     expected = json.loads((folder / "expected.json").read_text())
     config = load_config(folder / "carrier" / "carrier.toml")
@@ -34,7 +31,12 @@ async def test_a_released_deployment_still_works(sandbox, name):
     assert holds(operate(carrier, "devices"), expected["devices"])
     assert holds(operate(carrier, "audit"), expected["audit"])
     assert [row["audience"] for row in operate(carrier, "app", "list")] == ["shop"]
+    return folder, expected, carrier
 
+
+@pytest.mark.parametrize("name", ["1-ristretto", "1-paillier"])
+async def test_a_released_deployment_still_works(sandbox, name):
+    folder, expected, carrier = opened(sandbox, name)
     address = carrier.settings["address"]
     agent = sandbox.new_agent(f'carrier = "{address}"\n' + (folder / "agent.toml").read_text())
     shutil.copytree(folder / "agent", agent.state_folder)
@@ -50,3 +52,17 @@ async def test_a_released_deployment_still_works(sandbox, name):
     assert verify(expected["verdict"], keys, audience="shop", nonce="n", user="owner", now=issued).user == "owner"
 
     assert (await Device.enrol(carrier, PROFILE, invitation=expected["invitation"], address=address)).user == "late"
+
+
+def test_a_desk_that_was_enrolled_by_typing_is_still_watched(sandbox):
+    folder, expected, carrier = opened(sandbox, "2-typing")
+    office = Office(sandbox, carrier, {"carrier": carrier.settings["address"]}, enrol=False)
+    office.agent.stop()
+    shutil.copytree(folder / "agent", office.agent.state_folder, dirs_exist_ok=True)
+    office.agent.start()
+    status = office.wait_for("the reader", lambda now: now["sources"][0]["ok"])
+    assert (status["state"], status["device"]) == ("ready", expected["devices"][1]["device"])
+    assert office.fill_window(office.owner)["rejects"] == 0
+    assert office.client.authenticate()
+    office.type_blocks(office.stranger, 8)
+    eventually(lambda: office.locks)

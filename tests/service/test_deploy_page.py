@@ -84,6 +84,7 @@ def test_the_page_leads_to_an_accept_that_survives_a_lost_database_and_an_upgrad
     assert re.findall(r"mode of .*: (\d+)", shown) == ["600", "600"]
 
 
+@pytest.mark.parametrize("released_checkout", ["0.1.0"], indirect=True)
 @pytest.mark.parametrize("first", ["ppia-carrier", "ppia-agent@root"])
 def test_a_released_host_upgrades_by_its_own_page_with_either_daemon_first(tmp_path, released_checkout, first):
     page = (released_checkout / "docs" / "deploy.md").read_text()

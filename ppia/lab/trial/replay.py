@@ -40,7 +40,7 @@ class Desktop:
     ) -> None:
         """`settings` are dotted keys of the agent's config. The processes are launched, and not yet ready."""
         self.reader = reader or sandbox.new_reader()
-        self.agent: TrialAgent = sandbox.new_agent("", self.reader.bus)
+        self.agent: TrialAgent = sandbox.new_agent("", self.reader.environment)
         self.model = load_model(model)
         self._locks = self.agent.folder / "locks"
         self._settings: dict[str, Any] = {

@@ -57,7 +57,8 @@ class TrialCarrier(Daemon):
     def operate(self, *arguments: str | Path) -> list[dict[str, Any]]:
         """Run a `ppia-carrier` command, and return its lines of JSON."""
         command = python_module("ppia_carrier", *arguments, "--config", self.config_path, "--json")
-        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, check=False)
+        environment = os.environ | self.environment
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, env=environment)
         if done.returncode:
             raise failure(done.returncode, done.stderr)
         return [json.loads(line) for line in done.stdout.splitlines()]
@@ -88,11 +89,9 @@ class TrialReader(Daemon):
         self.devices = [folder / f"keyboard{number}" for number in range(keyboards)]
         for device in self.devices:
             os.mkfifo(device, 0o600)
-        self.bus = {"DBUS_SYSTEM_BUS_ADDRESS": system_bus or f"unix:path={folder}/no-bus"}
+        bus = {"DBUS_SYSTEM_BUS_ADDRESS": system_bus or f"unix:path={folder}/no-bus"}
         options = [word for device in self.devices for word in ("--device", str(device))]
-        super().__init__(
-            python_module("ppia_agent", "keyboard", *options, "--socket", self.socket_path), folder, self.bus
-        )
+        super().__init__(python_module("ppia_agent", "keyboard", *options, "--socket", self.socket_path), folder, bus)
 
     def write(self, data: bytes, keyboard: int = 0) -> None:
         # Without O_NONBLOCK, opening would wait for ever if the reader had died.
