@@ -21,9 +21,8 @@ from ppia.device.authentication import respond
 from ppia.device.connection import connect
 from ppia.errors import Unavailable
 from ppia.lab.soak.gauges import scrape, usage_of
-from ppia.lab.soak.load import AUDIENCE, drive
 from ppia.lab.soak.population import sites
-from ppia.lab.soak.rig import Fleet, open_rig
+from ppia.lab.soak.rig import AUDIENCE, Fleet, drive, open_rig
 from ppia.tasks import gather
 from ppia.wire import messages as m
 from ppia.workers.compute import PooledCompute
@@ -74,7 +73,7 @@ class Session:
         self.credentials = rig.devices[self.number % len(rig.devices)].credentials
 
     async def step_1(self):
-        connecting = connect(self.credentials.address, self.credentials.tls_context)
+        connecting = connect(self.credentials.identity.address, self.credentials.identity.tls_context)
         self.channel = await self.connections.enter_async_context(connecting)
         await self.channel.send(m.Begin(AUDIENCE, str(self.number)))
         self.challenge = await self.channel.expect(m.Challenge)

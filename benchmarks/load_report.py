@@ -6,8 +6,8 @@ import sys
 from contextlib import closing
 
 from ppia.errors import PpiaError
-from ppia.lab.soak.checker import Checker
 from ppia.lab.soak.command import run_interruptibly
+from ppia.lab.soak.population import Checker
 from tests.support import store_of
 
 _RELATIONS = {"at least": operator.ge, "at most": operator.le, "under": operator.lt}

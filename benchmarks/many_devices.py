@@ -17,9 +17,8 @@ from sqlalchemy import func, select
 
 from benchmarks.load_report import checker_for, run, stored_bytes
 from ppia.lab.soak.gauges import percentiles, usage_of
-from ppia.lab.soak.load import run_session
 from ppia.lab.soak.population import sites
-from ppia.lab.soak.rig import Fleet, open_rig
+from ppia.lab.soak.rig import Fleet, open_rig, run_session
 from ppia_carrier.store import schema
 from ppia_carrier.store.database import Database
 from tests.support import store_of
@@ -32,13 +31,13 @@ CHUNK = 5000
 def add_devices(connection, count):
     """The three rows that an enrolment leaves."""
     device = connection.execute(select(schema.devices).limit(1)).one()._asdict()
-    features = connection.scalar(select(schema.records.c.features).limit(1))
-    record = {"features": features, "checksum": hashlib.sha256(features).digest()}
+    features = connection.scalar(select(schema.profiles.c.features).limit(1))
+    record = {"enrolment": os.urandom(16), "features": features, "checksum": hashlib.sha256(features).digest()}
     event = {"at": time.time(), "event": "enrol", "details": {}}
     names = [(f"d-{secrets.token_hex(8)}", f"user-{secrets.token_hex(4)}") for _ in range(count)]
     rows = [device | {"id": id_, "user_name": user, "key_fingerprint": os.urandom(32)} for id_, user in names]
     connection.execute(schema.devices.insert(), rows)
-    connection.execute(schema.records.insert(), [record | {"device_id": id_} for id_, _ in names])
+    connection.execute(schema.profiles.insert(), [record | {"device_id": id_} for id_, _ in names])
     connection.execute(schema.audit.insert(), [event | {"device_id": id_, "user_name": user} for id_, user in names])
 
 

@@ -15,11 +15,10 @@ import operator
 import random
 from pathlib import Path
 
-from ppia.features.policy import WATCH_AUDIENCE
 from ppia.features.policy_file import load_policy
 from ppia.lab.rhythm import report
 from ppia.lab.rhythm.checks import rhythm_shape
-from ppia.lab.rhythm.evidence import Trial
+from ppia.lab.rhythm.evidence import measure
 from ppia.lab.rhythm.fitting import fit_model
 from ppia.lab.rhythm.keystrokes import Typing, blocks_of, read_keystrokes
 from ppia.rhythm import FEATURE, PRESET
@@ -34,7 +33,7 @@ def slowed(keys, milliseconds):
     return [k._replace(press=k.press + by, release=k.release + by) for k, by in zip(keys, shifts, strict=True)]
 
 
-def cross_validate(sets, shape, lowest, folds, seed, as_tested):
+def cross_validate(sets, shape, folds, seed, as_tested):
     """For each fold, a trial of each set."""
     rng = random.Random(seed)
     dealt = [(name, user) for name, users in sets.items() for user in rng.sample(list(users), len(users))]
@@ -47,13 +46,13 @@ def cross_validate(sets, shape, lowest, folds, seed, as_tested):
             # The guesser knows the profiles of all the other users of the same set.
             common = shape.typical([shape.prepare(model.profile(learnt)) for _, learnt, _ in known[name]])
             tested = {user: as_tested(users[user][0]) for user in users if (name, user) in held_out}
-            trials[name] = Trial(model, shape, tested, lowest, common)
+            trials[name] = functools.partial(measure, model, typing=tested, common=common)
         yield trials
 
 
 @functools.cache
 def outcomes(trial, at_least, watch_at_least):
-    return trial.outcomes(at_least, watch_at_least)
+    return trial(load_policy(PRESET).with_thresholds({FEATURE: at_least}, {FEATURE: watch_at_least}))[0]
 
 
 def pooled(folds, thresholds):
@@ -96,7 +95,7 @@ def main():
     options = parser.parse_args()
 
     policy = load_policy(PRESET)
-    preset = policy.rule.thresholds[FEATURE], policy.for_audience(WATCH_AUDIENCE).rule.thresholds[FEATURE]
+    preset = policy.rule.thresholds[FEATURE], policy.for_watch().rule.thresholds[FEATURE]
     sets = {
         path.name: {
             user: (typing, blocks_of(typing.learning), blocks_of(typing.learning + typing.later))
@@ -109,7 +108,7 @@ def main():
         return Typing(slowed(typing.learning[: options.learning], options.slower), slowed(typing.later, options.slower))
 
     deals = [
-        list(cross_validate(sets, rhythm_shape(policy), preset[1] - REACH, options.folds, seed, as_tested))
+        list(cross_validate(sets, rhythm_shape(policy), options.folds, seed, as_tested))
         for seed in range(options.deals)
     ]
     folds = [fold for deal in deals for fold in deal]

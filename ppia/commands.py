@@ -70,6 +70,16 @@ def _escape_what_the_locale_lacks() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
+def fail(program: str, raised: BaseException) -> NoReturn:
+    if os.environ.get("PPIA_DEBUG"):
+        raise raised
+    error = _explain(raised)
+    if "--json" in sys.argv:
+        print_json({"error": error.code, "message": str(error)})
+    click.echo(f"{program}: {error}", err=True)
+    sys.exit(error.exit_status)
+
+
 def run(group: click.Group) -> NoReturn:
     _escape_what_the_locale_lacks()
     if sys.argv[1:]:
@@ -81,12 +91,6 @@ def run(group: click.Group) -> NoReturn:
         usage.show()
         sys.exit(BadInput.exit_status)
     except (Exception, BaseExceptionGroup) as raised:
-        if os.environ.get("PPIA_DEBUG"):
-            raise
-        error = _explain(raised)
-        if "--json" in sys.argv:
-            print_json({"error": error.code, "message": str(error)})
-        click.echo(f"{group.name}: {error}", err=True)
-        sys.exit(error.exit_status)
+        fail(str(group.name), raised)
     gc.freeze()  # Python then skips its last garbage collection, a twentieth of a short command's time.
     sys.exit(status or 0)

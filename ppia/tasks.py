@@ -44,3 +44,16 @@ def deadline(seconds: float, waiting_for: str) -> Iterator[None]:
         yield
     if scope.cancelled_caught:
         raise Unavailable(f"gave up after {seconds:.3g} seconds of waiting for {waiting_for}", "timeout")
+
+
+class Bell:
+    """Wakes every task that waits for it. A task checks its condition first, as a ring is not remembered."""
+
+    def __init__(self) -> None:
+        self._waiting = trio.lowlevel.ParkingLot()
+
+    def ring(self) -> None:
+        self._waiting.unpark_all()
+
+    async def wait(self) -> None:
+        await self._waiting.park()

@@ -35,7 +35,7 @@ class Device:
     def __init__(self, carrier, credentials):
         self.carrier = carrier
         self.credentials = credentials
-        self.id, self.user = credentials.device, credentials.user
+        self.id, self.user = credentials.identity.device, credentials.identity.user
 
     @classmethod
     async def enrol(cls, carrier, profile=PROFILE, *, user=None, invitation=None, previous=None, address=None):
@@ -47,7 +47,7 @@ class Device:
         return cls(carrier, await enroller.enrol(profile_for))
 
     def values(self, sample):
-        return prepare(self.credentials.shape.features, sample, "sample").values
+        return prepare(self.credentials.profile.shape.features, sample, "sample").values
 
     async def authenticate(self, sample, begin=BEGIN, **options):
         """The carrier's last message: Accept, Reject or Locked."""
@@ -57,7 +57,7 @@ class Device:
         return await authentication.respond(self.credentials, challenge, self.values(sample), Inline())
 
     def connect(self, address=None):
-        return connect(address or self.credentials.address, self.credentials.tls_context)
+        return connect(address or self.credentials.identity.address, self.credentials.identity.tls_context)
 
     @asynccontextmanager
     async def challenged(self, address=None):

@@ -16,6 +16,8 @@ from click.testing import CliRunner
 
 from ppia.lab.trial.daemon import python_module
 from ppia_carrier.cli import cli as carrier_cli
+from ppia_carrier.config import load_config
+from ppia_carrier.operations.site import Site
 from tests import oracle
 
 PAILLIER = 'suite = "paillier"\npaillier_bits = 1024\ninsecure = true\n'
@@ -139,6 +141,10 @@ async def until(condition):
         while not (result := condition()):
             await trio.sleep(0.02)
     return result
+
+
+def transaction(carrier):
+    return Site(load_config(carrier.config_path), print).transaction(write=True)
 
 
 def store_of(carrier):

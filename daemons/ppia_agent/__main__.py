@@ -1,3 +1,12 @@
-from ppia_agent.cli import main
+"""`ppia-agent`. The keyboard reader is started from here, so that its process loads nothing of the agent's."""
 
-main()
+import importlib
+import sys
+
+
+def main() -> None:
+    importlib.import_module("ppia_reader.cli" if sys.argv[1:2] == ["keyboard"] else "ppia_agent.cli").main()
+
+
+if __name__ == "__main__":
+    main()

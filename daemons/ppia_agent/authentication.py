@@ -1,150 +1,150 @@
-"""Asking the carrier whether the owner is here: for a program's `authenticate` request, and for the watch."""
+"""Asking the carrier whether the owner is here: for a program's `authenticate` request, and for the watch.
+
+The carrier counts each reject toward a lock-out. So the agent does not ask when it already knows the answer: when the
+sources have too few values to pass, or when one of them objects to its own evidence.
+"""
 
 import secrets
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import AsyncExitStack
 from typing import Any
 
-from ppia.clock import describe_duration
+import trio
+
+from ppia.decisions.judgement import Purpose
 from ppia.device import authentication as protocol
-from ppia.device.connection import CONNECT_SECONDS
 from ppia.device.credentials import Credentials
-from ppia.errors import BadInput, Unavailable
-from ppia.features.policy import WATCH_AUDIENCE
-from ppia.features.shapes import Values
-from ppia.rhythm.blocks import Block
+from ppia.errors import BadInput
+from ppia.features.shapes import Prepared, Values, prepare
 from ppia.service.logs import log
 from ppia.tasks import deadline
 from ppia.wire import messages as m
 from ppia.wire.budget import authentication_seconds
 from ppia.workers.compute import PooledCompute
-from ppia_agent.agent import Agent, left_to_sources
-from ppia_agent.keyring import RECOVERY_SECONDS
-from ppia_agent.requests import Authenticate, Caller, Sample
-from ppia_agent.sampling.sampler import PATIENCE
+from ppia.workers.pool import WorkerPool
+from ppia_agent.evidence.feed import NotAsked
+from ppia_agent.evidence.sampler import PATIENCE, Sampler, left_to_sources
+from ppia_agent.keyring import RECOVERY_SECONDS, Keyring
+from ppia_agent.requests import Authenticate, Caller
 
-# Shorter than a request's deadline, because a stranger types on while the watch waits for a carrier that hangs.
-_WATCH_BASE_SECONDS = CONNECT_SECONDS + PATIENCE
+Sample = Mapping[str, Values]
+
+# As many as a carrier lets one device run by default; the rest wait here instead of being told "busy" there.
+PARALLEL_AUTHENTICATIONS = 4
+_TOO_FEW_FOR_A_THREAD = 256
 
 
-class NotAsked(Unavailable):
-    """The answer would be no, so no attempt was spent on it. The code is the `reason` that the caller sees."""
-
-
-def explain_shortfall(features: Sequence[str], values: Mapping[str, Values]) -> str:
+def explain_shortfall(features: Sequence[str], values: Sample) -> str:
     counts = ", ".join(f"{name} has {len(values[name]) or 'no'} values" for name in features)
     return f"the sources give too little to pass: {counts}"
 
 
-async def _require_enough(
-    agent: Agent, credentials: Credentials, values: Mapping[str, Values], *, for_watch: bool = False
-) -> None:
-    if lacking := await agent.attempts.hopeless_features(
-        credentials, values, agent.config.carrier, for_watch=for_watch
-    ):
-        advice = "see 'ppia status'"
-        if not agent.config.serves and (unsourced := [name for name in lacking if name not in agent.config.sources]):
-            advice = f"send values for {', '.join(unsourced)}, or name a source in the agent's config"
-        raise NotAsked(f"{explain_shortfall(lacking, values)}; {advice}", "no-evidence")
+class Authenticator:
+    def __init__(
+        self,
+        keyring: Keyring,
+        sampler: Sampler,
+        pool: WorkerPool,
+        on_verdict: Callable[[str], Awaitable[None]],
+        *,
+        guarded: bool,
+    ) -> None:
+        """`on_verdict` is called with the carrier's decision on each verdict, whoever asked for it."""
+        self._keyring, self._sampler, self._pool = keyring, sampler, pool
+        self._on_verdict, self._guarded = on_verdict, guarded
+        self._places = trio.CapacityLimiter(PARALLEL_AUTHENTICATIONS)
+        self._terms: dict[bytes, m.Terms] = {}
 
+    async def sample(
+        self, credentials: Credentials, given: Mapping[str, Any], observed: Mapping[str, list[Any]] | None = None
+    ) -> Prepared:
+        """The values for an authentication. Those `given` by a caller, or already `observed`, replace a source's."""
+        shapes, known = credentials.profile.shape.features, {**given, **(observed or {})}
+        values = known | await self._sampler.sample(left_to_sources(shapes, known), credentials.profile.spelling)
+        if not given and sum(map(len, values.values())) <= _TOO_FEW_FOR_A_THREAD:
+            return prepare(shapes, values, "the sample")
+        return await trio.to_thread.run_sync(prepare, shapes, values, "the sample")
 
-async def _ask_carrier(
-    agent: Agent, credentials: Credentials, values: Mapping[str, Values], begin: m.Begin, caller: Caller, *, typed: bool
-) -> protocol.Answer:
-    """`typed` says that the values hold a window of typing."""
-    for_watch = begin.audience == WATCH_AUDIENCE
-    if typed and agent.attempts.already_refused(credentials, values, for_watch=for_watch):
-        raise NotAsked("this typing was already refused; type on, or sign in another way", "already-refused")
-    compute = PooledCompute(agent.pool, lambda done: caller.advance(done / credentials.cost.device))
-    answer = await protocol.authenticate(credentials, values, begin, compute, address=agent.config.carrier)
-    if isinstance(answer, m.Reject):
-        agent.attempts.note_reject(credentials, values if typed else None, for_watch=for_watch)
-    return answer
+    async def hopeless_features(self, credentials: Credentials, values: Sample, purpose: Purpose) -> list[str]:
+        """If the sample cannot pass for lack of values, the features that lack them.
 
+        A feature that `values` leaves out is given the benefit of the doubt.
+        """
 
-async def check_window(agent: Agent, window: Sequence[Block]) -> bool:
-    """The watch's question. Whatever is neither an accept nor a reject is raised."""
+        def failing(terms: m.Terms) -> list[str]:
+            # The terms give a verdict's thresholds. Of the watch's we know only that no values at all will fail.
+            lacking = [name for name in terms.too_few(values) if purpose is Purpose.VERDICT or not values[name]]
+            return [] if terms.can_pass_without(lacking) else lacking
 
-    async def attempt(credentials: Credentials) -> bool:
-        begin = m.Begin(WATCH_AUDIENCE, secrets.token_urlsafe(16))
-        with deadline(authentication_seconds(credentials.cost, _WATCH_BASE_SECONDS), "the carrier's decision"):
-            values = (await agent.sample(credentials, {}, window)).values
-            if agent.attempts.already_refused(credentials, values, for_watch=True):
-                return False
-            await _require_enough(agent, credentials, values, for_watch=True)
-            answer = await _ask_carrier(agent, credentials, values, begin, Caller(), typed=True)
-        if isinstance(answer, m.Locked):
-            raise Unavailable(
-                f"the carrier allows no more checks for {describe_duration(answer.retry_after)}", "locked"
-            )
-        return isinstance(answer, m.Accept)
+        shapes, key = credentials.profile.shape.features, credentials.identity.key_fingerprint
+        if all(len(values[name]) >= shapes[name].most_values for name in values):
+            return []
+        # Never refuse from memory: the operator may have lowered a threshold since.
+        if key not in self._terms or failing(self._terms[key]):
+            self._terms = {key: await protocol.ask_terms(credentials, self._keyring.address)}
+        return failing(self._terms[key])
 
-    return await agent.keyring.use(agent.config.carrier, attempt)
+    async def require_enough(self, credentials: Credentials, values: Sample, purpose: Purpose) -> None:
+        if lacking := await self.hopeless_features(credentials, values, purpose):
+            advice = "see 'ppia status'"
+            if not self._guarded and (unsourced := [name for name in lacking if not self._sampler.feeds([name])]):
+                advice = f"send values for {', '.join(unsourced)}, or name a source in the agent's config"
+            raise NotAsked(f"{explain_shortfall(lacking, values)}; {advice}", "no-evidence")
 
+    async def ask(self, credentials: Credentials, values: Sample, begin: m.Begin, caller: Caller) -> protocol.Answer:
+        compute = PooledCompute(self._pool, lambda done: caller.advance(done / credentials.profile.cost.device))
+        answer = await protocol.authenticate(credentials, values, begin, compute, address=self._keyring.address)
+        if isinstance(answer, m.Reject):
+            self._terms = {}  # the operator may have raised a threshold
+        return answer
 
-def _require_window(agent: Agent, traits: Values) -> None:
-    if not traits or not agent.typing.blocks():
-        raise NotAsked(agent.typing.why_no_traits(), "no-evidence" if agent.typing.fault() else "type-on")
-    if agent.watch_rests():
-        raise NotAsked(
-            "the watch rests after repeated locks, so typing vouches for nobody; see 'ppia status'", "resting"
-        )
+    async def _decide(
+        self, credentials: Credentials, request: Authenticate, begin: m.Begin, caller: Caller
+    ) -> dict[str, Any]:
+        given, purpose = request.sample or {}, Purpose.of(begin.audience)
+        feeds = self._sampler.feeds(left_to_sources(credentials.profile.shape.features, given))
+        async with AsyncExitStack() as held:
+            for turn in (*(feed.vouching() for feed in feeds), self._places):
+                await held.enter_async_context(turn)
+            values, warnings = await self.sample(credentials, given)
+            for objection in filter(None, (feed.objection(purpose, values) for feed in feeds)):
+                raise objection
+            if feeds or request.sample is None:  # a program that sends its own values means to have them scored
+                await self.require_enough(credentials, values, Purpose.VERDICT)
+            fields = m.to_document(await self.ask(credentials, values, begin, caller))
+            decision = fields.pop("type")
+            log.info("authentication for %s: %s", begin.audience, decision)
+            if purpose is Purpose.VERDICT:
+                await self._on_verdict(decision)
+            for objection in filter(None, [feed.hear(purpose, values, decision) for feed in feeds]):
+                raise objection
+        fields.pop("blank", None)  # padding, so that both outcomes have one size on the wire
+        if decision == "reject":
+            empty = (name for name in values if not values[name])
+            warnings += [f"{name} had no values, so it failed; see 'ppia status'" for name in empty]
+        return {"decision": decision, **fields, "warnings": warnings}
 
+    async def authenticate(self, request: Authenticate, caller: Caller) -> dict[str, Any]:
+        begin = m.Begin(request.audience, request.nonce or secrets.token_urlsafe(16))
 
-async def _decide(
-    agent: Agent, credentials: Credentials, request: Authenticate, begin: m.Begin, caller: Caller
-) -> dict[str, Any]:
-    given = request.sample or {}
-    from_sources = left_to_sources(credentials.shape.features, given).keys() & agent.config.sources.keys()
-    typed = agent.typing.feature if agent.typing.feature in from_sources else None
-    async with agent.attempts.one_at_a_time if typed else nullcontext(), agent.authenticating:
-        values, warnings = await agent.sample(credentials, given)
-        sitting = agent.typing.sitting
-        if typed:
-            _require_window(agent, values[typed])
-        if from_sources or request.sample is None:  # a program that sends its own values means to have them scored
-            await _require_enough(agent, credentials, values)
-        answer = await _ask_carrier(agent, credentials, values, begin, caller, typed=bool(typed))
-        fields = m.to_document(answer)
-        decision = fields.pop("type")
-        if begin.audience != WATCH_AUDIENCE:  # the carrier counts the watch's rejects apart
-            await agent.web.note_decision(decision)
-    fields.pop("blank", None)  # padding, so that both outcomes have one size on the wire
-    log.info("authentication for %s: %s", begin.audience, decision)
-    if typed and decision == "accept" and sitting != agent.typing.sitting:
-        raise NotAsked("the session was locked or left while the carrier decided; type on", "type-on")
-    if decision == "reject":
-        warnings += [f"{name} had no values, so it failed; see 'ppia status'" for name in values if not values[name]]
-    return {"decision": decision, **fields, "warnings": warnings}
+        async def attempt(credentials: Credentials) -> dict[str, Any]:
+            seconds = PATIENCE + authentication_seconds(credentials.profile.cost)
+            await caller.announce_deadline(seconds + RECOVERY_SECONDS)
+            try:
+                with deadline(seconds, "the carrier's decision"):
+                    return await self._decide(credentials, request, begin, caller)
+            except NotAsked as refusal:
+                log.info("authentication for %s: reject (%s), with no attempt spent", begin.audience, refusal.code)
+                return {"decision": "reject", "reason": refusal.code, "warnings": [str(refusal)]}
 
+        await caller.announce_deadline(RECOVERY_SECONDS)
+        return {**await self._keyring.use(attempt), "audience": begin.audience, "nonce": begin.nonce}
 
-async def authenticate(agent: Agent, request: Authenticate, caller: Caller) -> dict[str, Any]:
-    begin = m.Begin(request.audience, request.nonce or secrets.token_urlsafe(16))
-
-    async def attempt(credentials: Credentials) -> dict[str, Any]:
-        seconds = PATIENCE + authentication_seconds(credentials.cost)
-        await caller.announce_deadline(seconds + RECOVERY_SECONDS)
-        try:
-            with deadline(seconds, "the carrier's decision"):
-                return await _decide(agent, credentials, request, begin, caller)
-        except NotAsked as refusal:
-            log.info("authentication for %s: reject (%s), with no attempt spent", begin.audience, refusal.code)
-            return {"decision": "reject", "reason": refusal.code, "warnings": [str(refusal)]}
-
-    await caller.announce_deadline(RECOVERY_SECONDS)
-    result = await agent.keyring.use(agent.config.carrier, attempt)
-    return {**result, "audience": begin.audience, "nonce": begin.nonce}
-
-
-async def show_sample(agent: Agent, request: Sample) -> dict[str, Any]:
-    credentials = agent.keyring.file.read().current
-    if credentials is not None:
-        values, warnings = await agent.sample(credentials, request.sample)
-        return {"sample": values, "warnings": warnings}
-    if request.sample:
-        raise BadInput("this device is not enrolled, so no policy says how to read those values; enrol first")
-    found = await agent.sampler.sample(None)
-    if agent.typing.feature and (traits := agent.typing.traits(agent.typing.blocks())):
-        found[agent.typing.feature] = traits
-    warning = "this device is not enrolled; the policy will decide which of these values count, and how many"
-    return {"sample": found, "warnings": [warning]}
+    async def show_sample(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        if credentials := self._keyring.file.read().current:
+            values, warnings = await self.sample(credentials, given)
+            return {"sample": values, "warnings": warnings}
+        if given:
+            raise BadInput("this device is not enrolled, so no policy says how to read those values; enrol first")
+        warning = "this device is not enrolled; the policy will decide which of these values count, and how many"
+        return {"sample": await self._sampler.sample(None), "warnings": [warning]}

@@ -15,8 +15,8 @@ cli = LazyGroup(
     {
         "run": "ppia_agent.cli:run",
         "check": "ppia_agent.cli:check",
-        "keyboard": "ppia_agent.cli:keyboard",
-        "guard": "ppia_agent.guard:guard",
+        "keyboard": "ppia_reader.cli:keyboard",
+        "guard": "ppia_agent.guard.command:guard",
     },
 )
 
@@ -75,31 +75,6 @@ def check(config_path: Path | None, as_json: bool) -> None:
         print_json({"sources": sources})
     else:
         click.echo(f"The config is good. Sources: {', '.join(sources) or 'none'}.")
-
-
-@click.command(epilog=example("ppia-agent keyboard", "ppia-agent keyboard --device events.fifo --socket reader.sock"))
-@click.option(
-    "--device",
-    "paths",
-    type=FILE,
-    multiple=True,
-    help="An input device, or a FIFO of input events; give any number. Default: the seat's keyboards and pointers.",
-)
-@click.option(
-    "--socket",
-    "socket_path",
-    type=FILE,
-    help="Where agents connect, unless systemd passes a socket. Default: /run/ppia-keyboard.sock.",
-)
-@click.option("--seat", default="seat0", show_default=True, help="The seat whose devices and active session count.")
-def keyboard(paths: tuple[Path, ...], socket_path: Path | None, seat: str) -> None:
-    """Read the keyboard, and hand the sums of its timings to the agent of the person at the desk. No key leaves it."""
-    from ppia.service.logs import start_logging
-    from ppia_agent.keyboard.messages import SYSTEM_SOCKET
-    from ppia_agent.keyboard.reader import run_reader
-
-    start_logging(verbose=False)
-    run_reader(paths, socket_path or SYSTEM_SOCKET, seat)
 
 
 def main() -> None:

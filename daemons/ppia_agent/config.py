@@ -1,11 +1,14 @@
 """The agent's own config. It alone says what is collected."""
 
+import ipaddress
 import os
 import pwd
+import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
+from msgspec.structs import replace
 
 from ppia.errors import BadInput
 from ppia.features.policy import PolicyShape
@@ -15,11 +18,24 @@ from ppia.inputs.names import unknown_name
 from ppia.inputs.numbers import parse_duration
 from ppia.inputs.schema import convert, without_version
 from ppia.wire.address import parse_address
-from ppia_agent.sources.base import Source, config_home
+from ppia_agent.sources.base import Source, absolute, config_home
 from ppia_agent.sources.keyboard import Keyboard
 from ppia_agent.sources.kinds import KINDS
-from ppia_agent.watch.settings import WatchSettings, parse_watch
-from ppia_agent.web.settings import WebSettings, parse_web
+
+DEFAULT_PORT = 7445
+_LONGEST_AUDIENCE = 255
+_USUAL_PORTS = {"https": 443, "http": 80}
+_ORIGIN = re.compile(r"(https?)://([a-z0-9_-]+(?:\.[a-z0-9_-]+)*\.?|\[[0-9a-f:]+\])(?::([0-9]{1,5}))?/?")
+
+
+class WebSettings(Struct, frozen=True, kw_only=True):
+    origins: tuple[str, ...] = ()  # with none, no port is opened
+    port: Annotated[int, Meta(ge=1024, le=65535)] = DEFAULT_PORT
+
+
+class WatchSettings(Struct, frozen=True, kw_only=True):
+    action: str | tuple[str, ...] = "lock"  # "lock" goes through logind, "observe" only logs, and a tuple is a command
+    when_unavailable: Literal["allow", "lock"] = "allow"
 
 
 class AgentConfig(Struct, frozen=True, kw_only=True):
@@ -30,6 +46,10 @@ class AgentConfig(Struct, frozen=True, kw_only=True):
     person_uid: int = field(default_factory=os.geteuid)
     watch: WatchSettings | None = None
     web: WebSettings | None = None
+
+    @property
+    def keyboard(self) -> Keyboard | None:
+        return next((source for source in self.sources.values() if isinstance(source, Keyboard)), None)
 
 
 class _Document(Struct, kw_only=True):
@@ -57,10 +77,51 @@ def _uid_of(person: str | None, name: str) -> int:
 
 
 def _watch(table: dict[str, Any], keyboards: list[str], where: str, folder: Path) -> WatchSettings:
-    settings = parse_watch(table, where, folder)
+    settings = convert(table, WatchSettings, where)
     if not keyboards:
         raise BadInput(f'{where}: the watch checks typing; add [sources.rhythm] with kind = "keyboard"')
-    return settings
+    match settings.action:
+        case "lock" | "observe":
+            return settings
+        case (program, *arguments) if program.strip() and "\0" not in "".join(settings.action):
+            return replace(settings, action=(absolute(program, folder) if "/" in program else program, *arguments))
+    raise BadInput(f'{where}: action is "lock", "observe", or a command as a list, such as ["swaylock", "-f"]')
+
+
+def _is_loopback(host: str) -> bool:
+    return host in ("127.0.0.1", "[::1]", "localhost") or host.endswith(".localhost")
+
+
+def _as_browsers_send_it(written: str) -> str:
+    """A request's Origin is compared byte for byte. Raises ValueError for one that is unsafe, or could never match."""
+    text = written.strip().lower()
+    if "*" in text:
+        raise ValueError("wildcards are not allowed; list each origin")
+    if not text.isascii():
+        raise ValueError("write the host in its xn-- form, as location.origin shows it in the browser")
+    found = _ORIGIN.fullmatch(text)
+    if not found or not 0 < int(found[3] or 1) < 65536 or len(text) > _LONGEST_AUDIENCE:
+        raise ValueError("write a scheme, a host and perhaps a port, with no path, such as https://shop.example.org")
+    scheme, host, port = found[1], found[2], int(found[3] or _USUAL_PORTS[found[1]])
+    if host.startswith("["):
+        host = f"[{ipaddress.IPv6Address(host[1:-1])}]"
+    if scheme == "http" and not _is_loopback(host):
+        raise ValueError("anyone on the network can pose as an http:// page; use https://")
+    return f"{scheme}://{host}" if port == _USUAL_PORTS[scheme] else f"{scheme}://{host}:{port}"
+
+
+def parse_web(table: object, where: str) -> WebSettings:
+    """Check the table. `where` begins each error, as in "agent.toml: web"."""
+    if isinstance(table, dict) and isinstance(table.get("origins"), str):
+        raise BadInput(f'{where}: origins is a list; write origins = ["{table["origins"]:.100}"]')
+    settings = convert(table, WebSettings, where)
+    origins = []
+    for written in settings.origins:
+        try:
+            origins.append(_as_browsers_send_it(written))
+        except ValueError as error:
+            raise BadInput(f"{where}: origins: '{written:.100}': {error}") from None
+    return WebSettings(origins=tuple(dict.fromkeys(origins)), port=settings.port)
 
 
 def _kind(table: dict[str, Any], where: str) -> type[Source]:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import Any
 
 import trio
@@ -14,10 +15,9 @@ from ppia.tasks import deadline, open_nursery
 from ppia.wire.channel import FrameStream
 from ppia.wire.local import peer_uid
 from ppia_agent import requests
-from ppia_agent.agent import Agent
-from ppia_agent.authentication import authenticate, show_sample
+from ppia_agent.authentication import Authenticator
 from ppia_agent.learner import Learner
-from ppia_agent.status import report_status
+from ppia_agent.status import StatusReporter
 from ppia_agent.watch.watcher import Watcher
 
 MAX_CONNECTIONS = 256
@@ -54,32 +54,35 @@ def _refuse_values(request: requests.Request) -> None:
             raise Unavailable("a guarded agent takes values only from its own sources", "forbidden")
 
 
+@dataclass
 class SocketServer:
-    def __init__(self, agent: Agent, learner: Learner, watcher: Watcher) -> None:
-        self._agent = agent
-        self._learner = learner
-        self._watcher = watcher
-        self._open = 0
+    authenticator: Authenticator
+    learner: Learner
+    watcher: Watcher
+    status: StatusReporter
+    person_uid: int
+    guarded: bool
+    _open: int = 0
 
     async def _answer(self, request: requests.Request, caller: requests.Caller) -> dict[str, Any]:
-        if self._agent.config.serves:
+        if self.guarded:
             _refuse_values(request)
         match request:
             case requests.Authenticate():
-                return await authenticate(self._agent, request, caller)
+                return await self.authenticator.authenticate(request, caller)
             case requests.Sample():
-                return await show_sample(self._agent, request)
+                return await self.authenticator.show_sample(request.sample)
             case requests.Status():
-                return await report_status(self._agent, self._learner, self._watcher, caller)
+                return await self.status.report(caller)
             case requests.Lock():
-                return (await self._watcher.lock("the lock was tried"))._asdict()
+                return (await self.watcher.lock("the lock was tried"))._asdict()
             case requests.Enroll():
-                return await self._learner.enrol_or_learn(request, caller)
+                return await self.learner.enrol_or_learn(request, caller)
 
     @contextmanager
     def _admitted(self, stream: trio.SocketStream) -> Iterator[int]:
         """Check who is calling before counting the connection, so that another user cannot use up the limit."""
-        person = self._agent.config.person_uid
+        person = self.person_uid
         if (uid := peer_uid(stream.socket.getsockopt)) not in (0, person):
             raise Unavailable(f"this agent serves only uid {person} and root, not uid {uid}", "forbidden")
         if self._open >= MAX_CONNECTIONS:
@@ -97,7 +100,7 @@ class SocketServer:
             nursery.start_soon(_notice_leaving, stream)
             nursery.start_soon(caller.report_progress)
             # Only while there is work, so that an idle agent does not wake a laptop's CPU.
-            nursery.start_soon(watch_loop_lag, self._agent.loop_lags.append)
+            nursery.start_soon(watch_loop_lag, self.status.loop_lags.append)
             result = await self._answer(request, caller)
             nursery.cancel_scope.cancel()
         with deadline(requests.REQUEST_SECONDS, "the caller to read its answer"):

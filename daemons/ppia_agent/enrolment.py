@@ -1,9 +1,9 @@
 """Enrolling: gather the profile from the request and the sources, encrypt it, and hand it to the carrier.
 
-Start at `enrol`. The checks before it are shared with `learner.py`, which makes them when a learning period begins.
+Start at `Enrolment.enrol`. If the sources must first be watched for a while, `learner.py` calls it when they have been.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import trio
@@ -17,141 +17,120 @@ from ppia.rhythm.model import Model
 from ppia.suites import suites_for
 from ppia.wire import messages as m
 from ppia.wire.budget import BASE_SECONDS, enrolment_seconds, total_cost
-from ppia.wire.invitation import Invitation
+from ppia.wire.invitation import Invitation, decode_invitation
 from ppia.workers.pool import open_pool
-from ppia_agent.agent import Agent, left_to_sources
-from ppia_agent.attempts import can_pass, too_few
-from ppia_agent.keyring import RECOVERY_SECONDS
+from ppia_agent.evidence.keyboard import Desk
+from ppia_agent.evidence.learning import Learning
+from ppia_agent.evidence.sampler import Sampler, left_to_sources
+from ppia_agent.keyring import RECOVERY_SECONDS, Keyring
 from ppia_agent.requests import Caller, Enroll
 from ppia_agent.sources.names import SPELLING
-from ppia_agent.watch.back_off import BackOff
 
 # The longest wait for an offer. It allows for asking about an earlier attempt, connecting, and a busy carrier.
 OFFER_SECONDS = RECOVERY_SECONDS + CONNECT_SECONDS + 2 * BASE_SECONDS
 
-# What a learning period found, for the policy now on offer.
-Learned = Callable[[m.Offer], dict[str, list[Any]]]
-
-
-def _why_empty(agent: Agent, name: str) -> str:
-    for source in agent.health():
-        if source.feature == name:
-            return f"its {source.kind} source gave none ({source.detail})"
-    return f"give them with --profile, or add [sources.{name}] to the agent's config"
-
-
-def check_can_pass(agent: Agent, offer: m.Offer, request: Enroll, profile: Mapping[str, Values]) -> list[str]:
-    """Refuse to spend the invitation on a profile that could never pass. Returns warnings.
-
-    Features that `profile` leaves out are still to be learnt, and are taken to pass.
-    """
-    terms = offer.terms or m.Terms(offer.weights, offer.needed, {})
-    is_enrolled = agent.keyring.file.read_or_empty().current is not None
-    reasons = {}
-    for name in too_few(terms, profile):
-        if profile[name]:
-            reasons[name] = f"{name} has {len(profile[name])} values, and needs {terms.fewest[name]} to pass"
-        elif request.profile.get(name) is None:
-            reasons[name] = f"{name} has no values: {_why_empty(agent, name)}"
-        elif is_enrolled:  # an empty list in the request is a choice, but must not cost a working enrolment
-            reasons[name] = f"{name} has no values"
-    if reasons and not can_pass(terms, list(reasons)) and not request.force:
-        raise BadInput(f"the profile could never pass, because {'; '.join(reasons.values())}")
-    return [f"{reason}; it will fail until the device enrols again" for reason in reasons.values()]
-
-
-def _refuse_unless_root(agent: Agent, caller: Caller, whose: str) -> None:
-    """A visitor could bring an invitation from his own carrier, or for his own name, and enrol his own typing."""
-    if agent.config.serves and caller.uid not in (0, None):
-        raise Unavailable(f"this invitation is {whose}, and only root may move a guarded agent", "forbidden")
-
-
-def check_invitation(agent: Agent, invitation: Invitation, request: Enroll, caller: Caller) -> list[str]:
-    """Refuse an invitation for whatever can be seen without asking the carrier. Returns warnings."""
-    current = agent.keyring.file.read_or_empty().current
-    if current and current.invitation_hash == invitation_hash(invitation):
-        raise BadInput(
-            "this device already used this invitation and is enrolled; a new profile needs a new one", "bad-invitation"
-        )
-    if current is None or current.authority == invitation.authority:
-        return []
-    _refuse_unless_root(agent, caller, "another carrier's")
-    change = (
-        f"this invitation is another carrier's ({invitation.address}), and takes the place of the enrolment as "
-        f"{current.user} at {current.address}"
-    )
-    if request.keep_carrier:
-        raise BadInput(change, "other-carrier")
-    return [change]
-
-
-def check_user(agent: Agent, offer: m.Offer, caller: Caller) -> list[str]:
-    current = agent.keyring.file.read_or_empty().current
-    if current is None or current.user == offer.user:
-        return []
-    _refuse_unless_root(agent, caller, "for another user")
-    return [f"this invitation is for {offer.user}, and takes the place of the enrolment as {current.user}"]
-
-
-class _Profile:
-    def __init__(self, agent: Agent, request: Enroll, learned: Learned | None, caller: Caller) -> None:
-        self.warnings: list[str] = []
-        self._agent, self._request, self._learned, self._caller = agent, request, learned, caller
-
-    async def build(self, offer: m.Offer) -> Mapping[str, Values]:
-        change_of_user = check_user(self._agent, offer, self._caller)
-        await self._caller.announce_deadline(OFFER_SECONDS + enrolment_seconds(total_cost(suites_for(offer.shape))))
-        sampler, shapes, given = self._agent.sampler, offer.shape.features, self._request.profile
-        wanted = left_to_sources(shapes, given)
-        observed = (self._learned(offer) if self._learned else {}) | await sampler.history(wanted)
-        values, warnings = await trio.to_thread.run_sync(prepare, shapes, {**given, **observed}, "the profile")
-        for name in wanted:
-            if not self._learned and name in sampler.names and not sampler.has_history(name):
-                raise BadInput(f"the source of {name} keeps no history; add --learn 7d, or give it with --profile")
-        self.warnings = warnings + check_can_pass(self._agent, offer, self._request, values) + change_of_user
-        return values
-
 
 def _describe(credentials: Credentials, warnings: list[str]) -> dict[str, Any]:
-    return {
-        "state": "enrolled",
-        "user": credentials.user,
-        "device": credentials.device,
-        "suite": credentials.shape.suite,
-        "features": list(credentials.shape.features),
-        "warnings": warnings,
-    }
+    identity, shape = credentials.identity, credentials.profile.shape
+    enrolled = {"user": identity.user, "device": identity.device, "suite": shape.suite, "features": [*shape.features]}
+    return {"state": "enrolled", **enrolled, "warnings": warnings}
 
 
-async def enrol(
-    agent: Agent,
-    invitation: Invitation,
-    request: Enroll,
-    caller: Caller,
-    learned: Learned | None = None,
-    model: Model | None = None,
-) -> dict[str, Any]:
-    """`model` is the one that makes the profile's traits, if there is a keyboard source."""
-    if agent.enrolling.locked():
-        raise Unavailable("another enrolment is running on this device; wait for it to end", "busy")
-    async with agent.enrolling:
-        keyring, address = agent.keyring, agent.config.carrier
-        warnings = check_invitation(agent, invitation, request, caller)
-        await caller.announce_deadline(OFFER_SECONDS)
-        recovered = await keyring.recover_unconfirmed(address, invitation.authority)
-        if recovered and recovered.invitation_hash == invitation_hash(invitation):
-            return _describe(recovered, ["an earlier attempt with this invitation had succeeded; its profile stands"])
-        profile = _Profile(agent, request, learned, caller)
-        if model:
-            await trio.to_thread.run_sync(agent.typing.models.keep, model)
-        previous, digest = keyring.file.read_or_empty().current, model.digest if model else None
-        # Set-up gets processes of its own, so that the primes and the plaintext leave memory when those end.
-        async with open_pool(agent.config.workers) as pool:
-            enroller = Enroller(invitation, pool, previous, address, spelling=SPELLING, rhythm_model=digest)
-            credentials = await enroller.enrol(profile.build, keyring.add_unconfirmed, caller.advance)
-        if learned:
-            agent.typing.empty()  # the typing that made the profile would only vouch for itself
-        with trio.CancelScope(shield=True):
-            await keyring.confirm(credentials)
-        agent.back_off = BackOff()
-    return _describe(credentials, profile.warnings + warnings)
+class Enrolment:
+    def __init__(self, keyring: Keyring, sampler: Sampler, desk: Desk, workers: int | None, *, guarded: bool) -> None:
+        self._keyring, self._sampler, self._desk = keyring, sampler, desk
+        self._workers, self._guarded = workers, guarded
+        self._running = trio.Lock()
+
+    def _why_empty(self, name: str) -> str:
+        for feed in self._sampler.feeds([name]):
+            return f"its {feed.source.kind} source gave none ({feed.health().detail})"
+        return f"give them with --profile, or add [sources.{name}] to the agent's config"
+
+    def check_can_pass(self, offer: m.Offer, request: Enroll, profile: Mapping[str, Values]) -> list[str]:
+        """Refuse to spend the invitation on a profile that could never pass. Returns warnings.
+
+        Features that `profile` leaves out are still to be learnt, and are taken to pass.
+        """
+        terms, reasons = offer.terms or m.Terms(offer.weights, offer.needed, {}), {}
+        for name in terms.too_few(profile):
+            if profile[name]:
+                reasons[name] = f"{name} has {len(profile[name])} values, and needs {terms.fewest[name]} to pass"
+            elif request.profile.get(name) is None:
+                reasons[name] = f"{name} has no values: {self._why_empty(name)}"
+            elif self._keyring.current:  # an empty list is a choice, but must not cost a working enrolment
+                reasons[name] = f"{name} has no values"
+        if reasons and not terms.can_pass_without(reasons) and not request.force:
+            raise BadInput(f"the profile could never pass, because {'; '.join(reasons.values())}")
+        return [f"{reason}; it will fail until the device enrols again" for reason in reasons.values()]
+
+    def _refuse_unless_root(self, caller: Caller, whose: str) -> None:
+        """A visitor could bring an invitation from his own carrier, or for his own name, and enrol his own typing."""
+        if self._guarded and caller.uid not in (0, None):
+            raise Unavailable(f"this invitation is {whose}, and only root may move a guarded agent", "forbidden")
+
+    def check_invitation(self, invitation: Invitation, request: Enroll, caller: Caller) -> list[str]:
+        """Refuse an invitation for whatever can be seen without asking the carrier. Returns warnings."""
+        identity = current.identity if (current := self._keyring.current) else None
+        if identity and identity.invitation_hash == invitation_hash(invitation):
+            raise BadInput(
+                "this device already used this invitation and is enrolled; a new profile needs a new one",
+                "bad-invitation",
+            )
+        if identity is None or identity.authority == invitation.authority:
+            return []
+        self._refuse_unless_root(caller, "another carrier's")
+        change = (
+            f"this invitation is another carrier's ({invitation.address}), and takes the place of the enrolment as "
+            f"{identity.user} at {identity.address}"
+        )
+        if request.keep_carrier:
+            raise BadInput(change, "other-carrier")
+        return [change]
+
+    def check_user(self, offer: m.Offer, caller: Caller) -> list[str]:
+        if (current := self._keyring.current) is None or current.identity.user == offer.user:
+            return []
+        self._refuse_unless_root(caller, "for another user")
+        return [f"this invitation is for {offer.user}, and takes the place of the enrolment as {current.identity.user}"]
+
+    async def enrol(
+        self, request: Enroll, caller: Caller, model: Model | None, learning: Learning | None = None
+    ) -> dict[str, Any]:
+        """`model` is the one that makes the profile's traits, if there is a keyboard source."""
+        keyring, invitation, remarks = self._keyring, decode_invitation(request.invitation), list[str]()
+
+        async def profile_for(offer: m.Offer) -> Mapping[str, Values]:
+            change_of_user = self.check_user(offer, caller)
+            await caller.announce_deadline(OFFER_SECONDS + enrolment_seconds(total_cost(suites_for(offer.shape))))
+            shapes, wanted = offer.shape.features, left_to_sources(offer.shape.features, request.profile)
+            observed = (learning.profile(shapes, model) if learning else {}) | await self._sampler.history(wanted)
+            values, trimmed = await trio.to_thread.run_sync(prepare, shapes, request.profile | observed, "the profile")
+            for name in (feed.feature for feed in self._sampler.feeds(wanted) if not (learning or feed.has_history)):
+                raise BadInput(f"the source of {name} keeps no history; add --learn 7d, or give it with --profile")
+            remarks[:] = trimmed + self.check_can_pass(offer, request, values) + change_of_user
+            return values
+
+        if self._running.locked():
+            raise Unavailable("another enrolment is running on this device; wait for it to end", "busy")
+        async with self._running:
+            warnings = self.check_invitation(invitation, request, caller)
+            await caller.announce_deadline(OFFER_SECONDS)
+            found = await keyring.recover_unconfirmed(invitation.authority)
+            if found and found.identity.invitation_hash == invitation_hash(invitation):
+                return _describe(found, ["an earlier attempt with this invitation had succeeded; its profile stands"])
+            if model:
+                await trio.to_thread.run_sync(keyring.keep_model, model)
+            # Set-up gets processes of its own, so that the primes and the plaintext leave memory when those end.
+            async with open_pool(self._workers) as pool:
+                digest = model.digest if model else None
+                enroller = Enroller(
+                    invitation, pool, keyring.current, keyring.address, spelling=SPELLING, rhythm_model=digest
+                )
+                credentials = await enroller.enrol(profile_for, keyring.add_unconfirmed, caller.advance)
+            if learning:
+                self._desk.start_afresh()  # the typing that made the profile would only vouch for itself
+            with trio.CancelScope(shield=True):
+                await keyring.confirm(credentials)
+            self._desk.watch.enrolled()
+        return _describe(credentials, remarks + warnings)

@@ -1,32 +1,139 @@
-"""Which credentials are the device's.
+"""The device's keys: the agent's one file of state, and which credentials in it the carrier knows.
+
+The file holds identities and the keys to profiles, and nothing of the owner's behaviour. Beside it lies a copy of the
+rhythm model that the profile was made with. A profile only matches traits from the same model, so without the copy a
+release with a better model would shut every enrolled owner out. A model is public, and may be stored.
 
 An enrolment can be cut off after the carrier has stored it and before the device hears so. The device then cannot know
 whether its old key or its new one is valid. So it saves the new credentials as *unconfirmed* before it sends them, and
 later asks the carrier which of them it knows.
 """
 
+import hashlib
+import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
-from typing import TypeVar
+from pathlib import Path
+from typing import Any, TypeVar
 
+import msgspec
+import trio
+from msgspec import Struct
 from msgspec.structs import replace
 
 from ppia.device.authentication import ask_standing
 from ppia.device.connection import CONNECT_SECONDS
 from ppia.device.credentials import Credentials
-from ppia.errors import Denied, Unavailable
+from ppia.errors import BadInput, Denied, Unavailable, os_reason
+from ppia.files import write_atomically
+from ppia.rhythm.model import Model, load_model
 from ppia.service.logs import log
-from ppia_agent.state import State, StateFile
 
 R = TypeVar("R")
 
 MAX_UNCONFIRMED = 4
 # The longest that `recover_unconfirmed` can take.
 RECOVERY_SECONDS = MAX_UNCONFIRMED * CONNECT_SECONDS
+VERSION = 2
+FILE_NAME = "device.json"
 
 
 class NotEnrolled(Unavailable):
     code = "not-enrolled"
+
+
+class DamagedState(Unavailable):
+    code = "damaged-state"
+
+
+class State(Struct, frozen=True, kw_only=True):
+    current: Credentials | None = None
+    # Enrolments that were sent but not acknowledged, oldest first. The carrier may have committed one of them.
+    unconfirmed: tuple[Credentials, ...] = ()
+    # Set while a learning period runs, so that a restarted agent can say that it was lost.
+    learning_since: float | None = None
+
+
+class _Header(Struct):
+    version: int
+
+
+class _File(Struct):
+    version: int
+    sha256: str
+    state: msgspec.Raw
+
+
+def _encode(state: State) -> bytes:
+    body = msgspec.json.encode(state)
+    return msgspec.json.encode(_File(VERSION, hashlib.sha256(body).hexdigest(), msgspec.Raw(body))) + b"\n"
+
+
+def _from_version_1(body: msgspec.Raw) -> State:
+    """It had one map for an identity and its profile. Each half takes its own keys from that, and ignores the rest."""
+    old = msgspec.json.decode(body, type=dict[str, Any])
+    current, *unconfirmed = (
+        each and {"identity": each, "profile": each} for each in (old.get("current"), *old.get("unconfirmed", ()))
+    )
+    return msgspec.convert(old | {"current": current, "unconfirmed": unconfirmed}, State)
+
+
+def _decode(data: bytes, path: Path) -> State:
+    try:
+        version = msgspec.json.decode(data, type=_Header).version
+        if version > VERSION:
+            raise Unavailable(f"{path} has format version {version}, from a newer ppia; upgrade ppia", "version")
+        file = msgspec.json.decode(data, type=_File)
+        if hashlib.sha256(file.state).hexdigest() != file.sha256:
+            raise ValueError("checksum")
+        return _from_version_1(file.state) if version == 1 else msgspec.json.decode(file.state, type=State)
+    except (msgspec.DecodeError, ValueError, RecursionError):
+        raise DamagedState(f"{path} is damaged; restore it, or enrol again with a new invitation") from None
+
+
+class StateFile:
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / FILE_NAME
+        self._writing = trio.Lock()
+        self._parsed: tuple[bytes, State] | None = None
+
+    def read(self) -> State:
+        """From the disk each time, so that a repaired file needs no restart."""
+        try:
+            data = self.path.read_bytes()
+        except FileNotFoundError:
+            return State()
+        except OSError as error:
+            raise Unavailable(f"cannot read {self.path}: {os_reason(error)}; check its owner", "state") from None
+        if self._parsed is None or self._parsed[0] != data:
+            self._parsed = data, _decode(data, self.path)
+        return self._parsed[1]
+
+    def read_or_empty(self) -> State:
+        try:
+            return self.read()
+        except DamagedState:
+            return State()
+
+    def _replace(self, change: Callable[[State], State]) -> None:
+        try:
+            state = self.read()
+        except DamagedState:
+            aside = self.path.with_name(f"{FILE_NAME}.damaged-{time.time_ns()}")
+            write_atomically(aside, self.path.read_bytes())
+            log.warning("kept the damaged state as %s", aside)
+            state = State()
+        write_atomically(self.path, _encode(change(state)))
+
+    async def update(self, change: Callable[[State], State]) -> None:
+        async with self._writing:
+            try:
+                await trio.to_thread.run_sync(self._replace, change)
+            except OSError as error:
+                raise Unavailable(
+                    f"cannot write {self.path}: {os_reason(error)}; fix that and try again", "state"
+                ) from None
 
 
 def _adopt(state: State, candidate: Credentials, device: str) -> State:
@@ -34,12 +141,19 @@ def _adopt(state: State, candidate: Credentials, device: str) -> State:
     if candidate not in state.unconfirmed:
         return state
     newer = state.unconfirmed[state.unconfirmed.index(candidate) + 1 :]
-    return replace(state, current=replace(candidate, device=device), unconfirmed=newer, learning_since=None)
+    return replace(state, current=candidate.confirmed(device), unconfirmed=newer, learning_since=None)
 
 
 class Keyring:
-    def __init__(self, file: StateFile) -> None:
-        self.file = file
+    def __init__(self, folder: Path) -> None:
+        self.file = StateFile(folder)
+        self.address: str | None = None  # where the config says that the carrier is, in place of the invitation's word
+        self._model: Model | None = None
+
+    @property
+    def current(self) -> Credentials | None:
+        """None also if the file is damaged, since enrolling again is the cure for that."""
+        return self.file.read_or_empty().current
 
     async def add_unconfirmed(self, credentials: Credentials) -> None:
         await self.file.update(
@@ -48,32 +162,62 @@ class Keyring:
 
     async def confirm(self, credentials: Credentials) -> None:
         await self.file.update(lambda state: replace(state, current=credentials, unconfirmed=(), learning_since=None))
-        log.info("enrolled as device %s of %s", credentials.device, credentials.user)
+        log.info("enrolled as device %s of %s", credentials.identity.device, credentials.identity.user)
 
-    async def recover_unconfirmed(self, address: str | None, authority: bytes | None = None) -> Credentials | None:
+    async def recover_unconfirmed(self, authority: bytes | None = None) -> Credentials | None:
         """Adopt an unconfirmed enrolment if its carrier committed it. With `authority`, ask only that carrier."""
         for candidate in reversed(self.file.read_or_empty().unconfirmed):
-            if authority not in (None, candidate.authority):
+            if authority not in (None, candidate.identity.authority):
                 continue
             try:
-                standing = await ask_standing(candidate, address)
+                device = (await ask_standing(candidate, self.address)).device
             except Denied:
                 continue
-            await self.file.update(partial(_adopt, candidate=candidate, device=standing.device))
-            log.info("the carrier had completed the enrolment of device %s of %s", standing.device, candidate.user)
+            await self.file.update(partial(_adopt, candidate=candidate, device=device))
+            log.info("the carrier had completed the enrolment of device %s of %s", device, candidate.identity.user)
             return self.file.read().current
         return None
 
-    async def use(self, address: str | None, action: Callable[[Credentials], Awaitable[R]]) -> R:
+    async def use(self, action: Callable[[Credentials], Awaitable[R]]) -> R:
         """Run `action` with the credentials that the carrier knows."""
-        credentials = self.file.read().current or await self.recover_unconfirmed(address)
+        credentials = self.file.read().current or await self.recover_unconfirmed()
         if credentials is None:
             raise NotEnrolled("this device is not enrolled; get an invitation from the operator and run 'ppia enroll'")
         try:
             return await action(credentials)
         except Denied:
             # They may have been replaced: by an enrolment that was cut off, or by one that finished meanwhile.
-            newer = await self.recover_unconfirmed(address) or self.file.read().current
-            if newer is None or newer.key_fingerprint == credentials.key_fingerprint:
+            newer = await self.recover_unconfirmed() or self.file.read().current
+            if newer is None or newer.identity.key_fingerprint == credentials.identity.key_fingerprint:
                 raise
         return await action(newer)
+
+    def _model_path(self, digest: str | None) -> Path:
+        return self.file.path.with_name(f"model-{digest}.json")
+
+    def keep_model(self, model: Model) -> None:
+        """Store the model of a coming enrolment, and remove the copies that no enrolment names. This blocks."""
+        state = self.file.read_or_empty()
+        named = (each.profile.rhythm_model for each in (state.current, *state.unconfirmed) if each)
+        wanted = set(map(self._model_path, (model.digest, *named)))
+        try:
+            write_atomically(self._model_path(model.digest), model.data)
+            for path in set(self.file.path.parent.glob("model-*.json")) - wanted:
+                path.unlink()
+        except OSError as error:
+            raise Unavailable(f"cannot store the rhythm model: {os_reason(error)}; fix that", "state") from None
+
+    def model(self, configured: Model) -> Model:
+        """The model of the current enrolment, or the configured one if there is none."""
+        digest = current.profile.rhythm_model if (current := self.current) else None
+        if digest in (None, configured.digest):
+            return configured
+        if self._model is None or self._model.digest != digest:
+            with suppress(BadInput):
+                self._model = load_model(self._model_path(digest))
+        if self._model is None or self._model.digest != digest:
+            raise Unavailable(
+                f"the rhythm model that this device enrolled with, {self._model_path(digest)}, is missing, damaged or "
+                "not for this release; restore it, or enrol again"
+            )
+        return self._model

@@ -1,4 +1,4 @@
-"""Assembles the agent and serves its socket."""
+"""Assembles the agent, handing each part what it needs, and serves its socket."""
 
 import gc
 import os
@@ -13,18 +13,24 @@ from ppia.errors import BadInput, Unavailable
 from ppia.files import folder_lock
 from ppia.service.lifecycle import prepare_process, serve
 from ppia.service.logs import log
-from ppia.service.systemd import ServiceManager
+from ppia.service.process import ServiceManager, listening
 from ppia.suites import backend_name
 from ppia.tasks import open_nursery
 from ppia.wire.channel import FrameStream
 from ppia.wire.local import peer_uid
-from ppia.workers.pool import open_pool
-from ppia_agent.agent import Agent
+from ppia.workers.pool import WorkerPool, open_pool
+from ppia_agent.authentication import Authenticator
 from ppia_agent.config import AgentConfig, load_config
 from ppia_agent.connections import SocketServer
+from ppia_agent.enrolment import Enrolment
+from ppia_agent.evidence.keyboard import Desk
+from ppia_agent.evidence.sampler import Sampler
+from ppia_agent.keyring import Keyring
 from ppia_agent.learner import Learner
-from ppia_agent.listening import listening
+from ppia_agent.status import StatusReporter
 from ppia_agent.watch.watcher import Watcher
+from ppia_agent.web.allowance import Allowance
+from ppia_agent.web.listener import WebListener
 
 IDLE_WORKER_SECONDS = 20.0
 
@@ -56,6 +62,40 @@ async def _load_or_explain(config_path: Path | None, manager: ServiceManager) ->
         raise
 
 
+class _Agent:
+    def __init__(
+        self, config: AgentConfig, config_path: Path | None, folder: Path, pool: WorkerPool, nursery: trio.Nursery
+    ) -> None:
+        self._first_config, self._config_path = config, config_path
+        person, guarded = config.person_uid, config.serves is not None
+        self._keyring = keyring = Keyring(folder)
+        desk, allowance = Desk(keyring, person), Allowance(folder)
+        self._sampler = sampler = Sampler({}, desk)
+        authenticator = Authenticator(keyring, sampler, pool, allowance.note_verdict, guarded=guarded)
+        enrolment = Enrolment(keyring, sampler, desk, config.workers, guarded=guarded)
+        self._learner = learner = Learner(enrolment, keyring, sampler, desk.changed, pool, nursery)
+        self._watcher = watcher = Watcher(desk, authenticator, nursery)
+        self._web = web = WebListener(authenticator, allowance, person)
+        status = StatusReporter(keyring, sampler, authenticator, learner, watcher, web, person if guarded else None)
+        self.socket = SocketServer(authenticator, learner, watcher, status, person, guarded)
+        self.tasks = sampler.run, web.run, watcher.run
+        self._put_in_force(config)
+
+    def _put_in_force(self, config: AgentConfig) -> None:
+        self._keyring.address = config.carrier
+        self._learner.model = config.keyboard.loaded_model if config.keyboard else None
+        self._sampler.reconfigure(config.sources)
+        self._watcher.reconfigure(config.watch)
+        self._web.reconfigure(config.web)
+
+    async def reload(self) -> None:
+        config = await trio.to_thread.run_sync(load_config, self._config_path)
+        for key in ("workers", "serves"):
+            if getattr(config, key) != getattr(self._first_config, key):
+                raise BadInput(f"a change of {key} needs a restart")
+        self._put_in_force(config)
+
+
 async def run_agent(config_path: Path | None, folder: Path, socket_path: Path) -> None:
     manager = ServiceManager()
     with prepare_process() as signals:
@@ -65,20 +105,11 @@ async def run_agent(config_path: Path | None, folder: Path, socket_path: Path) -
         mode = 0o666 if config.serves else 0o600
         with folder_lock(folder, in_use), listening(socket_path, mode, manager, "agent") as sockets:
             async with open_pool(config.workers, threads=True) as pool, open_nursery() as long_tasks:
-                agent = Agent(config, config_path, folder, pool)
-                watcher = Watcher(agent, long_tasks)
-                server = SocketServer(agent, Learner(agent, long_tasks), watcher)
+                agent = _Agent(config, config_path, folder, pool, long_tasks)
                 listeners = [
-                    (trio.SocketListener(trio.socket.from_stdlib_socket(each)), server.serve) for each in sockets
+                    (trio.SocketListener(trio.socket.from_stdlib_socket(each)), agent.socket.serve) for each in sockets
                 ]
-                agent.web.reconfigure(config.web)
                 gc.freeze()
-                background = (
-                    agent.sampler.run,
-                    agent.typing.run,
-                    agent.web.run,
-                    watcher.run,
-                    partial(pool.retire_when_unused, IDLE_WORKER_SECONDS),
-                )
+                background = *agent.tasks, partial(pool.retire_when_unused, IDLE_WORKER_SECONDS)
                 await serve(manager, signals, listeners, background, agent.reload, drain=lambda: None)
                 long_tasks.cancel_scope.cancel()

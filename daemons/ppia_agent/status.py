@@ -2,35 +2,39 @@
 
 import os
 import time
+from collections import deque
+from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
 
 from ppia.clock import describe_duration
+from ppia.decisions.judgement import Purpose
 from ppia.device.authentication import ask_standing
 from ppia.device.connection import CONNECT_SECONDS
 from ppia.device.credentials import Credentials
 from ppia.errors import Denied, PpiaError
 from ppia.suites import backend_name
 from ppia.wire import messages as m
-from ppia_agent.agent import Agent
-from ppia_agent.authentication import explain_shortfall
-from ppia_agent.keyring import RECOVERY_SECONDS, NotEnrolled
+from ppia_agent.authentication import Authenticator, explain_shortfall
+from ppia_agent.evidence.feed import SourceHealth
+from ppia_agent.evidence.sampler import Sampler
+from ppia_agent.keyring import RECOVERY_SECONDS, Keyring, NotEnrolled
 from ppia_agent.learner import Learner
 from ppia_agent.requests import Caller
-from ppia_agent.sampling import SourceHealth
 from ppia_agent.watch.watcher import Watcher
+from ppia_agent.web.listener import WebListener
 
 CLOCK_ALLOWANCE = 60
 
 
 def _enrolment(credentials: Credentials | None, address: str | None) -> dict[str, Any]:
     return {
-        "user": credentials and credentials.user,
-        "device": credentials and credentials.device,
-        "carrier": credentials and (address or credentials.address),
-        "suite": credentials and credentials.shape.suite,
-        "features": list(credentials.shape.features) if credentials else [],
+        "user": credentials and credentials.identity.user,
+        "device": credentials and credentials.identity.device,
+        "carrier": credentials and (address or credentials.identity.address),
+        "suite": credentials and credentials.profile.shape.suite,
+        "features": list(credentials.profile.shape.features) if credentials else [],
     }
 
 
@@ -61,64 +65,78 @@ def _learning_advice(learning: dict[str, Any] | None, command: str) -> list[str]
     return []
 
 
-async def _evidence_advice(agent: Agent, credentials: Credentials) -> list[str]:
-    """Why `ppia auth` would be refused without an attempt. Faulty sources have their own advice."""
-    if not credentials.shape.features.keys() & agent.config.sources.keys():
-        return []
-    values = (await agent.sample(credentials, {})).values
-    if (typed := agent.typing.feature) and typed in values and not values[typed]:
-        return [] if agent.typing.fault() else [agent.typing.why_no_traits()]
-    if not agent.config.serves:
-        # A feature without a source is not lacking: the program that asks may send its values.
-        values = {name: values[name] for name in values if name in agent.config.sources}
-    if lacking := await agent.attempts.hopeless_features(credentials, values, agent.config.carrier):
-        return [f"{explain_shortfall(lacking, values)}; use the device as usual until they have more, or enrol again"]
-    return []
-
-
 def _source_advice(sources: list[SourceHealth]) -> list[str]:
     advice = [f"mend the source of {source.feature}: {source.detail}" for source in sources if not source.ok]
     return advice + [warning for source in sources if (warning := source.detail.partition("; warning: ")[2])]
 
 
-async def report_status(agent: Agent, learner: Learner, watcher: Watcher, caller: Caller) -> dict[str, Any]:
-    address, credentials = agent.config.carrier, None
+@dataclass
+class StatusReporter:
+    keyring: Keyring
+    sampler: Sampler
+    authenticator: Authenticator
+    learner: Learner
+    watcher: Watcher
+    web: WebListener
+    serves_uid: int | None  # the person of a guarded agent
+    loop_lags: deque[float] = field(default_factory=lambda: deque(maxlen=1000))
 
-    async def ask(using: Credentials) -> m.Standing:
-        nonlocal credentials
-        credentials = using
-        return await ask_standing(using, address)
+    async def _evidence_advice(self, credentials: Credentials) -> list[str]:
+        """Why `ppia auth` would be refused without an attempt. Faulty sources have their own advice."""
+        if not (feeds := self.sampler.feeds(credentials.profile.shape.features)):
+            return []
+        values = (await self.authenticator.sample(credentials, {})).values
+        for feed in feeds:
+            if not values[feed.feature] and (objection := feed.objection(Purpose.VERDICT, values)):
+                return [str(objection)] if feed.health().ok else []
+        if self.serves_uid is None:
+            # A feature without a source is not lacking: the program that asks may send its values.
+            values = {feed.feature: values[feed.feature] for feed in feeds}
+        if lacking := await self.authenticator.hopeless_features(credentials, values, Purpose.VERDICT):
+            shortfall = explain_shortfall(lacking, values)
+            return [f"{shortfall}; use the device as usual until they have more, or enrol again"]
+        return []
 
-    await caller.announce_deadline(3 * (RECOVERY_SECONDS + CONNECT_SECONDS))
-    shortfall: list[str] = []
-    try:
-        standing = await agent.keyring.use(address, ask)
-        state, advice = "locked" if standing.locked_for else "ready", _standing_advice(standing)
-        assert credentials
-        shortfall = await _evidence_advice(agent, credentials)
-    except PpiaError as error:
-        state, advice = error.code if isinstance(error, Denied | NotEnrolled) else "unavailable", [str(error)]
-    learning = learner.report()
-    if learning and state == NotEnrolled.code:
-        state, advice = "learning" if learning["state"] == "running" else state, []
-    sources = agent.health()
-    command = "ppia enroll" if agent.typing.feature else "ppia enroll --learn"
-    advice = _learning_advice(learning, command) + advice + watcher.advice() + _source_advice(sources) + shortfall
-    if (web := agent.web.report()) and web["problem"]:
-        advice.append(web["problem"])
-    if agent.config.serves and agent.config.person_uid == os.geteuid():
-        advice.append("this agent runs as the person whom it serves, who can stop it; give it an account of its own")
-    lags = sorted(agent.loop_lags)
-    return {
-        "state": state,
-        **_enrolment(credentials, address),
-        "sources": msgspec.to_builtins(sources),
-        "learning": learning,
-        "guarded": agent.config.serves is not None,
-        "web": web,
-        "watch": watcher.report(),
-        "next": advice or ["run 'ppia auth'"],
-        "backend": backend_name(),
-        "pid": os.getpid(),
-        "loop_lag_p99": lags[len(lags) * 99 // 100] if lags else 0.0,
-    }
+    async def report(self, caller: Caller) -> dict[str, Any]:
+        address, credentials = self.keyring.address, None
+
+        async def ask(using: Credentials) -> m.Standing:
+            nonlocal credentials
+            credentials = using
+            return await ask_standing(using, address)
+
+        await caller.announce_deadline(3 * (RECOVERY_SECONDS + CONNECT_SECONDS))
+        shortfall: list[str] = []
+        try:
+            standing = await self.keyring.use(ask)
+            state, advice = "locked" if standing.locked_for else "ready", _standing_advice(standing)
+            assert credentials
+            shortfall = await self._evidence_advice(credentials)
+        except PpiaError as error:
+            state, advice = error.code if isinstance(error, Denied | NotEnrolled) else "unavailable", [str(error)]
+        learning, sources = self.learner.report(), self.sampler.health()
+        if learning and state == NotEnrolled.code:
+            state, advice = "learning" if learning["state"] == "running" else state, []
+        command = "ppia enroll" if self.learner.model else "ppia enroll --learn"
+        advice = _learning_advice(learning, command) + advice + self.watcher.advice()
+        advice += _source_advice(sources) + shortfall
+        if (web := self.web.report()) and web["problem"]:
+            advice.append(web["problem"])
+        if self.serves_uid == os.geteuid():
+            advice.append(
+                "this agent runs as the person whom it serves, who can stop it; give it an account of its own"
+            )
+        lags = sorted(self.loop_lags)
+        return {
+            "state": state,
+            **_enrolment(credentials, address),
+            "sources": msgspec.to_builtins(sources),
+            "learning": learning,
+            "guarded": self.serves_uid is not None,
+            "web": web,
+            "watch": self.watcher.report(),
+            "next": advice or ["run 'ppia auth'"],
+            "backend": backend_name(),
+            "pid": os.getpid(),
+            "loop_lag_p99": lags[len(lags) * 99 // 100] if lags else 0.0,
+        }

@@ -1,9 +1,9 @@
 """The carrier: the server that holds the devices' encrypted profiles, scores their samples, and signs verdicts.
 
 Start at `connections.py`, which takes one device's connection from its handshake to `enrolment.py` or
-`authentication.py`. The second ends in `decision.py`, which applies the policy and the limits of `lockout.py`.
+`authentication.py`. What the scores earn is decided in `ppia.decisions.judgement`.
 
 `server.py` opens the ports, `carrier.py` holds what the sessions share, and `admission.py` turns away what is too much.
 `store/` is the database, and `keys.py` the secrets that are kept apart from it. `web.py` serves applications and
-monitoring, and `cli/` is the operator's commands.
+monitoring. `operations/` is what an operator can do, and `cli/` the commands for it.
 """

@@ -1,7 +1,7 @@
 """The carrier's side of an authentication. Start at `authenticate`.
 
 The carrier makes a challenge from the device's stored record (the spec's Step 1), the device responds (Step 2), and the
-carrier checks the response and counts a score for each feature (Step 3). `decision.py` turns the scores into an answer.
+carrier checks the response and counts a score for each feature (Step 3). `store/attempts.py` has the scores judged.
 """
 
 import logging
@@ -10,14 +10,14 @@ import secrets
 import time
 from collections.abc import Mapping
 from functools import partial
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import trio
 
+from ppia.decisions.judgement import LockoutBegan, Purpose
 from ppia.errors import ProtocolError, Unavailable
-from ppia.features.policy import WATCH_AUDIENCE
 from ppia.service.logs import log
-from ppia.suites.interface import Fields, Session
+from ppia.suites.interface import Session
 from ppia.tasks import deadline
 from ppia.wire import messages as m
 from ppia.wire.budget import authentication_seconds, frame_limit
@@ -25,11 +25,30 @@ from ppia.wire.channel import Channel
 from ppia.workers.compute import PooledCompute
 from ppia.workers.inline import Step
 from ppia_carrier.carrier import Carrier, LoadedShape
-from ppia_carrier.decision import Attempt, decide, record_revoked, strikes_for, turn_away_if_locked
+from ppia_carrier.config import Config
+from ppia_carrier.keys import Signer
+from ppia_carrier.store.attempts import Attempt, decide, record_revoked, turn_away_if_locked
 from ppia_carrier.store.database import StoreError
-from ppia_carrier.store.devices import Device, Revoked
+from ppia_carrier.store.devices import Device, Profile, Revoked
 
 R = TypeVar("R")
+
+
+def issue_verdict(
+    config: Config, signer: Signer, device: Device, begin: m.Begin, now: float
+) -> tuple[dict[str, Any], str]:
+    claims = {
+        "iss": config.issuer,
+        "sub": device.user,
+        "device": device.id,
+        "aud": begin.audience,
+        "nonce": begin.nonce,
+        "jti": secrets.token_hex(16),
+        "iat": int(now),
+        "exp": int(now) + config.verdict_seconds,
+        "amr": ["rba"],
+    }
+    return claims, signer.sign(claims)
 
 
 async def _side_by_side(compute: PooledCompute, loaded: LoadedShape, steps: Mapping[str, Step[R]]) -> dict[str, R]:
@@ -42,13 +61,13 @@ async def _side_by_side(compute: PooledCompute, loaded: LoadedShape, steps: Mapp
 
 
 async def _challenge_and_score(
-    carrier: Carrier, channel: Channel, loaded: LoadedShape, device: Device, record: dict[str, Fields]
+    carrier: Carrier, channel: Channel, loaded: LoadedShape, device: Device, profile: Profile
 ) -> dict[str, int] | ProtocolError:
     """Return the scores, or the reason to refuse the response. That is not raised, because it counts as a guess."""
     compute, suites = carrier.compute, loaded.suites
     session = Session(secrets.token_bytes(32), device.key_fingerprint)
-    kappa = partial(carrier.keys.kappa, device.enrolment)
-    step_1 = {name: partial(suite.challenge, record[name], kappa(name)) for name, suite in suites.items()}
+    kappa = partial(carrier.keys.kappa, profile.enrolment)
+    step_1 = {name: partial(suite.challenge, profile.features[name], kappa(name)) for name, suite in suites.items()}
     async with channel.watching():
         pending = await _side_by_side(compute, loaded, step_1)
     challenges = {name: each.challenge for name, each in pending.items()}
@@ -65,9 +84,7 @@ async def _challenge_and_score(
             return refusal
 
 
-async def authenticate(
-    carrier: Carrier, channel: Channel, begin: m.Begin, device: Device, record: dict[str, Fields]
-) -> str:
+async def authenticate(carrier: Carrier, channel: Channel, begin: m.Begin, device: Device, profile: Profile) -> str:
     started, config, database = trio.current_time(), carrier.config, carrier.database
     loaded = await carrier.loaded_shape(device.policy_id)
     attempt = Attempt(device.key_fingerprint, loaded.shape, begin)
@@ -76,25 +93,26 @@ async def authenticate(
         deadline(authentication_seconds(loaded.cost, config.limits.session_seconds), "the session to finish"),
     ):
         decision = None
-        if strikes_for(device, begin).locked_for(time.time()):  # A locked device is not worth the arithmetic.
+        if device.tally.strikes_for(attempt.purpose, device.policy(loaded.shape)).locked_for(time.time()):
             decision = await database.write(turn_away_if_locked, attempt)
         if decision is None:
-            scores = await _challenge_and_score(carrier, channel, loaded, device, record)
+            scores = await _challenge_and_score(carrier, channel, loaded, device, profile)
+            issue = partial(issue_verdict, carrier.config, carrier.keys.signer)
             try:
-                decision = await database.write(decide, carrier.config, carrier.keys.signer, attempt, scores)
+                decision = await database.write(decide, carrier.config.lockout, issue, attempt, scores)
             except Revoked:
                 log.info("device %s of %s: revoked during its session", device.id, device.user)
                 raise
         carrier.metrics.latency.labels(loaded.shape.suite).observe(trio.current_time() - started)
-        carrier.metrics.lockouts.inc(decision.starts_lockout)
-        lockout = ", and now locked out" if decision.starts_lockout else ""
+        outcome, locked_out = decision.judged.outcome, any(isinstance(e, LockoutBegan) for e in decision.judged.events)
+        carrier.metrics.lockouts.inc(locked_out)
+        notes = (" (watch)" if attempt.purpose is Purpose.WATCH else "") + (", and now locked out" * locked_out)
         level = logging.DEBUG if decision.routine else logging.INFO
-        watch = " (watch)" if begin.audience == WATCH_AUDIENCE else ""
-        log.log(level, "device %s of %s: %s%s%s", device.id, device.user, decision.outcome, watch, lockout)
+        log.log(level, "device %s of %s: %s%s", device.id, device.user, outcome, notes)
         if isinstance(decision.answer, ProtocolError):
             raise decision.answer
         await channel.send(decision.answer)
-    return decision.outcome
+    return outcome.value
 
 
 async def refuse_revoked(carrier: Carrier, first: m.Begin | m.Probe, refusal: Revoked) -> NoReturn:
@@ -123,5 +141,6 @@ async def report_standing(carrier: Carrier, channel: Channel, probe: m.Probe, de
         if probe.terms:
             shape = (await carrier.loaded_shape(device.policy_id)).shape
             terms = m.Terms.of(device.policy(shape))
-        await channel.send(m.Standing(device.id, math.ceil(device.strikes.locked_for(now)), outdated, int(now), terms))
+        locked_for = math.ceil(device.tally.strikes.locked_for(now))
+        await channel.send(m.Standing(device.id, locked_for, outdated, int(now), terms))
     return "probed"

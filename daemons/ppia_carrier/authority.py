@@ -1,11 +1,15 @@
-"""The carrier's own CA: it vouches for the server, and gives devices a certificate to present."""
+"""The carrier's side of TLS: its own CA, which vouches for the server and gives devices a certificate to present."""
 
 import hashlib
 import ipaddress
-from collections.abc import Iterable
+import ssl
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
-from typing import Self
+from typing import NamedTuple, Self
 
+import trio
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
@@ -20,7 +24,11 @@ from cryptography.hazmat.primitives.serialization import (
 )
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from ppia import tls
+from ppia.clock import timestamp
 from ppia.errors import ProtocolError
+from ppia.service.logs import log
+from ppia_carrier.config import Config
 
 # The CA's and the devices' certificates never expire. The store says whether a device may connect, so one that was
 # switched off for a year still works.
@@ -116,3 +124,44 @@ class Authority:
         except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
             raise ProtocolError("the request is not a signed PKCS #10 request for a P-256 key") from None
         return self._issue(_builder(_name("ppia device"), key, _ALWAYS, ca=False), ExtendedKeyUsageOID.CLIENT_AUTH)
+
+
+class Contexts(NamedTuple):
+    devices: ssl.SSLContext
+    api: ssl.SSLContext
+
+
+@contextmanager
+def server_stream(tcp: trio.abc.Stream, context: ssl.SSLContext) -> Iterator[trio.SSLStream[trio.abc.Stream]]:
+    stream = trio.SSLStream(tcp, context, server_side=True, https_compatible=True)
+    try:
+        yield stream
+    finally:
+        # An SSLStream refers to itself, which would keep OpenSSL's buffers until the next full collection.
+        vars(stream).clear()
+
+
+class ServerTls:
+    """The server's key lives only in memory, and is replaced when a third of its life is left."""
+
+    def __init__(self, authority: Authority, config: Config) -> None:
+        self._authority = authority
+        self._config = config
+        self._renew(time.time())
+
+    def _renew(self, now: float) -> None:
+        identity = self._authority.server_identity(self._config.names, now, self._config.certificate_seconds)
+        api = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        api.minimum_version = ssl.TLSVersion.TLSv1_3
+        contexts = Contexts(tls.protocol_context(self._authority.certificate_der, server=True), api)
+        for context in contexts:
+            tls.load_identity(context, *identity)
+        self._contexts, self._issued_at = contexts, now
+        log.info("issued a server certificate, valid until %s", timestamp(now + self._config.certificate_seconds))
+
+    def current(self) -> Contexts:
+        """The contexts for a new connection. Renewing here, and not on a timer, also copes with a clock that jumps."""
+        now = time.time()
+        if not 0 <= now - self._issued_at < self._config.certificate_seconds * 2 / 3:
+            self._renew(now)
+        return self._contexts

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
+from ppia.decisions.judgement import DAY, Budgets
 from ppia.errors import BadInput
 from ppia.inputs.documents import read_toml
 from ppia.inputs.numbers import parse_duration
@@ -15,7 +16,6 @@ from ppia.inputs.schema import convert, without_version
 from ppia.wire.address import Address, parse_address
 from ppia.wire.budget import BASE_SECONDS
 from ppia.wire.messages import Label
-from ppia_carrier.lockout import DAY, LockoutRule
 
 SYSTEM_CONFIG = Path("/etc/ppia/carrier.toml")
 MAX_VERDICT_SECONDS = 3600
@@ -37,9 +37,9 @@ class Limits(Struct, frozen=True):
 
 
 class _Lockout(Struct, frozen=True):
-    attempts: CountOrOff = 5
-    first: Duration = "1m"
-    longest: Duration = "1d"
+    attempts: CountOrOff = Budgets().attempts
+    first: Duration = int(Budgets().first)
+    longest: Duration = int(Budgets().longest)
     per_day: Count | None = None
     watch_per_day: Count | None = None
     near_misses_per_day: Count | None = None
@@ -81,7 +81,7 @@ class Config:
     certificate_seconds: float
     audit_seconds: float | None
     watch_audit_seconds: float | None
-    lockout: LockoutRule
+    lockout: Budgets
     limits: Limits
 
 
@@ -131,9 +131,9 @@ def _retention(key: str, value: Duration) -> float | None:
     return None if str(value).strip().lower() == "forever" else _duration(key, value, DAY)
 
 
-def _lockout(given: _Lockout) -> LockoutRule:
+def _lockout(given: _Lockout) -> Budgets:
     first = _duration("lockout.first", given.first)
-    rule = LockoutRule(given.attempts, first, _duration("lockout.longest", given.longest, first))
+    rule = Budgets(given.attempts, first, _duration("lockout.longest", given.longest, first))
     # An operator who allows many failures in a row does not expect a default budget to stop them sooner.
     return rule._replace(
         per_day=given.per_day or max(rule.per_day, rule.attempts),

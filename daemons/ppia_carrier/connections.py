@@ -20,10 +20,9 @@ from ppia.wire import messages as m
 from ppia.wire.channel import Channel, Disconnected, PeerError
 from ppia.wire.states import Role
 from ppia_carrier.authentication import authenticate, refuse_revoked, report_standing
-from ppia_carrier.authority import key_fingerprint
+from ppia_carrier.authority import key_fingerprint, server_stream
 from ppia_carrier.carrier import Carrier
 from ppia_carrier.enrolment import enrol
-from ppia_carrier.server_tls import server_stream
 from ppia_carrier.store import devices, invitations
 from ppia_carrier.store.database import StoreError
 
@@ -50,8 +49,8 @@ async def _identify(
     try:
         if isinstance(first, m.Probe):
             return partial(report_standing, carrier, channel, first, await carrier.database.read(devices.find, key))
-        device, record = await carrier.database.read(devices.find_with_record, key)
-        return partial(authenticate, carrier, channel, first, device, record)
+        device, profile = await carrier.database.read(devices.find_with_profile, key)
+        return partial(authenticate, carrier, channel, first, device, profile)
     except devices.Revoked as refusal:
         return partial(refuse_revoked, carrier, first, refusal)
 

@@ -11,19 +11,18 @@ from functools import partial
 import trio
 
 from ppia.errors import Unavailable, os_reason
-from ppia.service.lifecycle import Handler, prepare_process, serve, watch_loop_lag
+from ppia.service.lifecycle import Handler, prepare_process, serve, use_one_heap, watch_loop_lag
 from ppia.service.logs import log
-from ppia.service.memory import use_one_heap
-from ppia.service.systemd import ServiceManager
+from ppia.service.process import ServiceManager
 from ppia.suites import backend_name
 from ppia.wire.address import Address
 from ppia.workers.pool import open_pool
 from ppia_carrier.admission import Lobby
+from ppia_carrier.authority import server_stream
 from ppia_carrier.carrier import Carrier
 from ppia_carrier.config import Config
 from ppia_carrier.connections import serve_device
 from ppia_carrier.keys import Keys
-from ppia_carrier.server_tls import server_stream
 from ppia_carrier.store.database import Database
 from ppia_carrier.store.transfer import serving_lock
 from ppia_carrier.web import api_routes, monitor_routes, serve_http

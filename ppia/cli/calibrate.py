@@ -42,8 +42,8 @@ def calibrate(policy_path: Path, data: Path, far: str, attempts: int, plot: Path
     """
     from ppia.features.policy_file import load_policy
     from ppia.lab.calibration import report
-    from ppia.lab.calibration.plot import save_plot
     from ppia.lab.calibration.records import read_population
+    from ppia.lab.calibration.report import save_plot
     from ppia.lab.calibration.study import study
     from ppia.plots import check_can_plot
 

@@ -138,11 +138,10 @@ def takeovers(
     Each user's typing is spliced with that of the others in the same file, in plaintext and on this machine. The
     figures are too good for users that the model was fitted on.
     """
-    from ppia.features.policy import WATCH_AUDIENCE
     from ppia.features.policy_file import load_policy
     from ppia.lab.rhythm import report
     from ppia.lab.rhythm.checks import rhythm_shape, watch_checks
-    from ppia.lab.rhythm.evidence import Trial
+    from ppia.lab.rhythm.evidence import measure
     from ppia.plots import check_can_plot
 
     _each_once(files)
@@ -170,17 +169,17 @@ def takeovers(
     if plot:
         check_can_plot(plot)
     at_least = policy.rule.thresholds[FEATURE]
-    watch_at_least = policy.for_audience(WATCH_AUDIENCE).rule.thresholds[FEATURE]
+    watch_at_least = policy.for_watch().rule.thresholds[FEATURE]
     results = {}
     for path in files:
         users = read_keystrokes(path)
         try:
-            trial = Trial(model, shape, users, watch_at_least)
+            outcomes, left_out = measure(model, policy, users)
         except BadInput as error:
             raise BadInput(f"{path}: {error}") from None
-        _warn_of_users(path, trial.left_out, "left out for too little typing")
+        _warn_of_users(path, left_out, "left out for too little typing")
         label = path.name if [each.name for each in files].count(path.name) == 1 else str(path)
-        results[label] = trial.outcomes(at_least, watch_at_least)
+        results[label] = outcomes
     figures = {label: result.figures() for label, result in results.items()}
     if as_json:
         for label, each in figures.items():

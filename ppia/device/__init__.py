@@ -4,5 +4,5 @@ It is not part of the agent, so that `ppia soak` and the tests can run hundreds 
 
 Start at `authentication.py`, which answers one challenge, and `enrolment.py`. Both reach the carrier through
 `connection.py`, and through `proxy.py` if there is one. `credentials.py` is what a device keeps after enrolling, and
-`identity.py` makes its key.
+`key.py` makes its key.
 """

@@ -18,20 +18,21 @@ Answer = m.Accept | m.Reject | m.Locked
 async def respond(
     credentials: Credentials, challenge: m.Challenge, sample: Mapping[str, Values], compute: Compute
 ) -> m.Response:
-    pinned = credentials.shape.suite, credentials.policy, set(credentials.suites)
+    profile = credentials.profile
+    pinned = profile.shape.suite, profile.policy, set(profile.suites)
     if (challenge.suite, challenge.policy, set(challenge.features)) != pinned:
         raise ProtocolError(
             "the challenge has another suite or policy than this device enrolled with", "policy-changed"
         )
-    session = Session(challenge.nonce, credentials.key_fingerprint)
-    key, secrets = credentials.prf_key, credentials.secrets
+    session = Session(challenge.nonce, credentials.identity.key_fingerprint)
+    key, secrets = profile.prf_key, profile.secrets
     answers = await compute.gather(
         *(
             partial(suite.respond, key, secrets[name], session, challenge.features[name], sample[name], compute)
-            for name, suite in credentials.suites.items()
+            for name, suite in profile.suites.items()
         )
     )
-    return m.Response(dict(zip(credentials.suites, answers, strict=True)))
+    return m.Response(dict(zip(profile.suites, answers, strict=True)))
 
 
 async def authenticate(
@@ -44,7 +45,7 @@ async def authenticate(
     address: str | None = None,
 ) -> Answer:
     async def attempt() -> Answer:
-        async with connect(address or credentials.address, credentials.tls_context) as channel:
+        async with connect(address or credentials.identity.address, credentials.identity.tls_context) as channel:
             await channel.send(begin)
             message = await channel.receive()
             if isinstance(message, m.Challenge):
@@ -55,7 +56,7 @@ async def authenticate(
             assert isinstance(message, Answer)  # The table of states allows nothing else.
             return message
 
-    seconds = seconds or authentication_seconds(credentials.cost)
+    seconds = seconds or authentication_seconds(credentials.profile.cost)
     with deadline(seconds, "the carrier's decision"):
         return await retry_while_busy(attempt, seconds)
 
@@ -64,7 +65,7 @@ async def ask_standing(credentials: Credentials, address: str | None = None, *, 
     """Whether the device is enrolled, locked out or due to enrol again. This spends no attempt."""
 
     async def attempt() -> m.Standing:
-        async with connect(address or credentials.address, credentials.tls_context) as channel:
+        async with connect(address or credentials.identity.address, credentials.identity.tls_context) as channel:
             await channel.send(m.Probe(terms=terms))
             return await channel.expect(m.Standing)
 
@@ -81,5 +82,5 @@ async def ask_terms(credentials: Credentials, address: str | None = None) -> m.T
         if error.code != "malformed":  # which is how an older carrier answers the question
             raise
     # Under any policy, some feature must have some value.
-    ones = dict.fromkeys(credentials.shape.features, 1)
+    ones = dict.fromkeys(credentials.profile.shape.features, 1)
     return m.Terms(weights=ones, needed=1, fewest=ones)

@@ -4,6 +4,7 @@ import ssl
 from functools import cached_property
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from ppia import tls
 from ppia.features.policy import PolicyShape
@@ -12,7 +13,9 @@ from ppia.suites.interface import Cost, Fields, Suite
 from ppia.wire.budget import total_cost
 
 
-class Credentials(Struct, frozen=True, kw_only=True, dict=True):
+class Identity(Struct, frozen=True, kw_only=True, dict=True):
+    """Who the device is to its carrier, and how it reaches that carrier."""
+
     user: str
     device: str | None  # None until the carrier has confirmed the enrolment
     address: str
@@ -21,6 +24,20 @@ class Credentials(Struct, frozen=True, kw_only=True, dict=True):
     tls_key: str
     key_fingerprint: bytes
     certificate: bytes
+
+    def __repr__(self) -> str:
+        return f"Identity(device={self.device!r})"
+
+    @cached_property
+    def tls_context(self) -> ssl.SSLContext:
+        context = tls.protocol_context(self.authority, server=False)
+        tls.load_identity(context, self.tls_key, self.certificate)
+        return context
+
+
+class Profile(Struct, frozen=True, kw_only=True, dict=True):
+    """What the device needs to answer a challenge about a profile, which itself is only at the carrier."""
+
     policy: str
     shape: PolicyShape
     prf_key: bytes
@@ -31,7 +48,7 @@ class Credentials(Struct, frozen=True, kw_only=True, dict=True):
     rhythm_model: str | None = None
 
     def __repr__(self) -> str:
-        return f"Credentials(device={self.device!r})"
+        return f"Profile(policy={self.policy!r})"
 
     @cached_property
     def suites(self) -> dict[str, Suite]:
@@ -41,8 +58,10 @@ class Credentials(Struct, frozen=True, kw_only=True, dict=True):
     def cost(self) -> Cost:
         return total_cost(self.suites)
 
-    @cached_property
-    def tls_context(self) -> ssl.SSLContext:
-        context = tls.protocol_context(self.authority, server=False)
-        tls.load_identity(context, self.tls_key, self.certificate)
-        return context
+
+class Credentials(Struct, frozen=True):
+    identity: Identity
+    profile: Profile
+
+    def confirmed(self, device: str) -> "Credentials":
+        return replace(self, identity=replace(self.identity, device=device))

@@ -8,12 +8,10 @@ from contextlib import asynccontextmanager
 from functools import partial
 from typing import TypeVar
 
-import msgspec
-
 from ppia import tls
 from ppia.device.connection import connect, retry_while_busy
-from ppia.device.credentials import Credentials
-from ppia.device.identity import Identity, new_identity
+from ppia.device.credentials import Credentials, Identity, Profile
+from ppia.device.key import NewKey, new_key
 from ppia.errors import BadInput, ProtocolError, Unavailable
 from ppia.features.shapes import Values
 from ppia.suites import suites_for
@@ -53,8 +51,8 @@ class Enroller:
         self._asks_for_terms, self._was_offered = True, False
         self._pool = pool
         self._address = address or invitation.address
-        if previous and previous.authority == invitation.authority:
-            self._context = previous.tls_context
+        if previous and previous.identity.authority == invitation.authority:
+            self._context = previous.identity.tls_context
             return
         try:
             self._context = tls.protocol_context(invitation.authority, server=False)
@@ -62,14 +60,14 @@ class Enroller:
             raise BadInput("the invitation's certificate is damaged; ask for a new one", "bad-invitation") from None
 
     @asynccontextmanager
-    async def _offered(self) -> AsyncIterator[tuple[Channel, Identity, m.Offer]]:
-        identity = await self._pool.run(new_identity)
+    async def _offered(self) -> AsyncIterator[tuple[Channel, NewKey, m.Offer]]:
+        tls_key = await self._pool.run(new_key)
         async with connect(self._address, self._context) as channel:
             with deadline(BASE_SECONDS, "the carrier's offer"):
-                await channel.send(m.Invite(self._invitation.token, identity.request, terms=self._asks_for_terms))
+                await channel.send(m.Invite(self._invitation.token, tls_key.request, terms=self._asks_for_terms))
                 offer = await channel.expect(m.Offer)
             self._was_offered = True
-            yield channel, identity, offer
+            yield channel, tls_key, offer
 
     async def _try(self, attempt: Callable[[], Awaitable[R]]) -> R:
         try:
@@ -90,7 +88,7 @@ class Enroller:
         return await self._try(attempt)
 
     async def _set_up(
-        self, identity: Identity, offer: m.Offer, profile: Mapping[str, Values], progress: Progress
+        self, tls_key: NewKey, offer: m.Offer, profile: Mapping[str, Values], progress: Progress
     ) -> tuple[Credentials, m.Enrol]:
         key, suites = secrets.token_bytes(KEY_BYTES), suites_for(offer.shape)
         total = total_cost(suites).set_up
@@ -100,15 +98,17 @@ class Enroller:
             return await self._pool.run(work, lambda part: progress(part * suites[name].cost.set_up / total))
 
         results = dict(zip(suites, await gather(*(partial(set_up, name) for name in suites)), strict=True))
-        credentials = Credentials(
+        identity = Identity(
             user=offer.user,
             device=None,
             address=self._invitation.address,
             authority=self._invitation.authority,
             invitation_hash=invitation_hash(self._invitation),
-            tls_key=identity.key_pem,
-            key_fingerprint=identity.fingerprint,
+            tls_key=tls_key.key_pem,
+            key_fingerprint=tls_key.fingerprint,
             certificate=offer.certificate,
+        )
+        kept = Profile(
             policy=offer.policy,
             shape=offer.shape,
             prf_key=key,
@@ -117,10 +117,10 @@ class Enroller:
             secrets={name: result.secrets for name, result in results.items()},
         )
         try:
-            _ = credentials.tls_context
+            _ = identity.tls_context
         except ssl.SSLError:
             raise ProtocolError("the offered certificate is not for this device's key") from None
-        return credentials, m.Enrol({name: result.record for name, result in results.items()})
+        return Credentials(identity, kept), m.Enrol({name: result.record for name, result in results.items()})
 
     async def enrol(
         self,
@@ -131,14 +131,14 @@ class Enroller:
         """`save_unconfirmed` runs before the carrier can commit, so no crash loses credentials that it accepted."""
 
         async def attempt() -> Credentials:
-            async with self._offered() as (channel, identity, offer):
+            async with self._offered() as (channel, tls_key, offer):
                 with deadline(enrolment_seconds(total_cost(suites_for(offer.shape))), "the enrolment"):
                     async with channel.watching():
-                        credentials, enrol = await self._set_up(identity, offer, await profile_for(offer), progress)
+                        credentials, enrol = await self._set_up(tls_key, offer, await profile_for(offer), progress)
                     if save_unconfirmed:
                         await save_unconfirmed(credentials)
                     await channel.send(enrol)
                     enrolled = await channel.expect(m.Enrolled)
-                return msgspec.structs.replace(credentials, device=enrolled.device)
+                return credentials.confirmed(enrolled.device)
 
         return await self._try(attempt)

@@ -21,8 +21,6 @@ from ppia.features import normalise
 from ppia.features.kinds import AnyShape
 from ppia.features.shapes import RECORD_LABELS, Shape
 
-WATCH_AUDIENCE = "ppia:watch"
-
 MAX_FEATURES = 16
 MAX_SHAPE_BYTES = 2**20
 MAX_IGNORED_IN_ALL = 50_000
@@ -100,10 +98,8 @@ class Policy(Struct, frozen=True):
         features, thresholds = self.shape.features, self.rule.thresholds
         return self.rule.carries([name for name in features if features[name].passes(scores[name], thresholds[name])])
 
-    def for_audience(self, audience: str) -> "Policy":
-        """The policy that judges a request for this audience. Only `WATCH_AUDIENCE` gets the watch's thresholds."""
-        if audience != WATCH_AUDIENCE:
-            return self
+    def for_watch(self) -> "Policy":
+        """The policy that judges a watch check."""
         return Policy(self.shape, Rule(self.rule.thresholds | self.rule.watch, self.rule.weights, self.rule.needed))
 
     def with_thresholds(self, thresholds: Mapping[str, int], watch: Mapping[str, int] | None = None) -> "Policy":

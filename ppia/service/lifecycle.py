@@ -5,22 +5,23 @@ own, and a bug in one ends only that one. SIGHUP reloads the config, and a reloa
 stops the accepting and lets the running sessions finish. systemd is told of each step.
 """
 
+import ctypes
 import resource
 import signal
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 
 import trio
 
 from ppia.errors import PpiaError, os_reason
-from ppia.service.core_dumps import forbid_core_dumps
 from ppia.service.logs import log, log_bug
-from ppia.service.systemd import ServiceManager
+from ppia.service.process import ServiceManager, forbid_core_dumps
 from ppia.tasks import open_nursery
 
 Handler = Callable[[trio.SocketStream], Awaitable[None]]
 _LAG_INTERVAL = 0.05
+_M_ARENA_MAX = -8  # from glibc's malloc.h
 
 
 def prepare_process() -> AbstractContextManager[AsyncIterator[int]]:
@@ -29,6 +30,29 @@ def prepare_process() -> AbstractContextManager[AsyncIterator[int]]:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     return trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+
+
+def use_one_heap() -> None:
+    """Call this before any thread starts. With another C library than glibc it does nothing.
+
+    glibc gives threads heaps of their own, and each stays as large as it has ever been. A large transaction fills the
+    heap of whichever thread runs it, so a carrier would grow, a heap at a time. Python's threads take turns anyway.
+    """
+    with suppress(AttributeError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
+def release_free_memory() -> None:
+    """Give the heap's unused pages back to the system. Left alone, glibc does so only at the heap's end."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+async def _feed_watchdog(manager: ServiceManager) -> None:
+    """From the event loop, so that a stuck loop gets the service restarted."""
+    while manager.watchdog_seconds:
+        manager.notify("WATCHDOG=1")
+        await trio.sleep(manager.watchdog_seconds / 3)
 
 
 async def _serve_connection(handler: Handler, stream: trio.SocketStream) -> None:
@@ -89,7 +113,8 @@ async def serve(
         everything.cancel_scope.cancel()
 
     async with open_nursery() as everything:
-        for task in (manager.feed_watchdog, *background):
+        everything.start_soon(_feed_watchdog, manager)
+        for task in background:
             everything.start_soon(task)
         async with open_nursery() as connections:
             async with open_nursery() as accepting:

@@ -4,7 +4,7 @@ A peer refuses any key that it does not know. An optional key is therefore left 
 carrier sends one only to a device that asked for it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sized
 from typing import Annotated, Any, Self, TypeVar, get_args
 
 import msgspec
@@ -40,6 +40,13 @@ class Terms(Struct, frozen=True):
         thresholds = policy.rule.thresholds
         fewest = {name: shape.fewest_values(thresholds[name]) for name, shape in policy.shape.features.items()}
         return cls(policy.rule.weights, policy.rule.needed, fewest)
+
+    def too_few(self, values: Mapping[str, Sized]) -> list[str]:
+        """The features that have too few values to pass, whatever the values are."""
+        return [name for name in values if len(values[name]) < self.fewest.get(name, 1)]
+
+    def can_pass_without(self, failing: Collection[str]) -> bool:
+        return sum(weight for name, weight in self.weights.items() if name not in failing) >= self.needed
 
 
 class Invite(_Message, frozen=True, omit_defaults=True):

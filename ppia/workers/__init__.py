@@ -9,6 +9,6 @@ of a second, and runs them side by side in a nursery. A batch runs in one of two
 - A thread. The agent is idle most of the day, and must be both small and quick to answer. So it runs ordinary checks in
   threads, and starts processes only for a large job. If the client leaves, no further batch begins.
 
-process.py and child.py are the two ends of the socket to a worker process. The standard library's pools are not used
-because they cannot cancel one running job.
+child.py is the far end of the socket to a worker process. The standard library's pools are not used, because they
+cannot cancel one running job.
 """

@@ -7,8 +7,8 @@ import pytest
 
 from ppia.errors import BadInput
 from ppia_agent.config import parse_config
-from ppia_agent.guard.config import new_config, with_action
 from ppia_agent.guard.layout import CONFIG_FOLDER, Layout, layout_of
+from ppia_agent.guard.system import new_config, with_action
 
 
 def directory_returns(monkeypatch, name):

@@ -2,22 +2,12 @@ import pytest
 
 from ppia.errors import BadInput, Denied
 from ppia.wire import messages as m
-from ppia_carrier.lockout import LockoutRule, Strikes
 from tests.devices import Device
 from tests.support import OWNER, PROFILE, SITES_POLICY, STRANGER, eventually, invite, operate, sites, start_carrier
 
 
 async def decisions(device, *samples):
     return [type(await device.authenticate(sites(sample))).__name__.lower() for sample in samples]
-
-
-def test_lock_outs_double_up_to_the_longest():
-    rule, strikes, lengths = LockoutRule(attempts=2, first=60, longest=200), Strikes(), []
-    for now in range(0, 8000, 1000):
-        strikes = rule.after_failure(strikes, now)
-        lengths.append(strikes.locked_for(now))
-    assert lengths == [0, 60, 0, 120, 0, 200, 0, 200]
-    assert (strikes.locked_for(7199), strikes.locked_for(7200)) == (1, 0)
 
 
 async def test_a_lock_out_outlives_a_restart_and_an_operator_can_end_it(sandbox):

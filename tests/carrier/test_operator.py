@@ -6,15 +6,14 @@ import re
 import pytest
 from click.testing import CliRunner
 
+from ppia.decisions.judgement import UNJUDGED_RECORDS_PER_HOUR
 from ppia.device.authentication import ask_standing
 from ppia.errors import BadInput, Denied
 from ppia.wire import messages as m
 from ppia_carrier.cli import cli
-from ppia_carrier.cli.common import transaction
-from ppia_carrier.decision import UNJUDGED_ROWS_PER_HOUR
 from ppia_carrier.store import devices
 from tests.devices import Device
-from tests.support import OWNER, invite, new_user, operate, prepare_carrier
+from tests.support import OWNER, invite, new_user, operate, prepare_carrier, transaction
 
 VECTOR = '[features.v]\nkind = "vector"\nlength = 3\nmax = 4\n'
 
@@ -42,7 +41,7 @@ async def test_revoking_a_device_says_what_it_withdrew_and_what_is_left(carrier)
 async def test_a_revoked_devices_attempts_are_named_and_audited_within_a_bound(carrier):
     device = await Device.enrol(carrier)
     operate(carrier, "revoke", device.id)
-    for _ in range(UNJUDGED_ROWS_PER_HOUR + 2):
+    for _ in range(UNJUDGED_RECORDS_PER_HOUR + 2):
         with pytest.raises(Denied, match="revoked"):
             await device.authenticate(OWNER, m.Begin("shop", "n"))
     with pytest.raises(Denied, match="revoked"):
@@ -102,7 +101,7 @@ async def test_a_devices_words_stay_one_field_of_the_audit_log(carrier, text):
 async def test_a_stored_name_cannot_reach_the_terminal_or_fill_another_column(carrier):
     device = await Device.enrol(carrier)
     await device.authenticate(OWNER)
-    with transaction(carrier.config_path, write=True) as connection:
+    with transaction(carrier) as connection:
         devices.update(connection, device.id, user_name="eve  revoked\n\x1b[2J")
     [_, line] = printed(carrier, "devices", device.id).stdout.splitlines()
     assert re.split("  +", line)[:3] == [device.id, r'"eve \u0020revoked\n\u001b[2J"', "active"]

@@ -7,8 +7,8 @@ import tomllib
 
 import pytest
 
+from ppia.decisions.judgement import WATCH_AUDIENCE
 from ppia.errors import BadInput
-from ppia.features.policy import WATCH_AUDIENCE
 from ppia.features.policy_file import parse_policy
 from ppia_carrier.store import audit, devices, policies
 from ppia_carrier.store.database import Database
@@ -48,11 +48,15 @@ def clerk(sandbox, store):
         yield clerk
 
 
+def attempt(decision, audience, **details):
+    return audit.Auth(decision=decision, suite="ristretto", audience=audience, nonce="n", **details)
+
+
 def log_scores(clerk, device, audience, scores, days_ago=0):
     with clerk.database.transaction(write=True) as connection:
         for score in scores:
-            details = {"decision": "accept", "audience": audience, "scores": {"rhythm": score, "reach": score // 8}}
-            audit.append(connection, time.time() - days_ago * 86400, "auth", device.user, device.id, **details)
+            event = attempt("accept", audience, scores={"rhythm": score, "reach": score // 8})
+            audit.append(connection, time.time() - days_ago * 86400, event, device.user, device.id)
 
 
 def rows_of(clerk, *arguments):
@@ -66,7 +70,7 @@ def test_every_figure_equals_a_plain_count(clerk, tmp_path):
     for user, kind in [(user, kind) for kind in ("watch", "verdict", "watch") for user in laptops]:
         scores = [round(chance.gauss(66, 12)) for _ in range(41)]
         log_scores(clerk, laptops[user], WATCH_AUDIENCE if kind == "watch" else "sudo", scores)
-        clerk.write(audit.append, time.time(), "auth", user, laptops[user].id, decision="locked", audience="sudo")
+        clerk.write(audit.append, time.time(), attempt("locked", "sudo"), user, laptops[user].id)
         for whose in (user, None):
             logged.setdefault((whose, kind), []).extend(scores)
 

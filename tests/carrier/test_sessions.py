@@ -9,7 +9,7 @@ import trio
 
 from ppia import tls
 from ppia.device.connection import connect, open_tls
-from ppia.device.identity import new_identity
+from ppia.device.key import new_key
 from ppia.errors import Unavailable
 from ppia.features.policy import PolicyShape
 from ppia.features.sets import SetShape
@@ -61,11 +61,13 @@ async def device(carrier):
 
 @asynccontextmanager
 async def in_state(device, state, context=None):
-    stream = await open_tls(parse_address(device.credentials.address), context or device.credentials.tls_context)
+    stream = await open_tls(
+        parse_address(device.credentials.identity.address), context or device.credentials.identity.tls_context
+    )
     frames = FrameStream(stream, "carrier")
     if state != "START":
         token = decode_invitation(invite(device.carrier)).token
-        await frames.send(m.to_document(m.Invite(token, new_identity().request) if state == "OFFERED" else BEGIN))
+        await frames.send(m.to_document(m.Invite(token, new_key().request) if state == "OFFERED" else BEGIN))
         assert (await frames.receive())["type"] == ("offer" if state == "OFFERED" else "challenge")
     try:
         yield stream, frames
@@ -112,16 +114,16 @@ async def test_unknown_and_malformed_frames(device, payload, code):
 
 @pytest.mark.parametrize("state", EXPECTED)
 async def test_the_frame_limit_of_each_state_is_exact(device, state):
-    limit = m.SMALL_FRAME_BYTES if state == "START" else frame_limit(device.credentials.cost)
+    limit = m.SMALL_FRAME_BYTES if state == "START" else frame_limit(device.credentials.profile.cost)
     assert await error_after(device, state, limit.to_bytes(4) + bytes(limit)) == "malformed"
     assert await error_after(device, state, (limit + 1).to_bytes(4)) == "too-large"
 
 
 async def test_only_an_enrolled_key_may_begin_or_probe(device):
     credentials = device.credentials
-    anonymous, unenrolled = (tls.protocol_context(credentials.authority, server=False) for _ in range(2))
-    identity, token = new_identity(), decode_invitation(invite(device.carrier)).token
-    async with connect(credentials.address, anonymous) as channel:
+    anonymous, unenrolled = (tls.protocol_context(credentials.identity.authority, server=False) for _ in range(2))
+    identity, token = new_key(), decode_invitation(invite(device.carrier)).token
+    async with connect(credentials.identity.address, anonymous) as channel:
         await channel.send(m.Invite(token, identity.request))
         tls.load_identity(unenrolled, identity.key_pem, (await channel.expect(m.Offer)).certificate)
     for context in (anonymous, unenrolled):
@@ -130,25 +132,25 @@ async def test_only_an_enrolled_key_may_begin_or_probe(device):
 
 
 async def test_a_certificate_from_another_authority_is_refused(device):
-    identity, context = new_identity(), tls.protocol_context(device.credentials.authority, server=False)
+    identity, context = new_key(), tls.protocol_context(device.credentials.identity.authority, server=False)
     tls.load_identity(context, identity.key_pem, Authority.create().device_certificate(identity.request))
     with pytest.raises(Unavailable) as raised:
-        async with connect(device.credentials.address, context) as channel:
+        async with connect(device.credentials.identity.address, context) as channel:
             await channel.send(BEGIN)
             await channel.receive()
     assert raised.value.code in ("tls", "disconnected")
 
 
 async def test_an_unsigned_request_gets_no_certificate(device):
-    request = new_identity().request
+    request = new_key().request
     invitation = m.Invite(decode_invitation(invite(device.carrier)).token, request[:-1] + bytes([request[-1] ^ 1]))
     assert await error_after(device, "START", frame(invitation)) == "malformed"
 
 
 async def test_other_versions_and_stray_bytes(device):
     address, context = (
-        parse_address(device.credentials.address),
-        tls.protocol_context(device.credentials.authority, server=False),
+        parse_address(device.credentials.identity.address),
+        tls.protocol_context(device.credentials.identity.authority, server=False),
     )
     context.set_alpn_protocols(["ppia/2"])
     stream = await trio.open_ssl_over_tcp_stream(*address, ssl_context=context)

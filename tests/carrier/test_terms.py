@@ -1,6 +1,6 @@
 """The optional `terms`, with which a device can tell that it has too few values to pass."""
 
-from ppia.device.identity import new_identity
+from ppia.device.key import new_key
 from ppia.wire import messages as m
 from ppia.wire.invitation import decode_invitation
 from tests.devices import Device
@@ -15,7 +15,7 @@ async def reply_to(device, message):
 
 async def test_terms_are_sent_only_to_a_device_that_asks(carrier):
     device, token = await Device.enrol(carrier), decode_invitation(invite(carrier)).token
-    request = new_identity().request
+    request = new_key().request
     assert m.to_document(m.Probe()) == {"type": "probe"}
     assert m.to_document(m.Invite(token, request)).keys() == {"type", "token", "request"}
     for unasked in (m.Probe(), m.Invite(token, request)):

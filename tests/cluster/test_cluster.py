@@ -126,7 +126,7 @@ async def test_a_reloaded_threshold_holds_on_both_but_each_offers_its_own_shape(
         policy.write_text(SITES_POLICY.replace("size = 5", "size = 6"))
         cluster.a.reload()
         newer, older = [await new_device(cluster, address=address) for address in cluster.direct]
-        assert [each.credentials.shape.features["sites"].size for each in (newer, older)] == [6, 5]
+        assert [each.credentials.profile.shape.features["sites"].size for each in (newer, older)] == [6, 5]
         assert isinstance(await newer.authenticate(OWNER, address=cluster.direct[1]), m.Accept)
     finally:
         policy.write_text(SITES_POLICY)

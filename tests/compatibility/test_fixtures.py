@@ -15,7 +15,8 @@ from tests.watch.support import Office
 
 
 def holds(rows, recorded):
-    """A later release may add keys to a row, but not drop or change one."""
+    """A later release may add keys to a row, but not drop or change one. The counts of a day fade with time."""
+    recorded = [{key: value for key, value in row.items() if not key.endswith("_today")} for row in recorded]
     return len(rows) == len(recorded) and all(
         old.items() <= row.items() for old, row in zip(recorded, rows, strict=True)
     )

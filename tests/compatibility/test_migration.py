@@ -1,4 +1,4 @@
-"""A store and a backup of version 1 come up to date whole, on SQLite and PostgreSQL, and reopen nothing."""
+"""Each released store and backup comes up to date whole, on SQLite and PostgreSQL, and reopen nothing."""
 
 import json
 import shutil
@@ -21,13 +21,13 @@ from tests.postgres import postgres  # noqa: F401
 from tests.support import operate
 
 
-def load_as_version_1(file, engine):
-    """Fill an empty database with the tables and rows that version 1 would have written there."""
+def load_as_released(file, engine, version):
+    """Fill an empty database with the tables and rows that the release would have written there."""
     tables = MetaData()
     with create_engine(f"sqlite:///{file}").connect() as source, engine.begin() as target:
         config = Config(attributes={"connection": target})
         config.set_main_option("script_location", str(Path(database_module.__file__).with_name("migrations")))
-        command.upgrade(config, "1")
+        command.upgrade(config, version)
         tables.reflect(source)
         for table in tables.sorted_tables:
             if table.name != "alembic_version" and (rows := source.execute(select(table)).mappings().all()):
@@ -36,10 +36,15 @@ def load_as_version_1(file, engine):
     engine.dispose()
 
 
+@pytest.fixture
+def name():
+    return "1-ristretto"
+
+
 @pytest.fixture(params=["sqlite", "postgresql"])
-def released(request, sandbox):
+def released(request, sandbox, name):
     """A released carrier's files. `put_in_place` makes its store: the fixture's, after the given statements."""
-    folder = shutil.copytree(FIXTURES / "1-ristretto", sandbox.folder / "released")
+    folder = shutil.copytree(FIXTURES / name, sandbox.folder / "released")
     config = load_config(folder / "carrier" / "carrier.toml")
     store = config.store if request.param == "sqlite" else request.getfixturevalue("postgres").new_database()
     carrier = sandbox.new_carrier(config.policy, {"store": store, "keys": config.keys})
@@ -51,7 +56,7 @@ def released(request, sandbox):
             for statement in statements:
                 connection.exec_driver_sql(statement)
         if request.param == "postgresql":
-            load_as_version_1(config.store, engines.postgres_engine(store))
+            load_as_released(config.store, engines.postgres_engine(store), name[0])
 
     carrier.put_in_place = put_in_place
     return carrier
@@ -61,6 +66,7 @@ def states(carrier):
     return {row["device"]: row["state"] for row in operate(carrier, "devices")}
 
 
+@pytest.mark.parametrize("name", ["1-ristretto", "2-typing"])
 def test_every_row_survives_and_a_released_backup_restores(released):
     released.put_in_place()
     for _ in range(2):
@@ -73,7 +79,7 @@ def test_every_row_survives_and_a_released_backup_restores(released):
         old = connection.execute(select(schema.devices)).first()
         token = invitations.create(connection, "eve", time.time(), 60)
         with pytest.raises(ProtocolError, match="enrolled before"):
-            devices.enrol(connection, token, devices.NewEnrolment(old.key_fingerprint, b"", old.policy_id, {}), None, 0)
+            devices.enrol(connection, token, devices.NewEnrolment(old.key_fingerprint, old.policy_id, None), None, 0)
 
 
 def test_what_version_1_revoked_or_removed_stays_so_through_its_older_backups(released):
@@ -96,3 +102,12 @@ def test_a_key_that_version_1_replaced_stays_retired(released):
     assert states(released)[device] == "active"
     operate(released, "restore", released.backup, "--replace")
     assert device not in states(released)
+
+
+@pytest.mark.parametrize("name", ["2-typing"])
+def test_a_running_lock_out_and_the_days_failures_survive(released):
+    now = time.time()
+    counters = json.dumps({"failures": [[[now, 3]]], "watch_strikes": [0, 1, now, 7200]})
+    released.put_in_place(f"UPDATE devices SET locked_at = {now}, locked_seconds = 3600, counters = '{counters}'")
+    row = operate(released, "devices")[1]
+    assert (row["state"], row["failures_today"], row["watch_locked_for"] > 3600) == ("locked", 3, True)

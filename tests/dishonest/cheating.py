@@ -31,7 +31,7 @@ def copied_record(carrier, key_fingerprint, folder):
     copy.parent.mkdir()
     operate(carrier, "backup", copy)
     with Database(copy) as database, database.transaction(write=False) as connection:
-        return devices.find_with_record(connection, key_fingerprint)
+        return devices.find_with_profile(connection, key_fingerprint)
 
 
 def keys_of(carrier):

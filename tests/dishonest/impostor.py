@@ -9,9 +9,9 @@ from ppia.errors import PpiaError
 from ppia.wire import messages as m
 from ppia.wire.address import parse_address
 from ppia.wire.channel import FrameStream
-from ppia_agent.state import StateFile
+from ppia_agent.keyring import StateFile
+from ppia_carrier.authority import ServerTls
 from ppia_carrier.config import load_config
-from ppia_carrier.server_tls import ServerTls
 from tests.devices import Inline
 from tests.dishonest.cheating import copied_record, keys_of
 from tests.support import enrolled_agent
@@ -21,7 +21,7 @@ class Impostor:
     def __init__(self, sandbox, carrier, profile, folder):
         self.agent = enrolled_agent(sandbox, carrier, profile=profile)
         self.credentials = StateFile(self.agent.state_folder).read().current
-        self.row, self.record = copied_record(carrier, self.credentials.key_fingerprint, folder)
+        self.row, self.record = copied_record(carrier, self.credentials.identity.key_fingerprint, folder)
         self.keys = keys_of(carrier)
         self.context = ServerTls(self.keys.authority, load_config(carrier.config_path)).current().devices
         self.address = parse_address(sandbox.reserve_address())
@@ -30,10 +30,12 @@ class Impostor:
 
     async def honest_challenge(self):
         features = {}
-        for name, suite in self.credentials.suites.items():
-            kappa = self.keys.kappa(self.row.enrolment, name)
-            features[name] = (await suite.challenge(self.record[name], kappa, Inline())).challenge
-        challenge = m.Challenge(secrets.token_bytes(32), self.credentials.shape.suite, self.row.policy_id, features)
+        for name, suite in self.credentials.profile.suites.items():
+            kappa = self.keys.kappa(self.record.enrolment, name)
+            features[name] = (await suite.challenge(self.record.features[name], kappa, Inline())).challenge
+        challenge = m.Challenge(
+            secrets.token_bytes(32), self.credentials.profile.shape.suite, self.row.policy_id, features
+        )
         return m.to_document(challenge)
 
     async def serve(self, script, request):

@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from ppia.device.connection import open_tls
-from ppia.device.identity import new_identity
+from ppia.device.key import new_key
 from ppia.errors import BadInput, PpiaError
 from ppia.wire import messages as m
 from ppia.wire.address import parse_address
@@ -56,7 +56,9 @@ async def test_hanging_up_on_an_unread_verdict_takes_no_guess_back(device):
 async def test_hanging_up_at_once_gives_no_answer_that_was_not_counted(device):
     answers = 0
     for pause in (0, 0, 0.002, 0.01, 0.05):
-        tls = await open_tls(parse_address(device.credentials.address), device.credentials.tls_context)
+        tls = await open_tls(
+            parse_address(device.credentials.identity.address), device.credentials.identity.tls_context
+        )
         channel = Channel(tls, Role.DEVICE)
         with suppress(PpiaError):
             await channel.send(BEGIN)
@@ -81,7 +83,7 @@ async def test_an_enrolled_device_cannot_enrol_again_without_a_fresh_invitation(
     device = await Device.enrol(carrier, sites(PROFILE), invitation=invitation)
     with pytest.raises(BadInput, match="already used"):
         await Device.enrol(carrier, sites(STRANGER), invitation=invitation, previous=device)
-    made_up = m.Invite(secrets.token_bytes(32), new_identity().request)
+    made_up = m.Invite(secrets.token_bytes(32), new_key().request)
     for first, code in ((made_up, "bad-invitation"), (m.Enrol({}), "out-of-order")):
         async with device.connect() as channel:
             await channel.frames.send(m.to_document(first))

@@ -42,7 +42,7 @@ def triples(make, feature="sites"):
 
 def evaluations(device, feature, elements):
     def forge(challenge, honest):
-        fields, own = challenge.features[feature], device.credentials.secrets[feature]
+        fields, own = challenge.features[feature], device.credentials.profile.secrets[feature]
         made = arithmetic.evaluate(*(int.from_bytes(own[name]) for name in "ndR"), fields["E"], fields["M"], elements)
         return {feature: {name: b"".join(triple[part] for triple in made) for part, name in enumerate("AYC")}}
 
@@ -109,15 +109,15 @@ async def test_a_copied_database_scores_nothing(paillier_carrier, tmp_path, monk
         known = numbers(record["E"], 2 * WIDTH)
         return triples(lambda n, E, M: [(pow(E[i], n, n * n), 1, known[i] % n) for i in range(5)])
 
-    _, stored = copied_record(paillier_carrier, device.credentials.key_fingerprint, tmp_path)
-    assert (await outcome(device, answer_from(stored["sites"])))["sites"] == 0
+    _, stored = copied_record(paillier_carrier, device.credentials.identity.key_fingerprint, tmp_path)
+    assert (await outcome(device, answer_from(stored.features["sites"])))["sites"] == 0
     # The record as the paper would store it does answer, so the attempt above was the right one.
-    as_sent = next(each.record for each in made[1:] if each.record["n"] == stored["sites"]["n"])
+    as_sent = next(each.record for each in made[1:] if each.record["n"] == stored.features["sites"]["n"])
     assert (await outcome(device, answer_from(as_sent)))["sites"] == 5
 
 
 async def test_the_documented_limit_one_known_element_repeated_earns_a_full_score(device):
-    known = element_number(device.credentials.prf_key, "sites", PROFILE["sites"][0])
+    known = element_number(device.credentials.profile.prf_key, "sites", PROFILE["sites"][0])
     assert (await outcome(device, evaluations(device, "sites", [known] * 5)))["sites"] == 5
     assert (await outcome(device, evaluations(device, "sites", [secrets.randbits(64)] * 5)))["sites"] == 0
 

@@ -37,9 +37,9 @@ async def device(carrier):
 
 def forged(device, feature="sites", guesses=(KNOWN,), *, bind=lambda *binding: binding, **cheats):
     def forge(challenge, honest):
-        key = device.credentials.prf_key
+        key = device.credentials.profile.prf_key
         points = [guess if isinstance(guess, bytes) else forger.element(key, feature, guess) for guess in guesses]
-        binding = bind(challenge.nonce, device.credentials.key_fingerprint, feature)
+        binding = bind(challenge.nonce, device.credentials.identity.key_fingerprint, feature)
         U = challenge.features[feature]["U"]
         return {feature: forger.answer(binding, U, LENGTHS[feature], points, TAGS[feature], **cheats)}
 
@@ -58,7 +58,7 @@ async def test_the_second_implementation_earns_the_plaintext_scores(device):
 
 async def test_one_element_counts_once_however_it_is_repeated(device):
     assert await outcome(device, forged(device, guesses=[KNOWN] * 5)) == "bad-value"
-    point = forger.element(device.credentials.prf_key, "sites", KNOWN)
+    point = forger.element(device.credentials.profile.prf_key, "sites", KNOWN)
     multiples = [times(factor, point) for factor in range(1, 6)]
     assert (await outcome(device, forged(device, guesses=multiples)))["sites"] == 1
 
@@ -173,13 +173,14 @@ async def test_a_proof_of_the_right_slots_is_still_bound_to_its_place(device, bi
 
 
 async def test_a_copied_database_scores_nothing_without_the_key_files(device, tmp_path):
-    row, record = copied_record(device.carrier, device.credentials.key_fingerprint, tmp_path)
-    stored = pieces(record["sites"]["T"])
+    _, record = copied_record(device.carrier, device.credentials.identity.key_fingerprint, tmp_path)
+    stored = pieces(record.features["sites"]["T"])
     assert (await outcome(device, forged(device, guesses=stored)))["sites"] == 0
-    assert forger.element(device.credentials.prf_key, "sites", KNOWN) not in stored  # nor can guesses be tried on it
+    # Nor can guesses be tried on it.
+    assert forger.element(device.credentials.profile.prf_key, "sites", KNOWN) not in stored
 
     # The documented limit, which also shows that the attempt above was the right one.
-    kappa = int.from_bytes(keys_of(device.carrier).kappa(row.enrolment, "sites"), "little")
+    kappa = int.from_bytes(keys_of(device.carrier).kappa(record.enrolment, "sites"), "little")
     unblinded = [times(pow(kappa, -1, ORDER), slot) for slot in stored]
     assert (await outcome(device, forged(device, guesses=unblinded)))["sites"] == 5
 

@@ -44,7 +44,7 @@ def test_enrolling_over_a_damaged_state_keeps_its_bytes(rig, intact):
 
 
 def test_a_newer_state_is_refused_and_never_overwritten(rig, intact):
-    newer = intact.replace(b'"version":1', b'"version":2', 1)
+    newer = intact.replace(b'"version":2', b'"version":3', 1)
     rig.state_path.write_bytes(newer)
     for error in (failure_of(rig.accepts), failure_of(rig.client.enroll, invite(rig.carrier), rig.profile)):
         assert error.code == "version" and "upgrade ppia" in str(error)

@@ -4,8 +4,9 @@ import random
 import msgspec
 import pytest
 
+from ppia.decisions.judgement import WATCH_AUDIENCE, Purpose
 from ppia.errors import BadInput
-from ppia.features.policy import MAX_SHAPE_BYTES, WATCH_AUDIENCE, PolicyShape, Rule
+from ppia.features.policy import MAX_SHAPE_BYTES, Policy, PolicyShape, Rule
 from ppia.features.policy_file import load_policy, parse_policy
 from ppia.features.sets import SetShape, SimilarityShape
 from ppia.features.similarity import Grid
@@ -219,9 +220,11 @@ WATCHED = {"features": {"a": SET | {"at_least": 4, "watch_at_least": 2}, "b": VE
 
 def test_only_the_watch_gets_the_watch_thresholds():
     policy = parse_policy(WATCHED)
-    assert policy.for_audience(WATCH_AUDIENCE).rule.thresholds == {"a": 2, "b": 3, "c": 1}
-    for audience in ("sudo", "ppia:watch ", "PPIA:WATCH", "ppia:watch2", ""):
-        assert policy.for_audience(audience).rule.thresholds == {"a": 4, "b": 0, "c": 1}
+    assert policy.for_watch().rule.thresholds == {"a": 2, "b": 3, "c": 1}
+    assert Purpose.of(WATCH_AUDIENCE) is Purpose.WATCH
+    assert {Purpose.of(audience) for audience in ("sudo", "ppia:watch ", "PPIA:WATCH", "ppia:watch2", "")} == {
+        "verdict"
+    }
 
 
 @pytest.mark.parametrize(
@@ -233,7 +236,7 @@ def test_only_the_watch_gets_the_watch_thresholds():
     ],
 )
 def test_a_devices_own_thresholds_and_the_watch(own, own_watch, watch):
-    assert parse_policy(WATCHED).with_thresholds(own, own_watch).for_audience(WATCH_AUDIENCE).rule.thresholds == watch
+    assert parse_policy(WATCHED).with_thresholds(own, own_watch).for_watch().rule.thresholds == watch
 
 
 def test_a_rule_without_watch_thresholds_is_stored_as_version_1_stored_it():
@@ -264,14 +267,12 @@ def test_following_is_never_more_lenient_than_one_whole_policy():
         )
 
     for _ in range(400):
-        old, new, audience = drawn(), drawn(), chance.choice(["sudo", WATCH_AUDIENCE])
-        mixed, features = old.following(new).for_audience(audience), old.shape.features
+        old, new, judging = drawn(), drawn(), chance.choice([lambda policy: policy, Policy.for_watch])
+        mixed, features = judging(old.following(new)), old.shape.features
         samples = [dict(zip(features, each, strict=True)) for each in itertools.product(range(4), repeat=len(features))]
         passing = list(filter(mixed.accepts, samples))
         # A score under another shape says nothing, so the newer policy must accept without it.
         same = {name for name, shape in new.shape.features.items() if features.get(name) == shape}
         as_new = [{name: scores[name] if name in same else 0 for name in new.shape.features} for scores in passing]
         assert passing
-        assert all(map(old.for_audience(audience).accepts, passing)) or all(
-            map(new.for_audience(audience).accepts, as_new)
-        )
+        assert all(map(judging(old).accepts, passing)) or all(map(judging(new).accepts, as_new))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import msgpack
 import msgspec
 
-from ppia.device.identity import new_identity
+from ppia.device.key import new_key
 from ppia.errors import PpiaError
 from ppia.features.policy import PolicyShape
 from ppia.features.policy_file import parse_policy
@@ -206,7 +206,7 @@ class Target(NamedTuple):
 TARGETS = {
     "frame": Target(frame, [encode_frame(m.to_document(each)) * 2 for each in _MESSAGES]),
     "message": Target(message, [*map(_pack, _MESSAGES)]),
-    "certificate-request": Target(certificate_request, [new_identity().request]),
+    "certificate-request": Target(certificate_request, [new_key().request]),
     "request": Target(request, [*map(_pack, _REQUESTS)]),
     "invitation": Target(invitation, [_pack(_INVITATION), encode_invitation(_INVITATION).encode()]),
     "policy": Target(policy, [POLICY, PAILLIER_POLICY]),

@@ -1,6 +1,7 @@
 """The real reader on FIFOs: what leaves it, and keyboards that misbehave."""
 
 import os
+import signal
 import stat
 
 import psutil
@@ -9,7 +10,7 @@ import pytest
 from ppia.lab.rhythm.keystrokes import Event
 from ppia.lab.trial.sandbox import input_event, key_event
 from ppia.rhythm.blocks import BlockMaker
-from ppia_agent.keyboard import devices
+from ppia_reader import devices
 from tests.keyboard.listener import Listener, typing
 from tests.service.support import as_root
 from tests.support import eventually, run_command
@@ -175,3 +176,44 @@ def test_the_seats_keyboards_and_pointers_are_the_ones_that_udev_names(tmp_path)
         ("event2", True, True),
         ("event2", False, False),
     ]
+
+
+# Runs the real command. At SIGUSR1, the clock that counts through a suspend jumps ahead of the one that does not.
+WITH_A_SUSPEND = """
+import signal, sys, time
+from ppia_agent.__main__ import main
+awake = time.clock_gettime
+signal.signal(signal.SIGUSR1, lambda *_: setattr(time, "clock_gettime", lambda clock: awake(clock) + 5))
+main()
+"""
+COUNTING_LINES = """
+import atexit, sys
+from ppia_agent.__main__ import main
+files = lambda: [each.__file__ for name, each in sys.modules.items() if name.startswith("ppia")]
+atexit.register(lambda: print(sum(len(open(file).readlines()) for file in files()), *sys.modules))
+main()
+"""
+
+
+def started_through(program, sandbox):
+    reader = sandbox.new_reader()
+    reader.command[2:4] = ["-c", program]
+    reader.start()
+    return reader, Listener(reader).wait_for_state(session="active")
+
+
+def test_a_suspend_that_logind_does_not_announce_is_a_break(sandbox):
+    reader, listener = started_through(WITH_A_SUSPEND, sandbox)
+    os.kill(reader.pid, signal.SIGUSR1)
+    reader.play(EVENTS[:40])
+    assert listener.next() == {"type": "break", "cause": "session"}
+
+
+def test_the_process_that_sees_keys_loads_little(sandbox):
+    reader, listener = started_through(COUNTING_LINES, sandbox)
+    reader.play(EVENTS)
+    listener.blocks(2)
+    reader.stop()
+    lines, *modules = reader.log.splitlines()[-1].split()
+    assert 1000 < int(lines) < 1500
+    assert not {"trio", "ssl", "ppia.wire", "ppia_agent.cli"} & set(modules)

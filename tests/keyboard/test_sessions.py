@@ -6,8 +6,9 @@ import signal
 from types import SimpleNamespace
 
 import pytest
+from jeepney import message_bus
 
-from ppia_agent.keyboard.reader import may_listen
+from ppia_reader.reader import may_listen
 from tests.agent.test_socket import NOBODY, acting_as
 from tests.keyboard.listener import Listener, typing
 from tests.logind import MANAGER, NAME, SESSION
@@ -118,3 +119,16 @@ def test_while_logind_is_away_nothing_is_handed_on(reader, logind, own):
     reader.play(SECRET)
     logind.begin()
     assert_hears_only_what_comes_next(reader, own)
+
+
+def test_keys_that_wait_beside_the_news_of_a_lock_are_not_counted(reader, logind, own):
+    os.kill(reader.pid, signal.SIGSTOP)
+    try:
+        # The keys come first, so the kernel would also report them first.
+        reader.play(SECRET)
+        logind.hint(True)
+        logind.send(message_bus.GetId())  # once this is answered, the bus has passed the news on
+    finally:
+        os.kill(reader.pid, signal.SIGCONT)
+    own.wait_for_state(session="locked")
+    assert not [message for message in own.heard if message["type"] == "sums"]

@@ -21,8 +21,8 @@ class Crowd:
     """Of every ten, six say nothing, three dribble into the handshake, and one dribbles after it."""
 
     def __init__(self, credentials, stack):
-        self._address = parse_address(credentials.address)
-        self._context = tls.protocol_context(credentials.authority, server=False)
+        self._address = parse_address(credentials.identity.address)
+        self._context = tls.protocol_context(credentials.identity.authority, server=False)
         self._stack = stack
         self._dribblers = []
 
@@ -57,7 +57,9 @@ async def holding(all_credentials):
     """A session for each, left open after its challenge."""
     async with AsyncExitStack() as stack:
         for credentials in all_credentials:
-            channel = await stack.enter_async_context(connect(credentials.address, credentials.tls_context))
+            channel = await stack.enter_async_context(
+                connect(credentials.identity.address, credentials.identity.tls_context)
+            )
             await channel.send(BEGIN)
             await channel.expect(m.Challenge)
         yield

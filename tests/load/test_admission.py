@@ -10,6 +10,7 @@ import pytest
 import trio
 from trio.testing import memory_stream_pair
 
+from ppia.decisions.judgement import Judgement, Outcome, Tally
 from ppia.device.connection import retry_while_busy
 from ppia.errors import Unavailable
 from ppia.suites.interface import Cost, Pending
@@ -21,8 +22,8 @@ from ppia_carrier.admission import Admission, Lobby
 from ppia_carrier.authentication import authenticate
 from ppia_carrier.carrier import LoadedShape
 from ppia_carrier.config import Limits
-from ppia_carrier.decision import Decision
-from ppia_carrier.lockout import Strikes
+from ppia_carrier.store.attempts import Decision
+from ppia_carrier.store.devices import Profile
 from tests.devices import BEGIN, Inline
 
 
@@ -88,13 +89,17 @@ async def test_session_seconds_with_the_policys_share(autojump_clock, seconds, o
         admission=Admission(workers=1),
         compute=Inline(),
         loaded_shape=AsyncMock(return_value=shaped),
-        database=Mock(write=AsyncMock(return_value=Decision("reject", m.Reject()))),
+        database=Mock(
+            write=AsyncMock(return_value=Decision(Judgement(Tally(), Outcome.REJECT, ()), m.Reject(), False))
+        ),
     )
     ours, theirs = map(Channel, memory_stream_pair(), (Role.CARRIER, Role.DEVICE))
 
     async def serve():
         try:
-            return await authenticate(carrier, ours, await ours.receive(), Mock(strikes=Strikes()), {"sites": {}})
+            return await authenticate(
+                carrier, ours, await ours.receive(), Mock(tally=Tally()), Profile(b"", {"sites": {}})
+            )
         except Unavailable as error:
             return error.code
 

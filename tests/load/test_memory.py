@@ -4,7 +4,7 @@ import weakref
 
 from trio.testing import memory_stream_pair
 
-from ppia_carrier.server_tls import server_stream
+from ppia_carrier.authority import server_stream
 
 
 async def test_a_finished_connection_is_freed_without_the_collector():

@@ -9,8 +9,8 @@ from ppia.pam.config import DEFAULT_TIMEOUT
 from ppia.suites import suites_for
 from ppia.wire.budget import authentication_seconds, total_cost
 from ppia.wire.local import MARGIN_SECONDS
+from ppia_agent.evidence.sampler import PATIENCE
 from ppia_agent.keyring import RECOVERY_SECONDS
-from ppia_agent.sampling.sampler import PATIENCE
 from tests.pam.machine import CONFIG
 from tests.pam.stand_in import accept, result
 from tests.support import POLICY

@@ -15,12 +15,12 @@ from types import SimpleNamespace
 import trio
 
 import ppia_carrier
-from ppia.service.systemd import ServiceManager
+from ppia.service.process import ServiceManager
 from ppia_carrier import server
 from ppia_carrier.config import load_config
 
 # OpenSSL checks certificates against the true time, so the modules that make them keep it.
-_KEEP_THE_TRUE_TIME = ("ppia_carrier.server_tls", "ppia_carrier.authority", "ppia_carrier.__main__")
+_KEEP_THE_TRUE_TIME = ("ppia_carrier.authority", "ppia_carrier.__main__")
 
 
 class Clock:

@@ -3,11 +3,10 @@
 import json
 import time
 
-from ppia_carrier.cli.common import transaction
 from ppia_carrier.store import audit, schema
 from tests.devices import Device
 from tests.service.support import OWNERS_SITES, STRANGERS_SITES
-from tests.support import PROFILE, SITES_POLICY, eventually, operate, prepare_carrier, run_command, sites
+from tests.support import PROFILE, SITES_POLICY, eventually, operate, prepare_carrier, run_command, sites, transaction
 
 DAY = 86400
 
@@ -16,7 +15,7 @@ def with_old_rows(sandbox, ages, settings=None):
     """Each row's user is its age in days."""
     carrier = prepare_carrier(sandbox, SITES_POLICY, settings)
     rows = [{"at": time.time() - age * DAY, "event": "unlock", "user_name": str(age), "details": {}} for age in ages]
-    with transaction(carrier.config_path, write=True) as connection:
+    with transaction(carrier) as connection:
         connection.execute(schema.audit.insert(), rows)
     return carrier
 
@@ -57,8 +56,14 @@ async def test_the_export_is_strict_json_lines_even_with_an_infinite_dissimilari
 
 def test_a_serving_carrier_deletes_passed_watch_checks_after_thirty_days(sandbox):
     carrier = with_old_rows(sandbox, [40])
-    with transaction(carrier.config_path, write=True) as connection:
+    with transaction(carrier) as connection:
         for age in (31, 29):
-            audit.append(connection, time.time() - age * DAY, "auth", str(age), passed_watch=True)
+            audit.append(
+                connection,
+                time.time() - age * DAY,
+                audit.Auth(decision="accept", suite="", audience="", nonce=""),
+                str(age),
+                passed_watch=True,
+            )
     carrier.start()
     eventually(lambda: ages(carrier) == [40, 29])

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from ppia.wire.address import parse_address
-from ppia_carrier import server_tls
+from ppia_carrier import authority
 from ppia_carrier.authority import Authority
 from tests.devices import Device
 from tests.service.support import OWNERS_SITES, accepted
@@ -51,8 +51,8 @@ def test_a_reload_puts_a_new_name_in_the_certificate(own_carrier):
 @pytest.mark.parametrize(("days", "renewed"), [(19.9, False), (20.1, True), (400, True), (-1, True)])
 def test_it_is_renewed_with_a_third_of_its_life_left_and_when_the_clock_goes_back(monkeypatch, days, renewed):
     now = 2e9
-    monkeypatch.setattr(server_tls, "time", SimpleNamespace(time=lambda: now))
-    tls = server_tls.ServerTls(Authority.create(), SimpleNamespace(names=["localhost"], certificate_seconds=30 * DAY))
+    monkeypatch.setattr(authority, "time", SimpleNamespace(time=lambda: now))
+    tls = authority.ServerTls(Authority.create(), SimpleNamespace(names=["localhost"], certificate_seconds=30 * DAY))
     before = tls.current()
     now += days * DAY
     assert (tls.current() is not before) == renewed

@@ -11,8 +11,8 @@ import pytest
 
 from ppia.errors import BadInput
 from ppia.rhythm import PRESET
-from ppia_carrier.cli import service
 from ppia_carrier.config import load_config
+from ppia_carrier.operations import setup
 from ppia_carrier.store.database import Database
 from tests.service.support import as_root
 from tests.support import operate, run_command, store_of
@@ -147,7 +147,7 @@ def test_only_root_can_name_an_owner(place, monkeypatch):
 
 @pytest.mark.parametrize(("options", "mode"), [([], 0o600), pytest.param(["--owner", "nobody"], 0o640, marks=as_root)])
 def test_a_config_with_a_database_password_is_not_for_all_to_read(place, tmp_path, monkeypatch, options, mode):
-    monkeypatch.setattr(service, "open_store", lambda url, create: Database(tmp_path / "stand-in.db", create=create))
+    monkeypatch.setattr(setup, "open_store", lambda url, create: Database(tmp_path / "stand-in.db", create=create))
     operate(place, "init", "--store", "postgresql://ppia:invented@localhost/ppia", *options)
     status = place.config_path.stat()
     assert stat.S_IMODE(status.st_mode) == mode

@@ -6,9 +6,8 @@ import pytest
 
 from ppia.errors import Unavailable
 from ppia.features.policy_file import parse_policy
-from ppia.lab.soak.checker import Checker
 from ppia.lab.soak.gauges import CarrierMetrics
-from ppia.lab.soak.population import Person, mixed_policies
+from ppia.lab.soak.population import Checker, Person, mixed_policies
 from ppia.lab.soak.run import exit_status
 from ppia.lab.trial.sandbox import toml_text
 from tests.support import expected_scores

@@ -67,7 +67,7 @@ def test_a_carrier_that_loses_a_row_changes_a_score_and_decides_wrongly_fails_th
                     f"CREATE TRIGGER fault_{nonce} AFTER INSERT ON audit "
                     f"WHEN json_extract(new.details, '$.nonce') = '{nonce}' BEGIN {fault} WHERE id = new.id; END"
                 )
-        operate(rig.carrier, "thresholds", rig.devices[1].credentials.device, "sites=20")
+        operate(rig.carrier, "thresholds", rig.devices[1].credentials.identity.device, "sites=20")
         return await run_soak(rig, *arguments)
 
     changed_score = "json_set(details, '$.scores.sites', 99)"

@@ -6,7 +6,9 @@ from ppia.features.sets import SetShape, SimilarityShape
 from ppia.features.shapes import prepare
 from ppia.features.similarity import H3
 from ppia_agent.config import parse_config
-from ppia_agent.sampling import Sampler
+from ppia_agent.evidence.learning import Learning
+from ppia_agent.evidence.sampler import Sampler
+from ppia_agent.requests import Enroll
 
 SET = SetShape(size=20)
 PLACES = SimilarityShape(size=5, similarity=H3(9))
@@ -16,6 +18,11 @@ PATIENT = 120  # a busy machine must not turn a source into a slow one
 def sampler_of(folder=Path(), **keys):
     """A sampler with one source, for the feature "it"."""
     return Sampler(parse_config({"sources": {"it": keys}}, "agent.toml", folder).sources, patience=PATIENT)
+
+
+def start_learning(sampler, shapes):
+    sampler.learn(learning := Learning(shapes, Enroll(version=1, invitation=""), expires_in=3600))
+    return learning
 
 
 async def values_of(sampler, shape=SET):

@@ -7,10 +7,11 @@ import trio
 from ppia.features.sets import SimilarityShape
 from ppia.features.similarity import Grid, Radius
 from ppia.features.vector import VectorShape
-from ppia_agent.sampling import Sampler, feeds
+from ppia_agent.evidence import polled as feeds
+from ppia_agent.evidence.sampler import Sampler
 from ppia_agent.sources.base import SourceFault
 from ppia_agent.sources.file import File
-from tests.sources.support import PATIENT, SET, detail_of, fault_of, sampler_of, values_of
+from tests.sources.support import PATIENT, SET, detail_of, fault_of, sampler_of, start_learning, values_of
 
 GRID = SimilarityShape(size=5, similarity=Grid())
 VECTOR = VectorShape(length=3, max=9)
@@ -51,7 +52,6 @@ async def test_a_sample_takes_the_window_and_a_profile_the_history(path):
     rows = [(ago(days=100), "ancient"), *[(ago(days=30), "old")] * 2, (ago(days=2), "a"), (ago(hours=1), "b")]
     rows += [(ago(days=-1), "future"), ("01/02/2020", "ambiguous"), ("2030-13-45", "impossible")]
     sampler = filed(path, "".join(f"{time} {value}\n" for time, value in rows))
-    assert sampler.has_history("it")
     assert await sampler.history({"it": SET}) == {"it": ["old", "b", "a"]}
     assert sampler.health()[0].values == 0
     assert await values_of(sampler) == ["b", "a"]
@@ -144,11 +144,11 @@ async def test_a_read_that_hangs_gives_nothing_and_is_killed(path, mock_clock):
 
 async def test_learning_counts_a_row_once_however_often_it_is_read(path):
     sampler = filed(path, "a\nb\nb")
-    with sampler.learning({"it": SET}) as learning:
-        await values_of(sampler)
-        path.write_text("a\nc\nc\nc")
-        await values_of(sampler)
-        assert (learning.counts(), learning.profile()) == ({"it": 6}, {"it": ["c", "b", "a"]})
+    learning = start_learning(sampler, {"it": SET})
+    await values_of(sampler)
+    path.write_text("a\nc\nc\nc")
+    await values_of(sampler)
+    assert (learning.counts(), learning.profile(learning.shapes)) == ({"it": 6}, {"it": ["c", "b", "a"]})
 
 
 async def test_the_reader_imports_nothing_from_the_current_folder(path, monkeypatch):

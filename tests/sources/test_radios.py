@@ -137,7 +137,7 @@ async def test_the_documented_threshold_is_met_by_a_single_access_point(bus):
 def forget_spelling(path):
     """Make an agent's state as it was before it recorded a spelling."""
     file = json.loads(path.read_text())
-    del file["state"]["current"]["spelling"]
+    del file["state"]["current"]["profile"]["spelling"]
     file["sha256"] = hashlib.sha256(json.dumps(file["state"]).encode()).hexdigest()
     path.write_text(json.dumps(file))
 

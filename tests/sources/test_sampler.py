@@ -11,10 +11,10 @@ from trio.testing import wait_all_tasks_blocked
 from ppia.features.sets import SetShape, SimilarityShape
 from ppia.features.similarity import Grid
 from ppia.features.vector import VectorShape
-from ppia_agent.sampling import Sampler
-from ppia_agent.sampling.counts import MAX_WINDOW_BYTES, Window
+from ppia_agent.evidence.counts import MAX_WINDOW_BYTES, Window
+from ppia_agent.evidence.sampler import Sampler
 from ppia_agent.sources.base import MAX_TALLY_BYTES, LiveSource, Observation, footprint
-from tests.sources.support import PATIENT, PLACES, SET, detail_of, fault_of, values_of
+from tests.sources.support import PATIENT, PLACES, SET, detail_of, fault_of, start_learning, values_of
 from tests.support import until
 
 
@@ -78,7 +78,7 @@ async def test_before_enrolment_every_source_shows_its_top_values():
     sampler = Sampler({"a": Scripted(world=World("y", "X.test", "x.test")), "empty": Scripted(world=World())})
     assert await sampler.sample(None) == {"a": ["x.test", "y"]}
     assert await sampler.sample({"other": SET}) == {}
-    assert (sampler.names, sampler.has_history("a"), await sampler.history({"a": SET})) == (["a", "empty"], False, {})
+    assert ([feed.feature for feed in sampler.feeds()], await sampler.history({"a": SET})) == (["a", "empty"], {})
 
 
 async def test_a_suspend_ages_the_window_though_trios_clock_stands_still(mock_clock):
@@ -173,48 +173,49 @@ async def test_reconfiguring_keeps_only_the_windows_of_unchanged_sources(nursery
     assert await sampler.sample(None) == {"a": ["new", "old"], "b": ["new"], "d": ["new"]}
 
 
-async def test_learning_starts_at_once_outlasts_the_window_and_is_dropped(nursery, mock_clock):
+async def test_learning_starts_at_once_outlasts_the_window_and_ends(nursery, mock_clock):
     world = World("earlier")
     sampler = watching(world, window=600, every=300)
     nursery.start_soon(sampler.run)
     await wait_all_tasks_blocked()
     world.values = ["Home.test", "home.test"]
-    with sampler.learning({"it": SET, "sourceless": SET}) as learning:
-        while not learning.profile():
-            await wait_all_tasks_blocked()
-        world.values, world.now = ["work.test"], 10_000
-        assert await values_of(sampler) == ["work.test"]
-        assert learning.counts() == {"it": 3, "sourceless": 0}
-        assert learning.profile() == {"it": ["home.test", "work.test"]}
+    learning = start_learning(sampler, {"it": SET, "sourceless": SET})
+    while not learning.profile(learning.shapes):
+        await wait_all_tasks_blocked()
+    world.values, world.now = ["work.test"], 10_000
+    assert await values_of(sampler) == ["work.test"]
+    assert learning.counts() == {"it": 3, "sourceless": 0}
+    assert learning.profile(learning.shapes) == {"it": ["home.test", "work.test"]}
+    sampler.learn(None)
     world.now += 300
     await values_of(sampler)
-    assert learning.profile() == {}
+    assert learning.counts()["it"] == 3
 
 
 async def test_learning_stays_bounded():
     world = World()
     sampler = watching(world)
-    with sampler.learning({"it": SetShape(size=1)}) as learning:
-        for poll in range(4):
-            world.now += 300
-            world.values = [*(f"{poll}-{number}".ljust(500, "x") for number in range(1000)), "usual", "usual"]
-            await sampler.sample(None)
-        assert learning.profile() == {"it": ["usual"]}
-        assert footprint(learning._tallies["it"]) <= MAX_TALLY_BYTES
+    learning = start_learning(sampler, {"it": SetShape(size=1)})
+    for poll in range(4):
+        world.now += 300
+        world.values = [*(f"{poll}-{number}".ljust(500, "x") for number in range(1000)), "usual", "usual"]
+        await sampler.sample(None)
+    assert learning.profile(learning.shapes) == {"it": ["usual"]}
+    assert footprint(learning.tallies["it"]) <= MAX_TALLY_BYTES
 
 
 async def test_learning_follows_a_changed_source(nursery):
     sampler = watching(World("1 1"))
     nursery.start_soon(sampler.run)
-    with sampler.learning({"it": VectorShape(length=2, max=9)}) as learning:
-        await until(learning.profile)
-        sampler.reconfigure({"it": Scripted(world=World("2 9", "3 8", "9 2"))})
-        await until(learning.profile)
-        assert (learning.counts(), learning.profile()) == ({"it": 3}, {"it": [3, 8]})
+    learning = start_learning(sampler, {"it": VectorShape(length=2, max=9)})
+    await until(lambda: learning.tallies)
+    sampler.reconfigure({"it": Scripted(world=World("2 9", "3 8", "9 2"))})
+    await until(lambda: learning.tallies)
+    assert (learning.counts(), learning.profile(learning.shapes)) == ({"it": 3}, {"it": [3, 8]})
 
 
 def test_the_agent_imports_no_heavy_library_for_its_sources():
-    code = "import sys, ppia_agent.config, ppia_agent.sampling; print(*sys.modules)"
+    code = "import sys, ppia_agent.config, ppia_agent.evidence.sampler; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "trio" in loaded
     assert not {"icalendar", "h3", "jeepney"} & set(loaded)

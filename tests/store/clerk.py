@@ -5,16 +5,18 @@ import threading
 import time
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from sqlalchemy import select
 
 from ppia.errors import PpiaError
 from ppia.features.policy_file import parse_policy
 from ppia.wire import messages as m
+from ppia_carrier.authentication import issue_verdict
 from ppia_carrier.config import parse_config
-from ppia_carrier.decision import Attempt, decide
-from ppia_carrier.signing import Signer
+from ppia_carrier.keys import Signer
 from ppia_carrier.store import audit, devices, invitations, policies, schema, settings, verdicts
+from ppia_carrier.store.attempts import Attempt, decide
 from tests.support import SITES_POLICY
 
 POLICY = parse_policy(tomllib.loads(SITES_POLICY))
@@ -65,19 +67,23 @@ class Clerk:
         return self.write(invitations.create, user, time.time(), 3600)
 
     def new_enrolment(self):
-        return devices.NewEnrolment(secrets.token_bytes(32), secrets.token_bytes(16), self.policy_id, RECORD)
+        return devices.NewEnrolment(
+            secrets.token_bytes(32), self.policy_id, devices.Profile(secrets.token_bytes(16), RECORD)
+        )
 
     def enrol(self, token=None, previous=None):
         new = self.new_enrolment()
         self.write(devices.enrol, token or self.invite(), new, previous and previous.key_fingerprint, time.time())
         return self.write(devices.find, new.key_fingerprint)
 
-    def decide_in(self, connection, device, scores):
-        attempt = Attempt(device.key_fingerprint, POLICY.shape, m.Begin("shop", "nonce"))
-        return decide(connection, self._config, self._signer, attempt, scores)
+    def decide_in(self, connection, device, scores, audience="shop"):
+        attempt = Attempt(device.key_fingerprint, POLICY.shape, m.Begin(audience, "nonce"))
+        return decide(
+            connection, self._config.lockout, partial(issue_verdict, self._config, self._signer), attempt, scores
+        )
 
-    def decide(self, device, scores):
-        return self.write(self.decide_in, device, scores)
+    def decide(self, device, scores, audience="shop"):
+        return self.write(self.decide_in, device, scores, audience)
 
     def redeem(self, token, audience="shop", later=0):
         return self.write(verdicts.redeem, token, audience, time.time() + later)

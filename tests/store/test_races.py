@@ -59,7 +59,7 @@ def test_a_guess_beside_the_last_one_is_locked_out_even_if_it_is_right(clerk, ov
     for _ in range(ATTEMPTS - 1):
         clerk.decide(device, FAIL)
     second = overlap(lambda c: clerk.decide_in(c, device, FAIL), lambda c: clerk.decide_in(c, device, PASS))
-    assert second.outcome == "locked"
+    assert second.judged.outcome == "locked"
 
 
 def test_a_decision_beside_a_revocation_is_denied(clerk, overlap):

@@ -4,6 +4,7 @@ import time
 import pytest
 import trio
 
+from ppia.decisions.judgement import WATCH_AUDIENCE, Tally
 from ppia.errors import BadInput, Denied, ProtocolError
 from ppia.wire import messages as m
 from ppia.wire.frames import encode_frame
@@ -21,7 +22,8 @@ def refuse_inserts(connection, table):
 
 def test_an_enrolment_reads_back_as_it_was_written(clerk):
     device = clerk.enrol(clerk.invite("Zoë 李"))
-    assert clerk.write(devices.find_with_record, device.key_fingerprint) == (device, RECORD)
+    found, profile = clerk.write(devices.find_with_profile, device.key_fingerprint)
+    assert (found, profile.features) == (device, RECORD)
     assert (device.user, device.rule.thresholds) == ("Zoë 李", {"sites": 3})
 
 
@@ -32,7 +34,7 @@ def test_a_replacement_keeps_the_id_and_retires_the_key(clerk):
         clerk.decide(old, PASS)
 
 
-@pytest.mark.parametrize("table", ["records", "audit"])
+@pytest.mark.parametrize("table", ["profiles", "audit"])
 def test_an_enrolment_that_fails_halfway_changes_nothing(clerk, table):
     old, token = clerk.enrol(), clerk.invite()
     clerk.write(refuse_inserts, table)
@@ -55,7 +57,7 @@ def test_no_outcome_is_given_if_it_cannot_be_audited(clerk):
 
 def test_failures_and_refusals_lock_a_device_and_an_accept_forgets_them(clerk):
     device, refusal = clerk.enrol(), ProtocolError("a bad proof")
-    outcomes = [clerk.decide(device, each).outcome for each in (FAIL, FAIL, PASS, FAIL, refusal, FAIL, PASS)]
+    outcomes = [clerk.decide(device, each).judged.outcome for each in (FAIL, FAIL, PASS, FAIL, refusal, FAIL, PASS)]
 
     assert outcomes == ["reject", "reject", "accept", "reject", "refused", "reject", "locked"]
     assert [row["decision"] for row in clerk.audit(last=7)] == outcomes
@@ -93,17 +95,17 @@ def test_an_invitation_expires_and_is_pruned_later(clerk):
 
 def test_a_damaged_record_is_an_error_and_not_a_reject(clerk):
     device = clerk.enrol()
-    clerk.write(lambda connection: connection.execute(schema.records.update(), {"features": b"\x80"}))
+    clerk.write(lambda connection: connection.execute(schema.profiles.update(), {"features": b"\x80"}))
     with pytest.raises(StoreError, match="damaged"):
-        clerk.write(devices.find_with_record, device.key_fingerprint)
+        clerk.write(devices.find_with_profile, device.key_fingerprint)
 
 
 def test_the_audit_log_is_filtered_and_pruned(clerk):
     for at, user in enumerate("abab"):
-        clerk.write(audit.append, at, "unlock", user, number=at)
+        clerk.write(audit.append, at, audit.Withdraw(invitations=at), user)
 
     def numbers(**which):
-        return [row["number"] for row in clerk.audit(**which)]
+        return [row["invitations"] for row in clerk.audit(**which)]
 
     assert (numbers(who="a"), numbers(since=2), numbers(who="a", last=1)) == ([0, 2], [2, 3], [2])
     assert clerk.write(audit.prune, 3) == 3
@@ -142,3 +144,25 @@ def test_a_revoked_previous_key_hands_on_nothing(clerk):
     assert clerk.enrol(previous=old).id != old.id
     with pytest.raises(Denied, match="revoked"):
         clerk.decide(old, PASS)
+
+
+def test_passed_watch_checks_are_not_kept_for_redeeming_and_are_pruned_alone(clerk):
+    device = clerk.enrol()
+    clerk.write(devices.update, device.id, watch_thresholds={"sites": 2})
+    watched = [clerk.decide(device, each, WATCH_AUDIENCE) for each in (PASS, FAIL, PASS)]
+    assert clerk.redeem(watched[0].answer.token, WATCH_AUDIENCE) is None
+    clerk.decide(device, PASS)
+    assert clerk.write(audit.prune, time.time() - 60, only_passed_watch=True) == 0
+    assert clerk.write(audit.prune, time.time() + 1, only_passed_watch=True) == 2
+    assert [(row["audience"], row["decision"]) for row in clerk.audit(last=2)] == [
+        (WATCH_AUDIENCE, "reject"),
+        ("shop", "accept"),
+    ]
+
+
+def test_unlock_clears_the_whole_tally(clerk):
+    device = clerk.enrol()
+    clerk.decide(device, FAIL)
+    assert clerk.write(devices.find, device.key_fingerprint).tally.strikes.failures == 1
+    clerk.write(devices.unlock, device, time.time())
+    assert clerk.write(devices.find, device.key_fingerprint).tally == Tally()

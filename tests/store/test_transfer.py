@@ -51,7 +51,7 @@ def test_a_backup_holds_one_moment_while_devices_enrol(clerk, backup):
     before, enrolled = contents(clerk.database), []
 
     def enrol_between_tables(connection, cursor, statement, *rest):
-        if statement.startswith("SELECT records.device_id"):
+        if statement.startswith("SELECT profiles.device_id"):
             enrolled.append(clerk.enrol())
 
     event.listen(Engine, "before_cursor_execute", enrol_between_tables)
@@ -69,7 +69,7 @@ def test_a_restore_into_an_empty_store_brings_the_devices_back(store, backup, tm
         transfer.back_up(lost, backup)
         restore(database, backup, replace=False)
         assert contents(database)["devices"] == contents(lost)["devices"]
-        assert Clerk(database, tmp_path).decide(device, PASS).outcome == "accept"
+        assert Clerk(database, tmp_path).decide(device, PASS).judged.outcome == "accept"
 
 
 def test_a_restore_reopens_no_device_invitation_verdict_or_application(clerk, backup):
@@ -86,7 +86,7 @@ def test_a_restore_reopens_no_device_invitation_verdict_or_application(clerk, ba
         clerk.enrol(invitation)
     assert clerk.redeem(verdict) is None
     assert list(clerk.write(verdicts.registered)) == ["shop"]
-    assert clerk.decide(kept, PASS).outcome == "accept"
+    assert clerk.decide(kept, PASS).judged.outcome == "accept"
 
 
 @pytest.mark.parametrize(("options", "words"), [({"replace": False}, "--replace"), ({"keys": "x"}, "other key files")])
@@ -98,7 +98,7 @@ def test_a_refused_restore_leaves_a_working_store(clerk, backup, options, words)
     with pytest.raises(BadInput, match=words):
         restore(clerk.database, backup, **options)
     assert contents(clerk.database) == before
-    assert clerk.decide(device, PASS).outcome == "accept"
+    assert clerk.decide(device, PASS).judged.outcome == "accept"
 
 
 @pytest.mark.parametrize("content", [b"", b"not a database" * 100])

@@ -4,7 +4,7 @@ import json
 import time
 
 from ppia.verdict import CarrierApi, KeySet
-from ppia_carrier.signing import Signer
+from ppia_carrier.keys import Signer
 from tests.support import OWNER, PROFILE, enrolled_agent, sites
 
 EXPECTED = {"audience": "shop", "nonce": "n-1", "user": "alice"}

@@ -16,10 +16,9 @@ from ppia.tls import load_identity
 from ppia.verdict import CarrierApi, verify
 from ppia.wire.messages import Begin
 from ppia_carrier.authority import Authority
-from ppia_carrier.cli.common import transaction
 from ppia_carrier.store import verdicts
 from tests.devices import Device
-from tests.support import OWNER, expected_scores, operate
+from tests.support import OWNER, expected_scores, operate, transaction
 from tests.verdicts.support import api_of, api_url, ca_path
 
 
@@ -85,7 +84,7 @@ def test_redeeming_checks_what_verifying_does(shop, name):
 async def test_a_device_cannot_redeem_with_anything_that_it_holds(shop, carrier):
     device, token = await Device.enrol(carrier), shop.token()
     context = ssl.create_default_context(cafile=ca_path(carrier))
-    load_identity(context, device.credentials.tls_key, device.credentials.certificate)
+    load_identity(context, device.credentials.identity.tls_key, device.credentials.identity.certificate)
     for authorization in (None, "Bearer ", f"Bearer {token}", f"Bearer {device.id}", basic(shop.audience, "")):
         assert shop.post(f"token={token}", authorization, context) == (401, {"error": "invalid_client"})
     assert shop.redeem(token).scores == expected_scores(OWNER)
@@ -115,7 +114,7 @@ async def test_a_verdict_dies_with_its_device(shop, carrier):
 
 def test_an_expired_verdict_cannot_be_redeemed(shop, carrier):
     token = shop.token()
-    with transaction(carrier.config_path, write=True) as connection:
+    with transaction(carrier) as connection:
         assert verdicts.redeem(connection, token, shop.audience, time.time() + 120) is None
     assert shop.redeem(token).scores
 

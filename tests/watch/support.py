@@ -1,6 +1,6 @@
 """An invented owner at a desktop with the real reader and agent."""
 
-from ppia.features.policy import WATCH_AUDIENCE
+from ppia.decisions.judgement import WATCH_AUDIENCE
 from ppia.lab.rhythm import invented
 from ppia.lab.rhythm.keystrokes import completed_blocks, events
 from ppia.lab.trial.replay import Desktop

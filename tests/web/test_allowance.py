@@ -9,9 +9,10 @@ import trio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ppia.decisions.judgement import Budgets, Purpose, Tally, judge
 from ppia_agent.web import allowance as module
 from ppia_agent.web.allowance import FILE_NAME, REQUESTS_A_MINUTE, Allowance
-from ppia_carrier.lockout import DailyCount, LockoutRule, Strikes
+from tests.carrier.test_judgement import BAD, GOOD, UNWATCHED
 
 DAY = 86400
 
@@ -46,16 +47,17 @@ def test_a_failing_page_gets_a_few_refusals_each_day(tmp_path, clock, accept_bet
 @settings(max_examples=30)
 @given(st.lists(st.tuples(st.sampled_from(["page", "sudo", "accept"]), st.integers(1, DAY // 3)), min_size=100))
 def test_a_pages_refusal_is_never_the_one_that_the_carrier_locks_for(events):
-    rule, strikes, today, now = LockoutRule(attempts=5, first=60, longest=DAY), Strikes(), DailyCount(), 1e9
+    tally, now = Tally(), 1e9
     with patch.object(module, "time", SimpleNamespace(time=lambda: now)):
         allowance = Allowance(Path("/nonexistent"))
         for event, seconds in events:
             now += seconds
-            if strikes.locked_for(now) or (event == "page" and allowance.why_paused()):
+            if tally.strikes.locked_for(now) or (event == "page" and allowance.why_paused()):
                 continue
             allowance.count("accept" if event == "accept" else "reject")
-            strikes, today = (Strikes(), today) if event == "accept" else rule.charge(strikes, today, now, watch=False)
-            assert event != "page" or not strikes.locked_for(now)
+            scores = {"rhythm": GOOD if event == "accept" else BAD}
+            tally = judge(tally, Purpose.VERDICT, scores, UNWATCHED, Budgets(), now).tally
+            assert event != "page" or not tally.strikes.locked_for(now)
 
 
 def test_a_clock_that_was_set_back_pauses_pages_for_a_day_at_most(tmp_path, clock):
@@ -78,9 +80,9 @@ def test_counts_that_cannot_be_read_pause_pages_until_an_accept(tmp_path, text):
 
 async def test_counts_that_cannot_be_saved_still_hold(tmp_path):
     allowance = Allowance(tmp_path / "missing")
+    allowance.is_needed = True
     for _ in range(3):
-        allowance.count("reject")
-        await allowance.save()
+        await allowance.note_verdict("reject")
     assert allowance.why_paused()
 
 

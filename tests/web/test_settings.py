@@ -1,7 +1,7 @@
 import pytest
 
 from ppia.errors import BadInput
-from ppia_agent.web.settings import WebSettings, parse_web
+from ppia_agent.config import WebSettings, parse_web
 
 
 @pytest.mark.parametrize(

@@ -5,14 +5,9 @@ it is the operating system's doing: the account, the owners and modes of its fil
 only puts those in place, and none of it runs afterwards.
 
 - `layout` says what one person's guard is called and where its files are.
-- `config` writes the agent's config, and switches an existing one between observing and locking.
 - `system` changes the machine. Each step can be repeated, so the cure for a failure is to run the command again.
 - `command` is the command line, and tells the person what will be watched.
 
 The guard never takes over the keys of the person's own agent. The person could read those, so a visitor may have a
 copy. It starts with no keys, and the person enrols again.
 """
-
-from ppia_agent.guard.command import guard
-
-__all__ = ["guard"]

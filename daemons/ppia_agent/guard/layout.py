@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ppia.errors import BadInput
+from ppia_reader.reader import GUARD_PREFIX
 
-ACCOUNT_PREFIX = "ppia-guard-"
 READER_GROUP = "ppia-keyboard"
 CONFIG_FOLDER = Path("/etc/ppia/guard")
 
@@ -30,7 +30,7 @@ class Layout:
 
     @property
     def account(self) -> str:
-        return ACCOUNT_PREFIX + self.instance
+        return GUARD_PREFIX + self.instance
 
     @property
     def service(self) -> str:
@@ -75,7 +75,7 @@ def layout_of(name: str) -> Layout:
     person = account.pw_name
     if account.pw_uid == 0:
         raise BadInput("root can switch any agent off, so it cannot be guarded; name the person who uses the desktop")
-    if person.startswith(ACCOUNT_PREFIX):
+    if person.startswith(GUARD_PREFIX):
         raise BadInput(f"{person} is a guarded agent's own account; name the person who uses the desktop")
     if "/" in person or not person.isprintable() or len(person.encode()) > _LONGEST_NAME_BYTES:
         raise BadInput(

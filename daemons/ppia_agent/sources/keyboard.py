@@ -1,5 +1,7 @@
-"""Typing rhythm. It is not polled: the keyboard reader sends blocks, and `keyboard/window.py` keeps them."""
+"""Typing rhythm. It is not polled: the keyboard reader sends blocks, and `evidence/keyboard.py` takes them."""
 
+import math
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, ClassVar, Self
 
@@ -7,14 +9,15 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from ppia.errors import BadInput
-from ppia.rhythm.model import SHIPPED_MODEL, load_model
-from ppia_agent.keyboard.messages import SHORTEST_PAUSE, SYSTEM_SOCKET
+from ppia.rhythm.blocks import BLOCK_KEYS
+from ppia.rhythm.model import SHIPPED_MODEL, Model, load_model
 from ppia_agent.sources.base import Source, absolute
+from ppia_reader.messages import SHORTEST_PAUSE, SYSTEM_SOCKET
 
 MAX_LEARNING_KEYS = 100_000
 
 
-class Keyboard(Source, frozen=True, kw_only=True, tag="keyboard"):
+class Keyboard(Source, frozen=True, kw_only=True, dict=True, tag="keyboard"):
     socket: str = str(SYSTEM_SOCKET)
     model: str = str(SHIPPED_MODEL)  # for the next enrolment; a device keeps the model that it enrolled with
     pause: float = 120.0
@@ -25,6 +28,15 @@ class Keyboard(Source, frozen=True, kw_only=True, tag="keyboard"):
     def resolved(self, feature: str, folder: Path) -> Self:
         if self.pause < SHORTEST_PAUSE:
             raise BadInput('pause is shorter than the time between two keys; try "2m"')
-        model = absolute(self.model, folder)
-        load_model(Path(model))
-        return replace(self, socket=absolute(self.socket, folder), model=model)
+        source = replace(self, socket=absolute(self.socket, folder), model=absolute(self.model, folder))
+        _ = source.loaded_model  # A model that cannot be read is a mistake in the config.
+        return source
+
+    @cached_property
+    def loaded_model(self) -> Model:
+        return load_model(Path(self.model))
+
+    @property
+    def enough_blocks(self) -> int:
+        model = self.loaded_model
+        return max(model.window_blocks, math.ceil(self.enough / BLOCK_KEYS) if self.enough else model.enough_blocks)

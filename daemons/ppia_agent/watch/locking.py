@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 import trio
 
 from ppia.errors import os_reason
-from ppia_agent.logind import Logind, LogindError
+from ppia_reader.logind import Logind, LogindError
 
 CONFIRM_SECONDS = 5.0
 _COMMAND_SECONDS = 2.0

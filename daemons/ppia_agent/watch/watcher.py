@@ -1,160 +1,149 @@
-"""Checking each window of typing with the carrier, and acting on the answer."""
+"""Doing what the watch's machine says: asking the carrier, locking the screen, and reporting how things stand."""
 
+import secrets
 import time
-from collections import deque
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import trio
 
-from ppia.clock import boot_seconds, describe_duration, timestamp
+from ppia.clock import describe_duration, timestamp
+from ppia.decisions.judgement import WATCH_AUDIENCE, Purpose
+from ppia.decisions.watch import Answer, Ask, Conduct, Lock, Warn
+from ppia.device.connection import CONNECT_SECONDS
+from ppia.device.credentials import Credentials
 from ppia.errors import Denied, PpiaError
-from ppia.rhythm.blocks import Block
 from ppia.service.logs import log, log_bug
-from ppia_agent.agent import Agent
-from ppia_agent.authentication import check_window
+from ppia.tasks import deadline
+from ppia.wire import messages as m
+from ppia.wire.budget import authentication_seconds
+from ppia_agent.authentication import Authenticator
+from ppia_agent.config import WatchSettings
+from ppia_agent.evidence.keyboard import Desk
+from ppia_agent.evidence.learning import strongest
+from ppia_agent.evidence.sampler import PATIENCE
+from ppia_agent.requests import Caller
 from ppia_agent.watch.locking import LockResult, lock_screen
 
-# Windows wait their turn, so that none is skipped. One that has waited this long gives way to newer ones.
-_OLDEST_WINDOW_SECONDS = 30.0
-_MOST_WAITING = 1024
-
-
-class _Waiting(NamedTuple):
-    blocks: Sequence[Block]
-    sitting: int
-    since: float
+# Shorter than a request's deadline, because a stranger types on while the watch waits for a carrier that hangs.
+_BASE_SECONDS = CONNECT_SECONDS + PATIENCE
 
 
 class Watcher:
-    def __init__(self, agent: Agent, nursery: trio.Nursery) -> None:
-        self._agent, self._nursery = agent, nursery
-        self._waiting: deque[_Waiting] = deque(maxlen=_MOST_WAITING)
-        self._arrived = trio.Event()
-        self._checks = self._rejects = 0
-        self._last_was_reject = False
+    def __init__(self, desk: Desk, authenticator: Authenticator, nursery: trio.Nursery) -> None:
+        self._desk, self._authenticator, self._nursery = desk, authenticator, nursery
+        self._settings: WatchSettings | None = None
         self._unavailable_since: float | None = None
         self._problem: str | None = None
         self._last_lock: dict[str, str] | None = None
-        agent.typing.on_full_window = self._enqueue
+        self._finished = 0  # checks that have also been acted on
 
-    def _enqueue(self, blocks: Sequence[Block]) -> None:
-        self._waiting.append(_Waiting(blocks, self._agent.typing.sitting, boot_seconds()))
-        self._arrived.set()
+    def reconfigure(self, settings: WatchSettings | None) -> None:
+        self._settings = settings
+        conduct = Conduct(settings.action != "observe", settings.when_unavailable) if settings else None
+        self._desk.watch.conduct = conduct
 
     async def run(self) -> None:
         while True:
-            await self._arrived.wait()
-            self._arrived = trio.Event()
-            while self._waiting:
-                window = self._waiting.popleft()
-                outdated = self._waiting and boot_seconds() - window.since > _OLDEST_WINDOW_SECONDS
-                if not outdated and self._is_due(window):
-                    await self._check(window)
-
-    def _is_due(self, window: _Waiting) -> bool:
-        agent = self._agent
-        return bool(agent.config.watch) and window.sitting == agent.typing.sitting and not agent.watch_rests()
+            action = self._desk.watch.next_action()
+            if not isinstance(action, Lock | Warn):
+                self._finished = self._desk.watch.checks
+            match action:
+                case Ask(traits):
+                    answer = await self._ask(traits)
+                    self._desk.watch.answered(answer)
+                case Lock(why):
+                    result = await self.lock(why)
+                    self._desk.watch.lock_ended(failed=result.outcome == "failed")
+                case Warn(text):
+                    log.warning("%s", text)
+                case None:
+                    await self._desk.changed.wait()
 
     def _why_idle(self) -> str | None:
         """Why there is nothing to compare typing with."""
         try:
-            current = self._agent.keyring.file.read().current
+            current = self._desk.keyring.file.read().current
         except PpiaError:
             return None  # the check meets the same error, and `when_unavailable` decides
         if current is None:
             return "this device is not enrolled"
-        if (feature := self._agent.typing.feature) not in current.shape.features:
-            return f"the policy that this device enrolled with has no feature '{feature}'"
+        if (feed := self._desk.feed) and feed.feature not in current.profile.shape.features:
+            return f"the policy that this device enrolled with has no feature '{feed.feature}'"
         return None
 
-    async def _ask(self, blocks: Sequence[Block]) -> bool | None:
-        """Whether it is the owner, or None if there is no answer."""
+    async def _check(self, credentials: Credentials, traits: list[str]) -> tuple[Answer, str | None]:
+        assert self._desk.feed
+        authenticator, feature, profile = self._authenticator, self._desk.feed.feature, credentials.profile
+        with deadline(authentication_seconds(profile.cost, _BASE_SECONDS), "the carrier's decision"):
+            typed = {feature: strongest(traits, feature, profile.shape.features[feature])}
+            values = (await authenticator.sample(credentials, {}, typed)).values
+            if self._desk.watch.already_refused(Purpose.WATCH, values):
+                return Answer.REJECT, None
+            await authenticator.require_enough(credentials, values, Purpose.WATCH)
+            begin = m.Begin(WATCH_AUDIENCE, secrets.token_urlsafe(16))
+            answer = await authenticator.ask(credentials, values, begin, Caller())
+        if isinstance(answer, m.Locked):
+            return Answer.LOCKED_OUT, f"the carrier allows no more checks for {describe_duration(answer.retry_after)}"
+        if isinstance(answer, m.Reject):
+            self._desk.watch.note_refusal(Purpose.WATCH, values)
+        return Answer.ACCEPT if isinstance(answer, m.Accept) else Answer.REJECT, None
+
+    async def _ask(self, traits: list[str]) -> Answer:
+        if self._why_idle():
+            return Answer.NOT_ENROLLED
         try:
-            accepted = await check_window(self._agent, blocks)
+            answer, problem = await self._desk.keyring.use(lambda credentials: self._check(credentials, traits))
         except Denied:  # the operator has revoked this device, so nobody at it is the owner
-            accepted = False
+            answer, problem = Answer.REVOKED, None
         except PpiaError as error:
-            # A lock-out counts as no answer, since it says nothing of who types now. But right after a reject it
-            # counts as another, or a stranger could switch the watch off by failing often enough.
-            if error.code != "locked" or not self._last_was_reject:
-                self._note_no_answer(str(error))
-                return None
-            accepted = False
+            answer, problem = Answer.NONE, str(error)
         except Exception as error:
             log_bug(error)
-            self._note_no_answer("internal error; see the agent's log")
-            return None
-        if self._unavailable_since is not None:
-            log.info("the watch gets answers again")
-        self._unavailable_since = self._problem = None
-        return accepted
-
-    def _note_no_answer(self, problem: str) -> None:
-        if self._unavailable_since is None:
-            self._unavailable_since = time.time()
+            answer, problem = Answer.NONE, "internal error; see the agent's log"
+        if answer is Answer.LOCKED_OUT and self._desk.watch.last_was_reject:
+            problem = None
+        if problem and not self._problem:
             log.warning("the watch gets no answer: %s", problem)
-        self._problem = problem
-
-    async def _check(self, window: _Waiting) -> None:
-        if self._why_idle():
-            return
-        accepted = await self._ask(window.blocks)
-        settings, back_off = self._agent.config.watch, self._agent.back_off
-        # If the screen was locked or unlocked while the carrier thought, the answer is not about whoever is there now.
-        if settings and self._is_due(window):
-            if accepted:
-                back_off.accepted()
-            elif accepted is None:
-                if settings.when_unavailable == "lock" and settings.action != "observe":
-                    await self.lock("the carrier gave no answer")
-            elif settings.action == "observe":
-                log.warning("the watch did not recognise the typing; it only observes, so nothing is locked")
-            elif back_off.rests_instead_of_locking():
-                log.warning("the watch rests for %s after repeated locks", describe_duration(back_off.seconds_left()))
-            elif (await self.lock("the typing was not recognised")).outcome != "failed":
-                back_off.locked()
-            if accepted is not None:
-                self._last_was_reject = not accepted and settings.action != "observe"
-        self._checks += 1
-        self._rejects += accepted is False
+        elif self._problem and not problem:
+            log.info("the watch gets answers again")
+        self._problem, self._unavailable_since = problem, (self._unavailable_since or time.time()) if problem else None
+        return answer
 
     async def lock(self, why: str) -> LockResult:
-        config, typing = self._agent.config, self._agent.typing
-        typing.empty()  # first, so that nothing is accepted on this typing while the screen is being locked
-        command = config.watch.action if config.watch and isinstance(config.watch.action, tuple) else None
-        result = await lock_screen(config.person_uid, command, self._nursery, typing.empty)
+        desk, action = self._desk, self._settings and self._settings.action
+        desk.start_afresh()  # first, so that nothing is accepted on this typing while the screen is being locked
+        command = action if isinstance(action, tuple) else None
+        result = await lock_screen(desk.person_uid, command, self._nursery, desk.start_afresh)
         log.warning("%s; lock: %s (%s)", why, result.outcome, result.detail)
         self._last_lock = {"time": timestamp(time.time()), "why": why, **result._asdict()}
         return result
 
     def report(self) -> dict[str, Any] | None:
-        if (settings := self._agent.config.watch) is None:
+        if self._settings is None or self._desk.feed is None:
             return None
-        state, problem = "watching", self._why_idle() or self._agent.typing.fault()
+        watch, state, problem = self._desk.watch, "watching", self._why_idle() or self._desk.feed.fault()
         if problem:
             state = "idle"
-        elif self._agent.watch_rests():
+        elif watch.rest_left:
             state = "resting"
         elif self._problem:
             state, problem = "unavailable", self._problem
-        rest_ends = time.time() + self._agent.back_off.seconds_left()
         return {
             "state": state,
             "problem": problem,
-            "action": settings.action,
-            "when_unavailable": settings.when_unavailable,
+            "action": self._settings.action,
+            "when_unavailable": self._settings.when_unavailable,
             "unavailable_since": self._unavailable_since and timestamp(self._unavailable_since),
-            "resting_until": timestamp(rest_ends) if state == "resting" else None,
-            "blocks": None if self._agent.typing.restarting else len(self._agent.typing.blocks()),
-            "checks": self._checks,
-            "rejects": self._rejects,
+            "resting_until": timestamp(time.time() + watch.rest_left) if state == "resting" else None,
+            "blocks": None if watch.restarting else len(watch.window),
+            "checks": self._finished,
+            "rejects": watch.rejects,
             "last_lock": self._last_lock,
         }
 
     def advice(self) -> list[str]:
         advice = []
-        if self._agent.config.watch and self._agent.back_off.repeated:
+        if self._settings and self._desk.watch.locks_repeat:
             advice.append(
                 "the watch keeps failing to recognise this typing, so it backs off; if your keyboard or your hands "
                 "have changed, ask for a new invitation and enrol again"

@@ -4,7 +4,7 @@ Anyone on the machine can connect to a loopback port, and so can any page in the
 four checks before the carrier hears of it:
 
 1. The connection belongs to the person whom this agent serves. The kernel says so (`socket_owner.py`).
-2. Its `Host` is loopback, and its `Origin` is listed in the config (`handler.py`, `settings.py`).
+2. Its `Host` is loopback, and its `Origin` is listed in the config (`handler.py`).
 3. Its body holds a nonce and nothing else. The audience is always the `Origin`, which a page cannot choose.
 4. The device has attempts to spare, so that no page can lock the owner out (`allowance.py`).
 

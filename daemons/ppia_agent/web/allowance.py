@@ -1,9 +1,9 @@
 """How much of the device's standing with the carrier web pages may use.
 
-By default a carrier locks a device out after 5 refused verdicts in a row or 15 in a day, and lets it begin 120 sessions
-a minute. Sudo and the watch need those, and a page can ask as often as it likes, at the worst moment. So the agent
-counts refused verdicts too, whoever asked for them, and stops serving pages well before either limit. A page's refusal
-is then never the one that locks the device.
+A carrier locks a device out after some refused verdicts in a row or in a day, and limits how often it may ask. Sudo and
+the watch need those attempts, and a page can ask as often as it likes, at the worst moment. So the agent counts refused
+verdicts too, whoever asked for them, and gives pages two thirds of each of the judgement's budgets. A page's refusal is
+then never the one that locks the device.
 
 The counts follow the carrier's: an accept ends the row but does not refill the day, and a refusal is forgotten after a
 day. They are kept in a file, since the carrier does not forget them when the agent restarts.
@@ -19,15 +19,15 @@ import trio
 from msgspec import Struct
 
 from ppia.clock import describe_duration
+from ppia.decisions.judgement import DAY, Budgets
 from ppia.errors import os_reason
 from ppia.files import write_atomically
 from ppia.service.logs import log
 
-REFUSALS_IN_A_ROW = 3
-REFUSALS_A_DAY = 10
+REFUSALS_IN_A_ROW, REFUSALS_A_DAY = Budgets().attempts * 2 // 3, Budgets().per_day * 2 // 3
 REQUESTS_A_MINUTE = 20
 FILE_NAME = "refusals.json"
-_DAY = 86400 + 60  # a minute over, so that the carrier always forgets a refusal before we do
+_DAY = DAY + 60  # a minute over, so that the carrier always forgets a refusal before we do
 
 
 class _Refusals(Struct, frozen=True):
@@ -48,6 +48,7 @@ def _load(path: Path) -> _Refusals:
 
 class Allowance:
     def __init__(self, folder: Path) -> None:
+        self.is_needed = False  # While no page is listed, the counts are not written down.
         self._path = folder / FILE_NAME
         self._refusals = self._saved = _load(self._path)
         self._saving = trio.Lock()
@@ -69,9 +70,10 @@ class Allowance:
         elif decision == "reject":
             self._refusals = _Refusals(1, in_a_row + 1, (*times, time.time())[-REFUSALS_A_DAY:])
 
-    async def save(self) -> None:
+    async def note_verdict(self, decision: str) -> None:
+        self.count(decision)
         async with self._saving:
-            if (refusals := self._refusals) == self._saved:
+            if (refusals := self._refusals) == self._saved or not self.is_needed:
                 return
             try:
                 await trio.to_thread.run_sync(write_atomically, self._path, msgspec.json.encode(refusals) + b"\n")

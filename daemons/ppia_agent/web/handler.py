@@ -17,10 +17,9 @@ from ppia.errors import PpiaError, os_reason
 from ppia.service.http import Request, Response, answer_one_request, json_response
 from ppia.service.logs import log, log_bug
 from ppia_agent import requests
-from ppia_agent.agent import Agent
-from ppia_agent.authentication import authenticate
+from ppia_agent.authentication import Authenticator
+from ppia_agent.config import WebSettings
 from ppia_agent.web.allowance import Allowance
-from ppia_agent.web.settings import WebSettings
 from ppia_agent.web.socket_owner import peer_owner
 
 MAX_BODY_BYTES = 2048
@@ -73,8 +72,10 @@ def _mistake(status: HTTPStatus, *headers: tuple[str, str]) -> Response:
 
 
 class PageHandler:
-    def __init__(self, agent: Agent, allowance: Allowance, settings: Callable[[], WebSettings]) -> None:
-        self._agent = agent
+    def __init__(
+        self, authenticator: Authenticator, allowance: Allowance, person_uid: int, settings: Callable[[], WebSettings]
+    ) -> None:
+        self._authenticator, self._person_uid = authenticator, person_uid
         self._allowance = allowance
         self._settings = settings
         # Pages take turns, so that each refusal is counted before the next page is let through.
@@ -100,7 +101,7 @@ class PageHandler:
 
     def _is_from_person(self, stream: trio.SocketStream) -> bool:
         try:
-            return peer_owner(stream.socket) == self._agent.config.person_uid
+            return peer_owner(stream.socket) == self._person_uid
         except OSError as error:
             log.warning("cannot tell who connected to the web port: %s", os_reason(error))
             return False
@@ -142,7 +143,7 @@ class PageHandler:
     async def _ask_carrier(self, origin: str, nonce: str) -> Response:
         request = requests.Authenticate(version=1, audience=origin, nonce=nonce)
         try:
-            result = await authenticate(self._agent, request, requests.Caller())
+            result = await self._authenticator.authenticate(request, requests.Caller())
         except PpiaError as error:
             log.warning("no verdict for %s: %s", origin, error.code)
             return _UNAVAILABLE

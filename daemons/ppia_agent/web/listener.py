@@ -6,27 +6,24 @@ Nothing here may stop the agent, since the watch matters more than any page. A p
 
 import socket
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import trio
 
 from ppia.errors import os_reason
 from ppia.service.logs import log
 from ppia.tasks import open_nursery
+from ppia_agent.authentication import Authenticator
+from ppia_agent.config import WebSettings
 from ppia_agent.web.allowance import Allowance
-from ppia_agent.web.settings import WebSettings
 from ppia_agent.web.socket_owner import check_kernel_tells_owners
-
-if TYPE_CHECKING:
-    from ppia_agent.agent import Agent
 
 RETRY_SECONDS = 5.0
 
 
 class WebListener:
-    def __init__(self, agent: "Agent") -> None:
-        self._agent = agent
-        self._allowance = Allowance(agent.keyring.file.path.parent)
+    def __init__(self, authenticator: Authenticator, allowance: Allowance, person_uid: int) -> None:
+        self._authenticator, self._allowance, self._person_uid = authenticator, allowance, person_uid
         self._settings = WebSettings()
         self._listener: trio.SocketListener | None = None
         self._problem: str | None = None
@@ -35,16 +32,11 @@ class WebListener:
     def reconfigure(self, settings: WebSettings | None) -> None:
         """Apply `[web]`, at the start or on a reload. The port is open, or closed, by the time that this returns."""
         old, self._settings = self._settings, settings or WebSettings()
+        self._allowance.is_needed = bool(self._settings.origins)
         if not self._settings.origins or self._settings.port != old.port:
             self._close_port()
         self._open_port()
         self._reconfigured.set()
-
-    async def note_decision(self, decision: str) -> None:
-        """The agent calls this with the carrier's decision on each verdict, whoever asked, but not on watch checks."""
-        self._allowance.count(decision)
-        if self._settings.origins:
-            await self._allowance.save()
 
     def report(self) -> dict[str, Any] | None:
         """For `ppia status`. None while no origin is listed."""
@@ -60,7 +52,7 @@ class WebListener:
             # Imported only now, so that an agent without [web] never loads an HTTP parser.
             from ppia_agent.web.handler import PageHandler
 
-            handler = PageHandler(self._agent, self._allowance, lambda: self._settings)
+            handler = PageHandler(self._authenticator, self._allowance, self._person_uid, lambda: self._settings)
             async with open_nursery() as connections:
                 while True:
                     listener = await self._wait_for_port()

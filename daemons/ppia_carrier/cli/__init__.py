@@ -1,7 +1,7 @@
 """The `ppia-carrier` command.
 
-Start at the table below, which names each subcommand's module and function. A command opens the store itself and does
-not talk to the running carrier, so it works whether or not one is serving. `common.py` has what the commands share.
+Start at the table below, which names each subcommand's module and function. A command only parses its arguments and
+prints: `ppia_carrier.operations` does the work. `common.py` has what the commands share.
 """
 
 from ppia.commands import LazyGroup, run
@@ -15,7 +15,7 @@ _COMMANDS = {
     "revoke": "devices:revoke",
     "unlock": "devices:unlock",
     "thresholds": "devices:thresholds",
-    "audit": "store:show_audit",
+    "audit": "devices:show_audit",
     "scores": "scores:show_scores",
     "backup": "store:backup",
     "restore": "store:restore",

@@ -1,22 +1,18 @@
 """What the operator's commands share."""
 
+import functools
 import json
 import re
-import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import click
-from sqlalchemy import Connection
 
-from ppia.commands import FILE, print_json, warn
-from ppia.errors import BadInput, PpiaError, os_reason, printable
-from ppia_carrier.cli import spellings
+from ppia.commands import FILE, json_option, print_json, warn
+from ppia.errors import printable
 from ppia_carrier.config import default_config_path, load_config
-from ppia_carrier.store import devices, ledger
-from ppia_carrier.store.database import Database
+from ppia_carrier.operations.site import Site
 
 config_option = click.option(
     "--config",
@@ -29,50 +25,16 @@ config_option = click.option(
 )
 
 
-def open_store(store: Path | str, *, create: bool = False) -> Database:
-    try:
-        return Database(store, create=create)
-    except OSError as error:
-        raise BadInput(
-            f"cannot open the store {store}: {os_reason(error)}; check the path, and run as the carrier's user"
-        ) from None
+def with_site(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command `--config` and `--json`, and calls it with the config's `Site` as its first argument."""
 
+    @config_option
+    @json_option
+    @functools.wraps(command)
+    def run(config_path: Path, **arguments: Any) -> None:
+        command(Site(load_config(config_path), warn), **arguments)
 
-@contextmanager
-def transaction(config_path: Path, *, write: bool) -> Iterator[Connection]:
-    with open_store(load_config(config_path).store) as database, database.transaction(write=write) as connection:
-        yield connection
-
-
-def checked_name(text: str, what: str) -> str:
-    name = unicodedata.normalize("NFC", text.strip())
-    if not (name.isprintable() and 1 <= len(name) <= 255):
-        raise BadInput(f"{what} must be 1 to 255 printable characters")
-    return name
-
-
-def checked_who(text: str) -> str:
-    """A user's name, or a device's id in either case."""
-    who = checked_name(text, "a name")
-    return who.lower() if devices.ID_PATTERN.fullmatch(who.lower()) else who
-
-
-def warn_of_other_spellings(connection: Connection, who: str | None) -> None:
-    """For commands that list what is known of `who`, where a short list could be taken for the whole."""
-    if not who or devices.ID_PATTERN.fullmatch(who):
-        return
-    if others := spellings.other_users(connection, [who], with_revoked=True)[who]:
-        warn(spellings.describe(who, others))
-
-
-def copy_ledger(config_path: Path) -> None:
-    """Bring the key folder's copy of the ledger up to date. What the command did stands, even if this fails."""
-    try:
-        with transaction(config_path, write=False) as connection:
-            known = ledger.entries(connection)
-        ledger.update_copy(load_config(config_path).keys, known)
-    except PpiaError as error:
-        warn(f"{error}. If the store is lost, an older backup would not know the latest revocations; take a new one")
+    return run
 
 
 def report(as_json: bool, document: Mapping[str, Any], line: str) -> None:

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ppia.commands import FILE, example, json_option, print_json, warn
+from ppia.commands import FILE, example, print_json, warn
 from ppia.inputs.numbers import parse_duration
 from ppia.plots import check_can_plot, save_figure
-from ppia_carrier.cli.common import cell, checked_who, config_option, transaction, warn_of_other_spellings
-from ppia_carrier.config import load_config
-from ppia_carrier.scores import FeatureScores, read_scores
+from ppia_carrier.cli.common import cell, with_site
+from ppia_carrier.operations.scores import FeatureScores, read_scores
+from ppia_carrier.operations.site import Site
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -168,25 +168,21 @@ def _draw_devices(axes: "Axes", group: list[FeatureScores], total: FeatureScores
 @click.argument("who", metavar="[USER_OR_DEVICE]", required=False)
 @click.option("--since", help="Only this far back, such as 12h or 7d.")
 @click.option("--plot", "plot_path", type=FILE, help="Also draw them, in a .png, .svg or .pdf file.")
-@config_option
-@json_option
-def show_scores(who: str | None, since: str | None, plot_path: Path | None, config_path: Path, as_json: bool) -> None:
+@with_site
+def show_scores(site: Site, who: str | None, since: str | None, plot_path: Path | None, as_json: bool) -> None:
     """Show each device's scores from the audit log, and how often each threshold would have refused it."""
     if plot_path:
         check_can_plot(plot_path)
-    now, retention, plot, found = time.time(), load_config(config_path).watch_audit_seconds, _Plot(), False
-    start, who = now - parse_duration(since) if since else None, who and checked_who(who)
-    with transaction(config_path, write=False) as connection:
-        warn_of_other_spellings(connection, who)
-        for scores in read_scores(connection, who=who, since=start, watch_since=retention and now - retention):
-            found = True
-            if plot_path:
-                plot.add(scores)
-            if as_json:
-                for kind in scores.kinds:
-                    print_json(_document(scores, kind))
-            else:
-                _print_table(scores)
+    plot, found = _Plot(), False
+    for scores in read_scores(site, who, time.time() - parse_duration(since) if since else None):
+        found = True
+        if plot_path:
+            plot.add(scores)
+        if as_json:
+            for kind in scores.kinds:
+                print_json(_document(scores, kind))
+        else:
+            _print_table(scores)
     if not as_json:
         click.echo("* marks the threshold in force." if found else "No scores in the audit log.")
     if plot_path and found:

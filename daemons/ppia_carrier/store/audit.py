@@ -1,27 +1,116 @@
-"""The audit log: who tried when, with what scores, and what operators did."""
+"""The audit log: who tried when, with what scores, and what operators did. Each kind of row is an `Event` below."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import msgspec
 from sqlalchemy import Connection, Row, Select, select, true
 
 from ppia.clock import timestamp
+from ppia.features.policy import Rule
 from ppia_carrier.store.schema import audit
 
 PRUNE_BATCH = 5000
 
 
+class Event(msgspec.Struct, frozen=True, omit_defaults=True, tag_field="event", tag=str.lower):
+    """Its fields are the row's further keys, which docs/reference.md promises to keep. Those of a `rule` count too."""
+
+
+class Auth(Event, frozen=True, kw_only=True):
+    decision: str
+    scores: Mapping[str, int] | None = None
+    dissimilarity: Mapping[str, float | str] | None = None
+    verdict: str | None = None
+    near_miss: bool = False
+    reason: str | None = None
+    left_out: int = 0
+    suite: str
+    audience: str
+    nonce: str
+
+
+class Invite(Event, frozen=True):
+    expires: str
+
+
+class Withdraw(Event, frozen=True):
+    invitations: int
+
+
+class Enrol(Event, frozen=True):
+    pass
+
+
+class Replace(Event, frozen=True):
+    pass
+
+
+class Revoke(Event, frozen=True):
+    reason: str | None = None
+
+
+class Retire(Event, frozen=True):
+    reason: str
+
+
+class Unlock(Event, frozen=True):
+    pass
+
+
+class Thresholds(Event, frozen=True):
+    thresholds: dict[str, int]
+    watch: dict[str, int]
+
+
+class PolicyChange(Event, frozen=True, tag="policy"):
+    policy: str
+    offered: bool
+    rule: Rule
+    was: Rule | None
+
+
+class BudgetsChange(Event, frozen=True, tag="lockout"):
+    rule: dict[str, float]
+    was: dict[str, float]
+
+
+class Restore(Event, frozen=True):
+    rule: Rule
+
+
+class AddApplication(Event, frozen=True, tag="add-application"):
+    audience: str
+
+
+class RemoveApplication(Event, frozen=True, tag="remove-application"):
+    audience: str
+    reason: str | None = None
+
+
+class Redeem(Event, frozen=True):
+    audience: str
+    verdict: str
+
+
+class RotateKey(Event, frozen=True, tag="rotate-key"):
+    key: str
+    compromised: bool
+
+
 def append(
     connection: Connection,
     now: float,
-    event: str,
-    user: str | None,
+    event: Event,
+    user: str | None = None,
     device: str | None = None,
     *,
     passed_watch: bool = False,
-    **details: Any,
 ) -> None:
-    row = {"at": now, "event": event, "user_name": user, "device_id": device, "details": details}
+    details: dict[str, Any] = {}
+    for key, value in msgspec.to_builtins(event).items():
+        details |= value if key == "rule" else {key: value}
+    row = {"at": now, "event": details.pop("event"), "user_name": user, "device_id": device, "details": details}
     connection.execute(audit.insert(), row | {"passed_watch": passed_watch or None})
 
 

@@ -1,7 +1,8 @@
-"""Enrolled devices and their records.
+"""Enrolled devices and their profiles.
 
-A device's row says whose it is, how it is judged and how often it has failed. Its record is the profile as the suite
-enrolled it, blinded under a key that is not in the store. The carrier finds a device by its TLS key's fingerprint.
+A device's row is its identity: whose it is, the fingerprint of the TLS key by which the carrier finds it, how it is
+judged and how often it has failed. Apart from that stands its profile, as the suite enrolled it, blinded under a key
+that is not in the store.
 """
 
 import hashlib
@@ -13,13 +14,13 @@ from typing import Any, NamedTuple
 import msgspec
 from sqlalchemy import Connection, Row, bindparam, select
 
+from ppia.decisions.judgement import Tally
 from ppia.errors import Denied, ProtocolError
 from ppia.features.policy import Policy, PolicyShape, Rule
 from ppia.suites.interface import Fields
-from ppia_carrier.lockout import Counters, Strikes
 from ppia_carrier.store import audit, invitations, ledger
 from ppia_carrier.store.database import StoreError
-from ppia_carrier.store.schema import devices, policies, records
+from ppia_carrier.store.schema import devices, policies, profiles
 
 ID_PATTERN = re.compile(r"d-[0-9a-f]{16}")
 
@@ -29,7 +30,7 @@ _RULE = select(policies.c.rule).where(policies.c.id == devices.c.policy_id).scal
 _WITH_RULE = select(devices, _RULE.label("rule"))
 _BY_KEY = _WITH_RULE.where(devices.c.key_fingerprint == bindparam("key"))
 _BY_KEY_LOCKED = _BY_KEY.with_for_update(of=devices)
-_WITH_RECORD = _BY_KEY.add_columns(records.c.features, records.c.checksum).join_from(devices, records)
+_WITH_PROFILES = _BY_KEY.add_columns(profiles).join_from(devices, profiles)
 _UPDATE = devices.update().where(devices.c.id == bindparam("device"))
 
 
@@ -37,20 +38,14 @@ class Device(NamedTuple):
     id: str
     user: str
     key_fingerprint: bytes
-    enrolment: bytes
     policy_id: str
     rule: Rule
     thresholds: dict[str, int]
     enrolled_at: float
     last_attempt_at: float | None
     revoked_at: float | None
-    strikes: Strikes
     watch_thresholds: dict[str, int]
-    counters: Counters
-
-    @property
-    def has_watch_thresholds(self) -> bool:
-        return bool(self.rule.watch or self.watch_thresholds)
+    tally: Tally
 
     def policy(self, shape: PolicyShape) -> Policy:
         """What this device is judged by, given the shape that it enrolled under."""
@@ -67,11 +62,15 @@ class Revoked(Denied):
         self.device = device
 
 
+class Profile(NamedTuple):
+    enrolment: bytes  # a random id, from which the key that blinds these features is derived
+    features: dict[str, Fields]
+
+
 class NewEnrolment(NamedTuple):
     key_fingerprint: bytes
-    enrolment: bytes  # a random id, from which the key that blinds this record is derived
     policy_id: str
-    features: dict[str, Fields]
+    profile: Profile
 
 
 def _device(row: Row[Any]) -> Device:
@@ -79,16 +78,14 @@ def _device(row: Row[Any]) -> Device:
         id=row.id,
         user=row.user_name,
         key_fingerprint=row.key_fingerprint,
-        enrolment=row.enrolment,
         policy_id=row.policy_id,
         rule=msgspec.json.decode(row.rule, type=Rule),
         thresholds=row.thresholds,
         enrolled_at=row.enrolled_at,
         last_attempt_at=row.last_attempt_at,
         revoked_at=row.revoked_at,
-        strikes=Strikes(row.failures, row.lockouts, row.locked_at, row.locked_seconds),
         watch_thresholds=row.watch_thresholds or {},
-        counters=msgspec.convert(row.counters or {}, Counters),
+        tally=msgspec.convert(row.counters or {}, Tally),
     )
 
 
@@ -105,11 +102,17 @@ def find(connection: Connection, key_fingerprint: bytes, *, lock: bool = False) 
     return _device(_active(connection.execute(_BY_KEY_LOCKED if lock else _BY_KEY, {"key": key_fingerprint}).first()))
 
 
-def find_with_record(connection: Connection, key_fingerprint: bytes) -> tuple[Device, dict[str, Fields]]:
-    row = _active(connection.execute(_WITH_RECORD, {"key": key_fingerprint}).first())
+def find_with_profile(connection: Connection, key_fingerprint: bytes) -> tuple[Device, Profile]:
+    row = _active(connection.execute(_WITH_PROFILES, {"key": key_fingerprint}).first())
     if hashlib.sha256(row.features).digest() != row.checksum:
-        raise StoreError(f"the record of device {row.id} is damaged; restore the store, or enrol the device again")
-    return _device(row), msgspec.msgpack.decode(row.features, type=dict[str, Fields])
+        raise StoreError(f"the profile of device {row.id} is damaged; restore the store, or enrol the device again")
+    return _device(row), Profile(row.enrolment, msgspec.msgpack.decode(row.features, type=dict[str, Fields]))
+
+
+def add_profile(connection: Connection, device_id: str, profile: Profile) -> None:
+    features = msgspec.msgpack.encode(profile.features)
+    row = {"enrolment": profile.enrolment, "features": features, "checksum": hashlib.sha256(features).digest()}
+    connection.execute(profiles.insert(), row | {"device_id": device_id})
 
 
 def matching(connection: Connection, who: str | None, *, lock: bool = False) -> Iterator[Device]:
@@ -131,57 +134,53 @@ def users(connection: Connection, *, with_revoked: bool) -> Iterator[str]:
     return iter(connection.scalars(query if with_revoked else query.where(devices.c.revoked_at.is_(None))))
 
 
-def save_attempt(connection: Connection, device: Device, now: float) -> None:
-    counters = msgspec.to_builtins(device.counters) or None
-    update(connection, device.id, last_attempt_at=now, counters=counters, **device.strikes._asdict())
+def save_attempt(connection: Connection, device_id: str, tally: Tally, now: float) -> None:
+    counted = tally != Tally()
+    update(connection, device_id, last_attempt_at=now, counters=msgspec.to_builtins(tally) if counted else None)
 
 
 def unlock(connection: Connection, device: Device, now: float) -> None:
-    update(connection, device.id, counters=None, **Strikes()._asdict())
-    audit.append(connection, now, "unlock", device.user, device.id)
+    update(connection, device.id, counters=None)
+    audit.append(connection, now, audit.Unlock(), device.user, device.id)
 
 
 def delete(connection: Connection, device_id: str) -> None:
-    connection.execute(records.delete().where(records.c.device_id == device_id))
+    connection.execute(profiles.delete().where(profiles.c.device_id == device_id))
     connection.execute(devices.delete().where(devices.c.id == device_id))
 
 
-def revoke(connection: Connection, device: Device, now: float, **details: Any) -> None:
+def revoke(connection: Connection, device: Device, now: float, reason: str | None = None) -> None:
     update(connection, device.id, revoked_at=now)
     ledger.record(connection, ledger.Act.REVOKE_DEVICE, device.id, now)
-    audit.append(connection, now, "revoke", device.user, device.id, **details)
+    audit.append(connection, now, audit.Revoke(reason), device.user, device.id)
 
 
 def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key: bytes | None, now: float) -> str:
-    """Spend the invitation, store the record and retire the previous key, together. Returns the device's id."""
+    """Spend the invitation, store the identity and its profile, and retire the previous key. Returns the id."""
     user = invitations.spend(connection, token, now)
     if ledger.key_was_enrolled(connection, new.key_fingerprint):
         raise ProtocolError("this key was enrolled before; every enrolment needs a new one")
     row = connection.execute(_BY_KEY_LOCKED, {"key": previous_key}).first() if previous_key else None
     # A revoked device that was invited again starts afresh, under a new id. Its old id stays revoked.
     previous = _device(row) if row and row.revoked_at is None else None
-    columns: dict[str, Any] = Strikes()._asdict() | {
+    identity = {
         "key_fingerprint": new.key_fingerprint,
-        "enrolment": new.enrolment,
         "policy_id": new.policy_id,
-        "thresholds": {},
-        "watch_thresholds": None,
-        "counters": None,
         "enrolled_at": now,
+        "thresholds": {},
     }
+    event: audit.Event
     if previous and previous.user == user:
-        device_id, event = previous.id, "replace"
-        update(connection, device_id, **columns)
-        connection.execute(records.delete().where(records.c.device_id == device_id))
+        device_id, event = previous.id, audit.Replace()
+        update(connection, device_id, watch_thresholds=None, counters=None, **identity)
+        connection.execute(profiles.delete().where(profiles.c.device_id == device_id))
         ledger.record(connection, ledger.Act.REPLACE_KEY, device_id, now)
     else:
         if previous:
-            revoke(connection, previous, now, reason="enrolled for another user")
-        device_id, event = f"d-{secrets.token_hex(8)}", "enrol"
-        connection.execute(devices.insert(), {"id": device_id, "user_name": user, **columns})
-    features = msgspec.msgpack.encode(new.features)
-    record = {"device_id": device_id, "features": features, "checksum": hashlib.sha256(features).digest()}
-    connection.execute(records.insert(), record)
+            revoke(connection, previous, now, "enrolled for another user")
+        device_id, event = f"d-{secrets.token_hex(8)}", audit.Enrol()
+        connection.execute(devices.insert(), {"id": device_id, "user_name": user, **identity})
+    add_profile(connection, device_id, new.profile)
     ledger.record(connection, ledger.ENROLLED_KEY, new.key_fingerprint.hex(), now)
     audit.append(connection, now, event, user, device_id)
     return device_id

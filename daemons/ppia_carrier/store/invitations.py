@@ -29,7 +29,7 @@ def create(connection: Connection, user: str, now: float, seconds: float) -> byt
     token = secrets.token_bytes(32)
     row = {"token_hash": token_hash(token), "user_name": user, "expires_at": now + seconds}
     connection.execute(invitations.insert(), row)
-    audit.append(connection, now, "invite", user, expires=timestamp(now + seconds))
+    audit.append(connection, now, audit.Invite(timestamp(now + seconds)), user)
     return token
 
 

@@ -10,8 +10,8 @@ import time
 import msgspec
 from sqlalchemy import Connection, select
 
+from ppia.decisions.judgement import Budgets
 from ppia.features.policy import Policy, PolicyShape, Rule
-from ppia_carrier.lockout import LockoutRule
 from ppia_carrier.store import audit, settings
 from ppia_carrier.store.database import serialise
 from ppia_carrier.store.schema import policies
@@ -34,11 +34,6 @@ def in_force(connection: Connection) -> Policy | None:
     return load_all(connection).get(settings.get(connection, settings.POLICY_IN_FORCE) or "")
 
 
-def _audit_rule(connection: Connection, policy_id: str, rule: Rule, was: Rule | None, *, offered: bool) -> None:
-    details = {"policy": policy_id, "offered": offered, **msgspec.to_builtins(rule), "was": msgspec.to_builtins(was)}
-    audit.append(connection, time.time(), "policy", None, **details)
-
-
 def put_in_force(connection: Connection, current: Policy) -> str:
     """Store the policy, and carry its rule over to older shapes as far as it applies. Returns its id."""
     serialise(connection)
@@ -52,21 +47,21 @@ def put_in_force(connection: Connection, current: Policy) -> str:
         row = {"id": current_id, "shape": shape, "rule": msgspec.json.encode(current.rule)}
         connection.execute(policies.insert(), row)
         if stored:  # A store's first policy changes nothing, for nobody could enrol before it.
-            _audit_rule(connection, current_id, current.rule, None, offered=True)
+            audit.append(connection, time.time(), audit.PolicyChange(current_id, True, current.rule, None))
     for policy_id, policy in stored.items():
         rule, offered = policy.following(current).rule, policy_id == current_id
         if rule != policy.rule:
             connection.execute(policies.update().where(policies.c.id == policy_id), {"rule": msgspec.json.encode(rule)})
         if rule != policy.rule or (offered and previous_id not in (None, current_id)):
-            _audit_rule(connection, policy_id, rule, policy.rule, offered=offered)
+            audit.append(connection, time.time(), audit.PolicyChange(policy_id, offered, rule, policy.rule))
     settings.put(connection, settings.POLICY_IN_FORCE, current_id)
     return current_id
 
 
-def audit_lockout(connection: Connection, rule: LockoutRule) -> None:
+def audit_lockout(connection: Connection, rule: Budgets) -> None:
     """Write an audit row if a carrier now limits guesses otherwise than the last one did."""
     serialise(connection)
     stored = settings.get(connection, settings.LOCKOUT_IN_FORCE)
     if stored is not None and (was := msgspec.json.decode(stored)) != rule._asdict():
-        audit.append(connection, time.time(), "lockout", None, **rule._asdict(), was=was)
+        audit.append(connection, time.time(), audit.BudgetsChange(rule._asdict(), was))
     settings.put(connection, settings.LOCKOUT_IN_FORCE, msgspec.json.encode(rule._asdict()).decode())

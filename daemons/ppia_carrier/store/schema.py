@@ -16,7 +16,7 @@ from sqlalchemy import (
     text,
 )
 
-REVISION = "2"
+REVISION = "3"
 
 metadata = MetaData()
 
@@ -50,25 +50,21 @@ devices = Table(
     Column("id", Text, primary_key=True),
     Column("user_name", Text, nullable=False, index=True),
     Column("key_fingerprint", LargeBinary, nullable=False, unique=True),
-    Column("enrolment", LargeBinary, nullable=False),
     Column("policy_id", Text, ForeignKey("policies.id"), nullable=False),
     Column("thresholds", JSON, nullable=False),
     Column("enrolled_at", Double, nullable=False),
     Column("last_attempt_at", Double),
     Column("revoked_at", Double),
-    Column("failures", Integer, nullable=False),
-    Column("lockouts", Integer, nullable=False),
-    Column("locked_at", Double, nullable=False),
-    Column("locked_seconds", Double, nullable=False),
     Column("watch_thresholds", JSON(none_as_null=True)),
-    Column("counters", JSON(none_as_null=True)),  # lockout.Counters, or null while nothing is counted
+    Column("counters", JSON(none_as_null=True)),  # the judgement's Tally, or null while nothing is counted
 )
 
-# A record is large and never changes, so it is kept out of `devices`, whose rows are rewritten at every attempt.
-records = Table(
-    "records",
+# A profile is large and never changes, so it is kept out of `devices`, whose rows are rewritten at every attempt.
+profiles = Table(
+    "profiles",
     metadata,
     Column("device_id", Text, ForeignKey("devices.id"), primary_key=True),
+    Column("enrolment", LargeBinary, primary_key=True),
     Column("features", LargeBinary, nullable=False),
     Column("checksum", LargeBinary, nullable=False),
 )

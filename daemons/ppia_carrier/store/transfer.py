@@ -11,17 +11,16 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-import msgspec
 from sqlalchemy import ColumnElement, Connection, Table, false, select, true
 from sqlalchemy.dialects import postgresql, sqlite
 
 from ppia.errors import BadInput, PpiaError, os_reason
 from ppia.features.policy import Policy
 from ppia.files import folder_lock, replacing
-from ppia_carrier.lockout import Strikes
 from ppia_carrier.store import audit, devices, invitations, ledger, policies, schema, settings
 from ppia_carrier.store.database import Database, StoreError, serialise
 
+_REPEATED = "from the ledger"
 _TABLES = schema.metadata.sorted_tables
 # The order in which sessions take their locks, so that a restore does not deadlock with them.
 _LOCK_ORDER = {"invitations": -2, "devices": -1, "ledger": 1, "audit": 2}
@@ -117,7 +116,7 @@ def _repeat(connection: Connection, entry: ledger.Entry, now: float) -> None:
         if connection.execute(
             schema.applications.delete().where(schema.applications.c.audience == entry.subject)
         ).rowcount:
-            audit.append(connection, now, "remove-application", None, audience=entry.subject, reason="from the ledger")
+            audit.append(connection, now, audit.RemoveApplication(entry.subject, _REPEATED))
         return
     if entry.kind is ledger.Act.REVOKE_USER:
         invitations.withdraw(connection, entry.subject)
@@ -128,11 +127,11 @@ def _repeat(connection: Connection, entry: ledger.Entry, now: float) -> None:
             # The store has the retired key and not its successor. The device is lost like any that enrolled later,
             # and is not revoked: a later backup may bring it back with its new key.
             devices.delete(connection, device.id)
-            audit.append(connection, now, "retire", device.user, device.id, reason="from the ledger")
+            audit.append(connection, now, audit.Retire(_REPEATED), device.user, device.id)
         else:
             invitations.withdraw(connection, device.user)
             devices.update(connection, device.id, revoked_at=entry.at)
-            audit.append(connection, now, "revoke", device.user, device.id, reason="from the ledger")
+            audit.append(connection, now, audit.Revoke(_REPEATED), device.user, device.id)
 
 
 def catch_up(connection: Connection, known: Collection[ledger.Entry], now: float) -> int:
@@ -145,13 +144,6 @@ def catch_up(connection: Connection, known: Collection[ledger.Entry], now: float
     for entry in sorted(missing, key=lambda entry: (entry.kind is ledger.Act.REPLACE_KEY, entry)):
         _repeat(connection, entry, now)
     return len(missing)
-
-
-def _failure_counts(connection: Connection) -> list[dict[str, Any]]:
-    columns = schema.devices.c
-    counted = (columns.failures > 0) | (columns.lockouts > 0) | columns.counters.is_not(None)
-    query = select(columns.key_fingerprint, columns.counters, *(columns[name] for name in Strikes._fields))
-    return [dict(row) for row in connection.execute(query.where(counted)).mappings()]
 
 
 def restore(
@@ -171,18 +163,20 @@ def restore(
     _lock_tables(target)
     if in_use(target) and not replace:
         raise BadInput("the store is not empty; back it up, then add --replace to overwrite it")
-    known, failure_counts = ledger.entries(target) | set(also_known), _failure_counts(target)
+    known, columns = ledger.entries(target) | set(also_known), schema.devices.c
+    tallies = target.execute(
+        select(columns.key_fingerprint, columns.counters).where(columns.counters.is_not(None))
+    ).all()
     policy = policies.in_force(target) or policy
     counts = _copy(backup, target, keep=_KEPT_BY_A_RESTORE)
     settings.bind_to_keys(target, key_check_value)
-    for columns in failure_counts:
-        same_key = schema.devices.c.key_fingerprint == columns.pop("key_fingerprint")
-        target.execute(schema.devices.update().where(same_key), columns)
+    for key, tally in tallies:
+        target.execute(schema.devices.update().where(columns.key_fingerprint == key), {"counters": tally})
     catch_up(target, known, now)
     invitations.withdraw(target)
     target.execute(schema.verdicts.delete())
     policies.put_in_force(target, policy)
-    audit.append(target, now, "restore", None, **msgspec.to_builtins(policy.rule))
+    audit.append(target, now, audit.Restore(policy.rule))
     return counts
 
 

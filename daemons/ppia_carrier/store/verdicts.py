@@ -27,7 +27,7 @@ def register(connection: Connection, audience: str, now: float) -> str:
     connection.execute(
         applications.insert(), {"audience": audience, "secret_hash": _hash(secret), "registered_at": now}
     )
-    audit.append(connection, now, "add-application", None, audience=audience)
+    audit.append(connection, now, audit.AddApplication(audience))
     return secret
 
 
@@ -35,7 +35,7 @@ def unregister(connection: Connection, audience: str, now: float) -> None:
     if not connection.execute(applications.delete().where(applications.c.audience == audience)).rowcount:
         raise BadInput(f"'{audience}' is not registered; see 'ppia-carrier app list'")
     ledger.record(connection, ledger.Act.REMOVE_APPLICATION, audience, now)
-    audit.append(connection, now, "remove-application", None, audience=audience)
+    audit.append(connection, now, audit.RemoveApplication(audience))
 
 
 def registered(connection: Connection) -> dict[str, float]:
@@ -66,9 +66,7 @@ def redeem(connection: Connection, token: str, audience: str, now: float) -> dic
     )
     answer: dict[str, Any] | None = connection.scalar(live.returning(verdicts.c.answer))
     if answer:
-        audit.append(
-            connection, now, "redeem", answer["sub"], answer["device"], audience=audience, verdict=answer["jti"]
-        )
+        audit.append(connection, now, audit.Redeem(audience, answer["jti"]), answer["sub"], answer["device"])
     return answer
 
 

@@ -11,9 +11,8 @@ import msgspec
 from ppia.features.policy import Policy, Rule
 from ppia.features.sets import MAX_IGNORED, BaseSetShape, popularity
 from ppia.features.shapes import Shape
-from ppia.lab.calibration.guesser import Guessing, guess
 from ppia.lab.calibration.population import Column, Population
-from ppia.lab.calibration.rates import Curve, Histograms, Point, ladder, score_feature, score_policy
+from ppia.lab.calibration.rates import Curve, Guessing, Histograms, Point, guess, ladder, score_feature, score_policy
 
 HIGH_GUESSING = 0.1
 _COMMON_SHARE = 0.1

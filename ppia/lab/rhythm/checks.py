@@ -1,13 +1,16 @@
 """What the watch would see and decide for recorded typing, worked out in plaintext."""
 
+import copy
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from ppia.decisions.judgement import Budgets, Outcome, Purpose, Tally, judge
+from ppia.decisions.watch import Answer, Ask, Conduct, Watch
 from ppia.errors import BadInput
-from ppia.features.policy import WATCH_AUDIENCE, Policy
+from ppia.features.policy import Policy
 from ppia.features.sets import SetShape
-from ppia.lab.rhythm.keystrokes import Key, Typing, blocks_of, completed_blocks
+from ppia.lab.rhythm.keystrokes import Completed, Key, Typing, blocks_of, completed_blocks
 from ppia.rhythm import FEATURE
 from ppia.rhythm.blocks import BLOCK_KEYS, Block
 from ppia.rhythm.model import Model
@@ -61,14 +64,40 @@ def profile_of(model: Model, learning: Sequence[Key]) -> list[str]:
     return model.profile(blocks)
 
 
+class PlainDesk:
+    """The agent's watch and the carrier's judgement, with a count of shared traits in place of the protocol."""
+
+    def __init__(self, model: Model, policy: Policy, profile: list[str]) -> None:
+        self._model, self._policy, self._shape = model, policy, rhythm_shape(policy)
+        self.profile = frozenset(self._kept(profile))
+        self._watch, self._tally = Watch(Conduct()), Tally()
+
+    def copy(self) -> "PlainDesk":
+        return copy.deepcopy(self, {id(each): each for each in (self._model, self._policy, *self._watch.window)})
+
+    def _kept(self, traits: list[str]) -> list[str]:
+        """What `shape.prepare` keeps. It is far quicker, because traits need no normalising."""
+        return [trait for trait in traits if trait not in self._shape.ignore][: self._shape.size]
+
+    def score(self, traits: list[str]) -> int:
+        return len(self.profile.intersection(self._kept(traits)))
+
+    def checks(self, blocks: Iterable[Completed]) -> Iterator[Check]:
+        for block, keystrokes, events in blocks:
+            self._watch.typed(block, self._model)
+            if isinstance(action := self._watch.next_action(), Ask):
+                score = self.score(action.traits)
+                judged = judge(self._tally, Purpose.WATCH, {FEATURE: score}, self._policy, Budgets(attempts=0), 0)
+                self._tally = judged.tally
+                self._watch.answered(Answer.ACCEPT if judged.outcome is Outcome.ACCEPT else Answer.REJECT)
+                yield Check(keystrokes, events, score, locked=self._watch.next_action() is not None)
+
+
 def watch_checks(model: Model, policy: Policy, owner: Typing, then: Typing) -> list[Check]:
     """The checks for `owner.later + then.later` against the owner's learning, up to the first lock."""
-    shape, watching = rhythm_shape(policy), policy.for_audience(WATCH_AUDIENCE)
-    score_of = shape.scorer(shape.prepare(profile_of(model, owner.learning)))
-    checks = []
-    for window in windows(model, owner.later + then.later):
-        score = score_of(shape.prepare(window.traits))
-        checks.append(Check(window.keystrokes, window.events, score, not watching.accepts({FEATURE: score})))
-        if checks[-1].locked:
+    desk, checks = PlainDesk(model, policy, profile_of(model, owner.learning)), []
+    for check in desk.checks(completed_blocks(owner.later + then.later)):
+        checks.append(check)
+        if check.locked:
             break
     return checks

@@ -1,6 +1,6 @@
 """How well a model and a policy tell people apart, measured on recorded typing.
 
-A `Trial` scores one set of users once, and can then give the figures for any thresholds. It measures three things:
+`measure` puts one set of users through the daemons' own two machines, and finds three things:
 
 - Takeovers: the owner types OWNER_KEYS of their later typing, and then another user types theirs, without a pause.
 - False locks: each owner types all their later typing. After a lock the reader and the window start empty.
@@ -8,20 +8,19 @@ A `Trial` scores one set of users once, and can then give the figures for any th
 """
 
 import copy
-import itertools
 import math
 import statistics
-from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from ppia.errors import BadInput
-from ppia.features.sets import SetShape
+from ppia.features.policy import Policy
 from ppia.lab.calibration.rates import Histograms
-from ppia.lab.rhythm.checks import windows
-from ppia.lab.rhythm.keystrokes import Key, Typing, blocks_of, completed_blocks, events
-from ppia.rhythm.blocks import BLOCK_KEYS, Block, BlockMaker
+from ppia.lab.rhythm.checks import PlainDesk, rhythm_shape, windows
+from ppia.lab.rhythm.keystrokes import Completed, Key, Typing, blocks_of, completed_blocks, events
+from ppia.rhythm import FEATURE
+from ppia.rhythm.blocks import BLOCK_KEYS, BlockMaker
 from ppia.rhythm.model import Model
 
 OWNER_KEYS = 500
@@ -91,90 +90,61 @@ class Outcomes:
 
 class _User(NamedTuple):
     later: Sequence[Key]
-    profile: frozenset[str]
-    own_scores: list[int]
+    desk: PlainDesk  # nobody has typed at it
+    samples: list[list[str]]
 
 
-class Trial:
-    def __init__(
-        self, model: Model, shape: SetShape, users: Mapping[str, Typing], lowest: int, common: Sequence[str] = ()
-    ) -> None:
-        """Takeovers are followed until a score is below `lowest`, the lowest watch threshold to be asked about.
+def _keys_until_a_lock(desk: PlainDesk, blocks: Iterable[Completed]) -> int | None:
+    return next((check.keystrokes for check in desk.copy().checks(blocks) if check.locked), None)
 
-        `common` is the guesser's traits. By default they are the most common ones in these users' own profiles.
-        """
-        self._model, self._shape = model, shape
-        self._ignored = frozenset(shape.ignore)
-        self.left_out: list[str] = []
-        self._users: list[_User] = []
-        self._scores = Histograms()
-        samples = []
-        for name, typing in users.items():
-            learnt, own = blocks_of(typing.learning), [self._kept(w.traits) for w in windows(model, typing.later)]
-            if len(learnt) < model.window_blocks or not own:
-                self.left_out.append(name)
-                continue
-            profile = frozenset(self._kept(model.profile(learnt)))
-            self._users.append(_User(typing.later, profile, [len(profile.intersection(each)) for each in own]))
-            samples.append(own)
-        if len(self._users) < 2:
-            raise BadInput(
-                f"a takeover needs two users with {model.window_blocks * BLOCK_KEYS} keys of text in both halves of "
-                f"their sessions, and there are {len(self._users)}"
-            )
 
-        guess = common or shape.typical([tuple(user.profile) for user in self._users])
-        self._guesses = [len(user.profile.intersection(guess)) for user in self._users]
-        self._takeovers: list[list[tuple[int, int]]] = []
-        for number, owner in enumerate(self._users):
-            others = [(number + step) % len(samples) for step in range(1, min(len(samples), MOST_STRANGERS + 1))]
-            self._scores.genuine.update(owner.own_scores)
-            self._scores.impostor.update(len(owner.profile.intersection(w)) for other in others for w in samples[other])
-            self._takeovers += self._taken_over(owner, [self._users[other] for other in others], lowest)
+def _takeovers(owner: _User, strangers: Iterable[_User]) -> Iterator[float]:
+    """The owner's part is worked out only once."""
+    desk, maker, lead = owner.desk.copy(), BlockMaker(), owner.later[:OWNER_KEYS]
+    list(desk.checks(completed_blocks(lead, maker)))
+    left_at = max(event.microseconds for event in events(lead))
+    for stranger in strangers:
+        blocks = completed_blocks(stranger.later[:FOLLOWED_KEYS], copy.deepcopy(maker), left_at)
+        yield _keys_until_a_lock(desk, blocks) or math.inf
 
-    def _kept(self, traits: list[str]) -> list[str]:
-        """What `shape.prepare` keeps. It is far quicker, because traits need no normalising."""
-        return list(itertools.islice(itertools.filterfalse(self._ignored.__contains__, traits), self._shape.size))
 
-    def _score(self, owner: _User, traits: list[str]) -> int:
-        return len(owner.profile.intersection(self._kept(traits)))
+def _false_locks(owner: _User) -> int:
+    locks = typed = 0
+    while keys := _keys_until_a_lock(owner.desk, completed_blocks(owner.later[typed:])):
+        locks, typed = locks + 1, typed + keys
+    return locks
 
-    def _taken_over(self, owner: _User, strangers: Iterable[_User], lowest: int) -> Iterator[list[tuple[int, int]]]:
-        """For each stranger, the (keystrokes, score) of each check. The owner's part is worked out only once."""
-        model, maker, lead = self._model, BlockMaker(), owner.later[:OWNER_KEYS]
-        before = [each.block for each in completed_blocks(lead, maker)]
-        left_at = max(event.microseconds for event in events(lead))
-        for stranger in strangers:
-            history: deque[Block] = deque(before, maxlen=model.history_blocks)
-            checks = []
-            for block, keystrokes, _ in completed_blocks(stranger.later[:FOLLOWED_KEYS], copy.deepcopy(maker), left_at):
-                history.append(block)
-                if len(history) >= model.window_blocks:
-                    checks.append((keystrokes, self._score(owner, model.traits(history))))
-                    if checks[-1][1] < lowest:
-                        break
-            yield checks
 
-    def _false_locks(self, owner: _User, watch_at_least: int) -> int:
-        if min(owner.own_scores) >= watch_at_least:
-            return 0
-        locks = typed = 0
-        while True:
-            rest = (owner.later[row] for row in range(typed, len(owner.later)))
-            lock = next((w for w in windows(self._model, rest) if self._score(owner, w.traits) < watch_at_least), None)
-            if lock is None:
-                return locks
-            locks, typed = locks + 1, typed + lock.keystrokes
+def measure(
+    model: Model, policy: Policy, typing: Mapping[str, Typing], common: Sequence[str] = ()
+) -> tuple[Outcomes, list[str]]:
+    """Also returns the users who typed too little.
 
-    def outcomes(self, at_least: int, watch_at_least: int) -> Outcomes:
-        refused = sum(count for score, count in self._scores.genuine.items() if score < at_least)
-        accepted = sum(count for score, count in self._scores.impostor.items() if score >= at_least)
-        return Outcomes(
-            self._shape.size,
-            self._scores,
-            [(refused, accepted, sum(score >= at_least for score in self._guesses))],
-            [next((keys for keys, score in checks if score < watch_at_least), math.inf) for checks in self._takeovers],
-            len(self._users),
-            sum(len(user.later) for user in self._users),
-            sum(self._false_locks(user, watch_at_least) for user in self._users),
+    `common` is the guesser's traits. By default they are the most common ones in these users' own profiles.
+    """
+    users, left_out, scores, locks = [], [], Histograms(), list[float]()
+    for name, (learning, later) in typing.items():
+        learnt, samples = blocks_of(learning), [window.traits for window in windows(model, later)]
+        if len(learnt) < model.window_blocks or not samples:
+            left_out.append(name)
+        else:
+            users.append(_User(later, PlainDesk(model, policy, model.profile(learnt)), samples))
+    if len(users) < 2:
+        raise BadInput(
+            f"a takeover needs two users with {model.window_blocks * BLOCK_KEYS} keys of text in both halves of "
+            f"their sessions, and there are {len(users)}"
         )
+    for number, owner in enumerate(users):
+        others = [users[(number + step) % len(users)] for step in range(1, min(len(users), MOST_STRANGERS + 1))]
+        scores.genuine.update(map(owner.desk.score, owner.samples))
+        scores.impostor.update(owner.desk.score(sample) for other in others for sample in other.samples)
+        locks += _takeovers(owner, others)
+    shape, at_least = rhythm_shape(policy), policy.rule.thresholds[FEATURE]
+    guess = list(map(str, common or shape.typical([tuple(user.desk.profile) for user in users])))
+    verdicts = (
+        sum(count for score, count in scores.genuine.items() if score < at_least),
+        sum(count for score, count in scores.impostor.items() if score >= at_least),
+        sum(user.desk.score(guess) >= at_least for user in users),
+    )
+    typed, false_locks = sum(len(user.later) for user in users), sum(map(_false_locks, users))
+    return Outcomes(shape.size, scores, [verdicts], locks, len(users), typed, false_locks), left_out

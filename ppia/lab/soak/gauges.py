@@ -15,7 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from ppia.client import AsyncClient
 from ppia.errors import PpiaError, Unavailable
-from ppia.lab.soak.checker import Checker
+from ppia.lab.soak.population import Checker
 from ppia.lab.soak.rig import Rig
 from ppia.lab.trial.sandbox import TrialCarrier
 

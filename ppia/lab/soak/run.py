@@ -7,10 +7,9 @@ from typing import Any
 import trio
 
 from ppia.errors import Denied, Unavailable
-from ppia.lab.soak.checker import Checker
 from ppia.lab.soak.gauges import Reading, Timeline, percentiles
-from ppia.lab.soak.load import drive
-from ppia.lab.soak.rig import Rig
+from ppia.lab.soak.population import Checker
+from ppia.lab.soak.rig import Rig, drive
 from ppia.tasks import open_nursery
 
 Report = dict[str, Any]

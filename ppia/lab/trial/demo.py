@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ppia.errors import PpiaError
-from ppia.features.policy import WATCH_AUDIENCE
 from ppia.features.policy_file import load_policy
 from ppia.lab.rhythm import invented
 from ppia.lab.trial.replay import describe, replay
@@ -119,7 +118,7 @@ def show_takeover() -> Iterator[str]:
     suites_for(policy.shape)
     owner, stranger = invented.Typist(invented.OWNER), invented.Typist(invented.STRANGER)
     learning, own = owner.keys(load_model(SHIPPED_MODEL).enough_blocks * BLOCK_KEYS * 5 // 4), owner.keys(500)
-    lowest = policy.for_audience(WATCH_AUDIENCE).rule.thresholds[FEATURE]
+    lowest = policy.for_watch().rule.thresholds[FEATURE]
     yield f"An invented owner types until the agent has learnt their rhythm, then {len(own)} keys more, and leaves."
     yield f"An invented stranger types on. The carrier scores typing that it never sees; below {lowest} means lock."
     yield "Starting a keyboard reader, an agent and a carrier...\n"

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ppia.decisions.judgement import WATCH_AUDIENCE
 from ppia.errors import Unavailable
-from ppia.features.policy import WATCH_AUDIENCE
 from ppia.lab.rhythm.keystrokes import Key, completed_blocks, events
 from ppia.lab.trial.sandbox import UNLIMITED, Sandbox, TrialAgent, TrialCarrier, TrialReader, toml_text
 from ppia.rhythm import FEATURE

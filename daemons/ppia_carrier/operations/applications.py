@@ -1,0 +1,53 @@
+"""The keys that sign verdicts, and the applications that may redeem them."""
+
+import time
+from typing import Any
+
+from sqlalchemy import Connection
+
+from ppia.decisions.judgement import Purpose
+from ppia.errors import BadInput
+from ppia_carrier.keys import Keys
+from ppia_carrier.operations import names
+from ppia_carrier.operations.site import Site
+from ppia_carrier.store import audit, verdicts
+
+
+def key_set(site: Site) -> dict[str, Any]:
+    return Keys.load(site.config.keys).signer.key_set(time.time())
+
+
+def rotate_key(site: Site, *, compromised: bool) -> str:
+    """Returns the id of the key that signs from now on."""
+    # The store comes first: trying again after its error must not rotate twice, and outrun saved key sets.
+    with site.transaction(write=True) as connection:
+        key_id = Keys.load(site.config.keys).signer.rotate(time.time(), compromised=compromised)
+        audit.append(connection, time.time(), audit.RotateKey(key_id, compromised))
+    return key_id
+
+
+def _checked(site: Site, connection: Connection, given: str) -> str:
+    audience = names.checked_name(given, "an audience")
+    if others := names.look_alikes([audience], verdicts.registered(connection))[audience]:
+        site.warn(names.describe(audience, others))
+    return audience
+
+
+def add(site: Site, given: str) -> tuple[str, str]:
+    """Returns the audience and its secret."""
+    with site.transaction(write=True) as connection:
+        if Purpose.of(audience := _checked(site, connection, given)) is Purpose.WATCH:
+            raise BadInput(f"'{audience}' is the watch's audience, which has laxer thresholds; choose another")
+        return audience, verdicts.register(connection, audience, time.time())
+
+
+def remove(site: Site, given: str) -> str:
+    with site.transaction(write=True) as connection:
+        verdicts.unregister(connection, audience := _checked(site, connection, given), time.time())
+    site.copy_ledger()
+    return audience
+
+
+def registered(site: Site) -> dict[str, float]:
+    with site.transaction(write=False) as connection:
+        return verdicts.registered(connection)

@@ -1,0 +1,180 @@
+"""Users and their devices: inviting, listing, revoking, unlocking, and one device's own thresholds."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from sqlalchemy import Connection
+
+from ppia.clock import timestamp
+from ppia.errors import BadInput
+from ppia.features.policy import Policy, PolicyShape
+from ppia.features.policy_file import check_threshold, load_policy, threshold_warnings
+from ppia.inputs.names import unknown_name
+from ppia.wire.invitation import Invitation, encode_invitation
+from ppia_carrier.keys import Keys
+from ppia_carrier.operations import names
+from ppia_carrier.operations.site import Site
+from ppia_carrier.store import audit, devices, invitations, ledger, policies
+from ppia_carrier.store.devices import Device
+
+
+class Invited(NamedTuple):
+    user: str
+    invitation: str
+    expires: str
+    other_spellings: list[str]
+
+
+class Revocation(NamedTuple):
+    user: str
+    revoked: list[str]
+    invitations_withdrawn: int
+    still_active: list[str]
+    other_spellings: list[str]
+
+    def __str__(self) -> str:
+        withdrawn = f"; invitations withdrawn: {self.invitations_withdrawn}" if self.invitations_withdrawn else ""
+        left = f" Still active for {self.user}: {', '.join(self.still_active)}." if self.still_active else ""
+        return f"Revoked {', '.join(self.revoked) or 'no device'}{withdrawn}.{left}"
+
+
+def _nobody(who: str, others: list[str]) -> BadInput:
+    advice = names.describe(who, others) if others else "see 'ppia-carrier devices'"
+    return BadInput(f"'{who}' is neither an active device nor a user who has one; {advice}")
+
+
+def _user_and_spellings(site: Site, who: str) -> tuple[str, list[str]]:
+    """The user whom `who` names or whose device it is, and the other spellings of that user.
+
+    This reads every name, so it has a transaction of its own that keeps no decision waiting.
+    """
+    with site.transaction(write=False) as connection:
+        user = next((device.user for device in devices.matching(connection, who)), who)
+        return user, names.other_users(connection, [user])[user]
+
+
+def _active(connection: Connection, who: str) -> list[Device]:
+    return [device for device in devices.matching(connection, who, lock=True) if device.revoked_at is None]
+
+
+def invite(site: Site, given: Sequence[str], seconds: float) -> list[Invited]:
+    users, now = [names.checked_name(user, "a user's name") for user in given], time.time()
+    if any(devices.ID_PATTERN.fullmatch(user.lower()) for user in users):
+        raise BadInput("that is a device's id; invite its user instead")
+    address, authority = str(site.config.address), Keys.load(site.config.keys).authority.certificate_der
+    with site.transaction(write=False) as connection:
+        others = names.other_users(connection, users)
+    with site.transaction(write=True) as connection:
+        tokens = [invitations.create(connection, user, now, seconds) for user in users]
+    for user in filter(others.get, users):
+        site.warn(f"{names.describe(user, others[user])}; revoking one leaves the other")
+    return [
+        Invited(user, encode_invitation(Invitation(address, authority, token)), timestamp(now + seconds), others[user])
+        for user, token in zip(users, tokens, strict=True)
+    ]
+
+
+def _describe(device: Device, shape: PolicyShape, current: PolicyShape, now: float) -> dict[str, Any]:
+    tally = device.tally
+    locked_for = math.ceil(tally.strikes.locked_for(now))
+    return {
+        "device": device.id,
+        "user": device.user,
+        "state": "revoked" if device.revoked_at else "locked" if locked_for else "active",
+        "suite": shape.suite,
+        "enrolled": timestamp(device.enrolled_at),
+        "last_attempt": timestamp(device.last_attempt_at) if device.last_attempt_at else None,
+        "failures": tally.strikes.failures,
+        "locked_for": locked_for,
+        "due_for_re_enrolment": shape != current and not device.revoked_at,
+        "thresholds": device.thresholds,
+        "watch_thresholds": device.watch_thresholds,
+        "failures_today": tally.failures.total(now),
+        "near_misses_today": tally.near_misses.total(now),
+        "watch_failures_today": tally.watch_failures.total(now),
+        "watch_locked_for": math.ceil(tally.watch_strikes.locked_for(now)),
+    }
+
+
+def list_devices(site: Site, who: str | None) -> Iterator[dict[str, Any]]:
+    current, now = load_policy(site.config.policy).shape, time.time()
+    with site.transaction(write=False) as connection:
+        stored = policies.load_all(connection)
+        for device in devices.matching(connection, names.checked_selection(site, connection, who)):
+            yield _describe(device, stored[device.policy_id].shape, current, now)
+
+
+def history(site: Site, who: str | None, since: float | None, last: int | None) -> Iterator[dict[str, Any]]:
+    """The audit log, oldest first."""
+    with site.transaction(write=False) as connection:
+        yield from audit.entries(connection, who=names.checked_selection(site, connection, who), since=since, last=last)
+
+
+def revoke(site: Site, who: str) -> Revocation:
+    """Shut out one device, or all of a user's. Either way the user's unused invitations are withdrawn."""
+    who, now = names.checked_who(who), time.time()
+    user, others = _user_and_spellings(site, who)
+    with site.transaction(write=True) as connection:
+        # A device that is learning holds an invitation, and would enrol whoever has it now. The invitations go first,
+        # so that an enrolment that is spending one finishes, and its device is then found.
+        withdrawn = invitations.withdraw(connection, user)
+        active = _active(connection, user)
+        found = [device for device in active if who in (device.user, device.id)]
+        if not found and not (withdrawn and who == user):
+            raise _nobody(who, others)
+        if who == user:
+            ledger.record(connection, ledger.Act.REVOKE_USER, user, now)
+        if withdrawn:
+            audit.append(connection, now, audit.Withdraw(withdrawn), user)
+        for device in found:
+            devices.revoke(connection, device, now)
+    site.copy_ledger()
+    left = [device.id for device in active if device not in found]
+    done = Revocation(user, [device.id for device in found], withdrawn, left, others)
+    if others:
+        advice = f"{names.describe(user, others)}; if that is the same person, revoke it too"
+        if not found:  # A script that removes someone who leaves looks only at the exit status.
+            raise BadInput(f"{done} But {advice}")
+        site.warn(advice)
+    return done
+
+
+def unlock(site: Site, who: str) -> list[str]:
+    """Returns the ids of the devices whose tallies were cleared."""
+    user, others = _user_and_spellings(site, who := names.checked_who(who))
+    with site.transaction(write=True) as connection:
+        if not (found := _active(connection, who)):
+            raise _nobody(who, others)
+        for device in found:
+            devices.unlock(connection, device, time.time())
+    if others and who == user:
+        site.warn(names.describe(user, others))
+    return [device.id for device in found]
+
+
+def set_thresholds(
+    site: Site, device_id: str, given: Mapping[str, int], *, watch: bool, clear: bool
+) -> tuple[Device, Policy]:
+    """Returns the device, and what now judges it."""
+    device_id = names.checked_who(device_id)
+    with site.transaction(write=True) as connection:
+        before = next((each for each in _active(connection, device_id) if each.id == device_id), None)
+        if before is None:
+            raise BadInput(f"'{device_id}' is not the id of an active device; see 'ppia-carrier devices'")
+        shape = policies.load_shape(connection, before.policy_id)
+        for name, threshold in given.items():
+            if name not in shape.features:
+                raise unknown_name("this device", "feature", name, shape.features)
+            check_threshold(shape.features[name], threshold, watch=watch)
+        own = {} if clear and not watch else before.thresholds
+        own_watch = {} if clear else before.watch_thresholds
+        own, own_watch = (own, {**own_watch, **given}) if watch else ({**own, **given}, own_watch)
+        device = before._replace(thresholds=own, watch_thresholds=own_watch)
+        if device != before:
+            devices.update(connection, device.id, thresholds=own, watch_thresholds=own_watch or None)
+            audit.append(connection, time.time(), audit.Thresholds(own, own_watch), device.user, device.id)
+    for warning in threshold_warnings(device.policy(shape)):
+        site.warn(warning)
+    return device, device.policy(shape)

@@ -1,0 +1,84 @@
+"""All that passes between the reader and an agent, as frames on the reader's Unix socket.
+
+The agent opens with `Hello`. No message has room for a key or for the time of one.
+"""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import DecodeError, Meta, Struct, msgpack
+
+from ppia.errors import BadInput
+
+VERSION = 1
+SYSTEM_SOCKET = Path("/run/ppia-keyboard.sock")
+SHORTEST_PAUSE = 0.1
+
+
+def activity_interval(pause: float) -> float:
+    """Activity is reported on a coarse, fixed beat, so that the reports do not time any key."""
+    return min(5.0, pause / 4)
+
+
+class _Message(Struct, frozen=True, tag_field="type", tag=str.lower):
+    pass
+
+
+class Hello(_Message, frozen=True):
+    version: int
+    uid: Annotated[int, Meta(ge=0, lt=2**32)]  # the person whom this agent serves
+    pause: Annotated[float, Meta(ge=SHORTEST_PAUSE, le=2**32)]  # this many idle seconds are a break
+
+
+class Restart(_Message, frozen=True):
+    """The agent has emptied its window, so the unfinished block must go too. The answer is `Break("restart")`."""
+
+
+class State(_Message, frozen=True):
+    """Sent after `Hello` and whenever it changes."""
+
+    statistics: int  # the version of what a block's sums mean
+    keyboards: int
+    session: Literal["active", "locked", "away", "unknown"]  # that of the agent's person
+
+
+class Activity(_Message, frozen=True):
+    """A key or a pointer moved since the last beat."""
+
+
+class Sums(_Message, frozen=True):
+    """One finished block."""
+
+    sums: list[float]
+    counts: list[Annotated[int, Meta(ge=0, le=2**32)]]
+
+
+class Break(_Message, frozen=True):
+    """Whoever types next may be someone else."""
+
+    cause: Literal["pause", "session", "restart"]
+
+
+class Refusal(_Message, frozen=True):
+    detail: str
+
+
+FromReader = State | Activity | Sums | Break | Refusal
+
+
+def frame(message: FromReader) -> bytes:
+    payload = msgpack.encode(message)
+    return len(payload).to_bytes(4) + payload
+
+
+def take_request(received: bytearray) -> Hello | Restart | None:
+    """Remove the first whole frame that an agent has sent. For two messages, `ppia.wire` would be much to audit."""
+    end = 4 + int.from_bytes(received[:4])
+    if len(received) < min(end, 256):
+        return None
+    try:
+        request: Hello | Restart = msgpack.decode(received[4:end], type=Hello | Restart)
+    except (DecodeError, UnicodeError) as error:
+        raise BadInput(f"the agent's message is malformed: {error}") from None
+    del received[:end]
+    return request

@@ -1,0 +1,314 @@
+"""The reader: keys go in, and only each block's sums and counts come out.
+
+It is one loop that sleeps until a device, logind or an agent has something to say. Keys are counted only while an agent
+listens for the person whose session is active and unlocked on the seat. Any other key is read and dropped.
+
+There is one unfinished block for all listeners, and it is never sent. If each agent had its own, two blocks that began
+one key apart would give that key away.
+"""
+
+import pwd
+import selectors
+import signal
+import socket
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+from ppia.clock import SuspendDetector, boot_seconds
+from ppia.errors import BadInput, PpiaError, os_reason
+from ppia.rhythm.blocks import STATISTICS_VERSION, BlockMaker
+from ppia.service.logs import log, start_logging
+from ppia.service.process import ServiceManager, forbid_core_dumps, listening
+from ppia_reader import devices
+from ppia_reader import messages as m
+from ppia_reader.devices import Device, EchoFilter, Place
+from ppia_reader.logind import SLEEP, Logind, LogindError, Session
+
+GUARD_PREFIX = "ppia-guard-"
+MAX_LISTENERS = 64
+_SEND_SECONDS = 5.0
+_LOGIND_RETRY_SECONDS = 2.0
+
+
+@dataclass(eq=False)
+class _Listener:
+    connection: socket.socket
+    received: bytearray = field(default_factory=bytearray)
+    hello: m.Hello | None = None
+    told: m.State | None = None
+
+
+def _account_name(uid: int) -> str:
+    try:
+        return pwd.getpwuid(uid).pw_name
+    except KeyError:
+        return str(uid)
+
+
+def may_listen(peer: int, person: int) -> bool:
+    """The socket's permissions say who may connect. This says whose typing they may then ask for."""
+    if peer in (0, person):
+        return True
+    return _account_name(peer) in (f"{GUARD_PREFIX}{_account_name(person)}", f"{GUARD_PREFIX}{person}")
+
+
+class Reader:
+    def __init__(self, servers: Sequence[socket.socket], paths: Sequence[Path], seat: str) -> None:
+        self._paths, self._seat = paths, seat
+        self._selector = selectors.DefaultSelector()
+        self._listeners: list[_Listener] = []
+        self._devices: dict[Place, Device] = {}
+        self._unreadable: set[Place] = set()
+        self._resting: list[Device] = []
+        self._logind: Logind | None = None
+        self._logind_fault = ""
+        self._session: Session | None = None
+        self._is_rehearsal = False
+        self._suspend = SuspendDetector()
+        self._maker, self._echoes = BlockMaker(), EchoFilter()
+        self._timers: dict[Callable[[], None], float] = {}
+        for server in servers:
+            server.setblocking(False)
+            self._on_readable(server, partial(self._accept, server))
+        self._folders = devices.FolderChanges([path.parent for path in paths] or [devices.NODES, devices.UDEV_DATA])
+        self._on_readable(self._folders, self._find_devices)
+        self._follow_logind()
+        # Someone who plays events into FIFOs, on a machine without logind, has no sessions to keep apart.
+        self._is_rehearsal = self._logind is None and bool(paths) and all(path.is_fifo() for path in paths)
+        if self._is_rehearsal:
+            self._timers.clear()
+            log.info("reading only FIFOs, so every agent that may listen gets what they hold")
+        self._find_devices()
+
+    def _on_readable(self, source: Any, action: Callable[[], None]) -> None:
+        self._selector.register(source, selectors.EVENT_READ, action)
+
+    def run(self, manager: ServiceManager) -> None:
+        def feed_watchdog() -> None:
+            manager.notify("WATCHDOG=1")
+            self._timers[feed_watchdog] = boot_seconds() + manager.watchdog_seconds / 3
+
+        if manager.watchdog_seconds:
+            feed_watchdog()
+        manager.notify("READY=1", "STATUS=reading")
+        while True:
+            ready = self._selector.select(min(self._timers.values()) - boot_seconds() if self._timers else None)
+            if self._suspend.happened():
+                self._break("session")
+            for action in [action for action, due in self._timers.items() if due <= boot_seconds()]:
+                if self._timers.pop(action, None) is not None:
+                    action()
+            # logind goes first, so that no key is counted under a session that has just been locked or left.
+            for key, _ in sorted(ready, key=lambda each: each[0].fileobj is not self._logind):
+                if self._selector.get_map().get(key.fd) is key:  # an earlier action may have closed it
+                    key.data()
+            for listener in list(self._listeners):
+                if listener.hello and (state := self._state_for(listener.hello.uid)) != listener.told:
+                    listener.told = state
+                    self._send(listener, state)
+
+    # Whose typing it is.
+
+    def _follow_logind(self) -> None:
+        try:
+            changed: set[str] = set()
+            if self._logind is None:
+                self._logind = Logind()
+                self._on_readable(self._logind, self._follow_logind)
+                self._logind.subscribe()
+                changed.add(SLEEP)  # anything may have happened while we could not hear
+            while changed := changed | self._logind.changes():
+                now = next((each for each in self._logind.sessions() if each.seat == self._seat and each.active), None)
+                if now != self._session or SLEEP in changed or (now and now.path in changed):
+                    self._break("session")
+                self._session, changed = now, set()
+            self._logind_fault = ""
+        except LogindError as error:
+            if str(error) != self._logind_fault:
+                log.warning("%s; without it no keyboard's typing is handed on", error)
+            self._logind_fault = str(error)
+            self._break("session")
+            if self._logind:
+                self._selector.unregister(self._logind)
+                self._logind.close()
+            self._logind = self._session = None
+            self._timers[self._follow_logind] = boot_seconds() + _LOGIND_RETRY_SECONDS
+
+    def _session_of(self, uid: int) -> Literal["active", "locked", "away", "unknown"]:
+        if self._logind is None:
+            return "active" if self._is_rehearsal else "unknown"
+        if self._session is None or self._session.uid != uid:
+            return "away"
+        return "locked" if self._session.locked else "active"
+
+    def _state_for(self, uid: int) -> m.State:
+        return m.State(STATISTICS_VERSION, sum(place.is_keyboard for place in self._devices), self._session_of(uid))
+
+    def _audience(self) -> list[_Listener]:
+        """The agents that may hear of what is typed now."""
+        return [each for each in self._listeners if each.hello and self._session_of(each.hello.uid) == "active"]
+
+    def _break(self, cause: Literal["pause", "session"]) -> None:
+        for listener in self._audience():
+            self._send(listener, m.Break(cause))
+        self._forget_keys()
+        if cause == "session":
+            # Keys that still wait in the kernel were typed before the change: at the lock screen, perhaps.
+            for device in self._devices.values():
+                device.discard_waiting()
+
+    def _forget_keys(self) -> None:
+        self._maker, self._echoes = BlockMaker(), EchoFilter()
+
+    # The devices.
+
+    def _find_devices(self) -> None:
+        self._folders.rearm()
+        present = set(devices.named_places(self._paths) if self._paths else devices.seat_places(self._seat))
+        for place in self._devices.keys() - present:
+            self._drop(self._devices[place])
+        self._unreadable &= present
+        for place in present - self._devices.keys():
+            self._open(place)
+
+    def _open(self, place: Place) -> None:
+        try:
+            device = Device(place)
+        except OSError as error:
+            if place not in self._unreadable:
+                log.warning("cannot read %s as an input device: %s", place.path, os_reason(error))
+            self._unreadable.add(place)
+            return
+        self._devices[place] = device
+        self._on_readable(device, partial(self._read, device))
+
+    def _close(self, device: Device) -> None:
+        if device in self._resting:
+            self._resting.remove(device)
+        else:
+            self._selector.unregister(device)
+        device.close()
+
+    def _drop(self, device: Device) -> None:
+        self._close(self._devices.pop(device.place))
+        if device.place.is_keyboard:
+            self._maker.interrupt()  # a key that was down will never come up
+            self._echoes = EchoFilter()
+
+    def _read(self, device: Device) -> None:
+        try:
+            data = device.read()
+        except EOFError:
+            # A FIFO reads as ended for ever once its writer has left. Opened anew, it waits for the next.
+            self._open(self._devices.pop(device.place).place)
+            self._close(device)
+            return
+        except OSError:  # unplugged, or gone over a suspend. Left open, it would keep the loop spinning
+            self._drop(device)
+            return
+        if not device.place.is_keyboard:
+            # A mouse can report a thousand times a second, and once in each beat says as much.
+            device.discard_waiting()
+            self._selector.unregister(device)
+            self._resting.append(device)
+            self._note_activity()
+            return
+        if not (audience := self._audience()):
+            return
+        keys, active = device.parse(data)
+        for key in keys:
+            if key is None:
+                self._maker.interrupt()
+            elif self._echoes.is_new(device.place, key):
+                for block in (self._maker.press if key.down else self._maker.release)(key.code, key.microseconds):
+                    for listener in audience:
+                        self._send(listener, m.Sums(list(block.sums), list(block.counts)))
+        if active:
+            self._note_activity()
+
+    def _note_activity(self) -> None:
+        now = boot_seconds()
+        pause = min((each.hello.pause for each in self._audience() if each.hello), default=60.0)
+        beat = m.activity_interval(pause)
+        next_beat = (now // beat + 1) * beat
+        # A report may be waiting for a slower beat, from before an agent with a shorter pause came.
+        self._timers[self._report_activity] = min(next_beat, self._timers.get(self._report_activity, next_beat))
+        self._timers[self._end_of_pause] = now + pause
+
+    def _report_activity(self) -> None:
+        for listener in self._audience():
+            self._send(listener, m.Activity())
+        while self._resting:
+            device = self._resting.pop()
+            self._on_readable(device, partial(self._read, device))
+
+    def _end_of_pause(self) -> None:
+        self._break("pause")
+
+    # The agents.
+
+    def _accept(self, server: socket.socket) -> None:
+        with suppress(BlockingIOError, ConnectionError):
+            connection = server.accept()[0]
+            if len(self._listeners) >= MAX_LISTENERS:
+                connection.close()
+                return
+            connection.settimeout(_SEND_SECONDS)
+            self._listeners.append(_Listener(connection))
+            self._on_readable(connection, partial(self._hear, self._listeners[-1]))
+
+    def _hear(self, listener: _Listener) -> None:
+        try:
+            if not (data := listener.connection.recv(4096)):
+                raise ConnectionResetError
+            listener.received += data
+            while message := m.take_request(listener.received):
+                self._obey(listener, message)
+        except PpiaError as error:
+            self._send(listener, m.Refusal(str(error)))
+            self._hang_up(listener)
+        except OSError:
+            self._hang_up(listener)
+
+    def _obey(self, listener: _Listener, message: m.Hello | m.Restart) -> None:
+        peer = listener.connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)[4:8]  # after the pid
+        if isinstance(message, m.Restart):
+            self._send(listener, m.Break("restart"))
+        elif message.version != m.VERSION:
+            raise BadInput("it is of another release than this agent; restart both")
+        elif not self._is_rehearsal and not may_listen(int.from_bytes(peer, sys.byteorder), message.uid):
+            raise BadInput(f"this agent's account is neither that person's nor {GUARD_PREFIX}{message.uid}")
+        else:
+            listener.hello = message
+        if listener in self._audience():
+            self._forget_keys()
+
+    def _send(self, listener: _Listener, message: m.FromReader) -> None:
+        try:
+            listener.connection.sendall(m.frame(message), socket.MSG_NOSIGNAL)
+        except OSError:  # it has left, or stopped reading. When it comes back, it starts with an empty window
+            self._hang_up(listener)
+
+    def _hang_up(self, listener: _Listener) -> None:
+        if listener in self._listeners:
+            self._listeners.remove(listener)
+            self._selector.unregister(listener.connection)
+            listener.connection.close()
+
+
+def run_reader(paths: Sequence[Path], socket_path: Path, seat: str) -> None:
+    start_logging(verbose=False)
+    forbid_core_dumps()  # a core file would hold the latest keys
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # there is nothing to reload
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(0))
+    for path in paths:
+        devices.check_device(path)
+    manager = ServiceManager()
+    with listening(socket_path, 0o660, manager, "reader") as servers:
+        Reader(servers, [path.absolute() for path in paths], seat).run(manager)
