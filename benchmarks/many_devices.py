@@ -32,7 +32,13 @@ def add_devices(connection, count):
     """The three rows that an enrolment leaves."""
     device = connection.execute(select(schema.devices).limit(1)).one()._asdict()
     features = connection.scalar(select(schema.profiles.c.features).limit(1))
-    record = {"enrolment": os.urandom(16), "features": features, "checksum": hashlib.sha256(features).digest()}
+    record = {
+        "name": "",
+        "number": 0,
+        "enrolment": os.urandom(16),
+        "features": features,
+        "checksum": hashlib.sha256(features).digest(),
+    }
     event = {"at": time.time(), "event": "enrol", "details": {}}
     names = [(f"d-{secrets.token_hex(8)}", f"user-{secrets.token_hex(4)}") for _ in range(count)]
     rows = [device | {"id": id_, "user_name": user, "key_fingerprint": os.urandom(32)} for id_, user in names]

@@ -2,6 +2,8 @@
 
 The carrier makes a challenge from the device's stored record (the spec's Step 1), the device responds (Step 2), and the
 carrier checks the response and counts a score for each feature (Step 3). `store/attempts.py` has the scores judged.
+A device with several profiles does all three steps for each. One that proposes a further profile does them too, with
+that profile as its sample.
 """
 
 import logging
@@ -14,10 +16,11 @@ from typing import Any, NoReturn, TypeVar
 
 import trio
 
-from ppia.decisions.judgement import LockoutBegan, Purpose
+from ppia.decisions.judgement import PROFILE_AUDIENCE, LockoutBegan, Purpose
 from ppia.errors import ProtocolError, Unavailable
+from ppia.features.policy import Policy
 from ppia.service.logs import log
-from ppia.suites.interface import Session
+from ppia.suites.interface import Pending, Session
 from ppia.tasks import deadline
 from ppia.wire import messages as m
 from ppia.wire.budget import authentication_seconds, frame_limit
@@ -26,12 +29,16 @@ from ppia.workers.compute import PooledCompute
 from ppia.workers.inline import Step
 from ppia_carrier.carrier import Carrier, LoadedShape
 from ppia_carrier.config import Config
+from ppia_carrier.enrolment import blinded
 from ppia_carrier.keys import Signer
-from ppia_carrier.store.attempts import Attempt, decide, record_revoked, turn_away_if_locked
+from ppia_carrier.store import devices, profiles
+from ppia_carrier.store.attempts import Attempt, Decision, Scores, consider, decide, record_revoked, turn_away_if_locked
 from ppia_carrier.store.database import StoreError
-from ppia_carrier.store.devices import Device, Profile, Revoked
+from ppia_carrier.store.devices import Device, Revoked
+from ppia_carrier.store.profiles import Profile
 
 R = TypeVar("R")
+Part = tuple[str, str]  # a profile's name and one of its features
 
 
 def issue_verdict(
@@ -51,62 +58,114 @@ def issue_verdict(
     return claims, signer.sign(claims)
 
 
-async def _side_by_side(compute: PooledCompute, loaded: LoadedShape, steps: Mapping[str, Step[R]]) -> dict[str, R]:
-    """Run one step of every feature at the same time, and return the results by feature."""
+async def _side_by_side(compute: PooledCompute, loaded: LoadedShape, steps: Mapping[Part, Step[R]]) -> dict[Part, R]:
+    """Run one step for every feature of every profile at the same time."""
     tasks = (
         partial(compute.step, step, loaded.suites[name].cost.carrier) if loaded.compact else partial(step, compute)
-        for name, step in steps.items()
+        for (_, name), step in steps.items()
     )
     return dict(zip(steps, await compute.gather(*tasks), strict=True))
 
 
-async def _challenge_and_score(
-    carrier: Carrier, channel: Channel, loaded: LoadedShape, device: Device, profile: Profile
-) -> dict[str, int] | ProtocolError:
-    """Return the scores, or the reason to refuse the response. That is not raised, because it counts as a guess."""
-    compute, suites = carrier.compute, loaded.suites
-    session = Session(secrets.token_bytes(32), device.key_fingerprint)
-    kappa = partial(carrier.keys.kappa, profile.enrolment)
-    step_1 = {name: partial(suite.challenge, profile.features[name], kappa(name)) for name, suite in suites.items()}
-    async with channel.watching():
-        pending = await _side_by_side(compute, loaded, step_1)
-    challenges = {name: each.challenge for name, each in pending.items()}
-    await channel.send(m.Challenge(session.nonce, loaded.shape.suite, loaded.id, challenges))
-    channel.frames.buffer.limit = frame_limit(loaded.cost)
-    answers = (await channel.expect(m.Response)).features
-    async with channel.watching():
+class _Comparison:
+    """One challenge about a device's profiles, and the scores of its response."""
+
+    def __init__(self, carrier: Carrier, loaded: LoadedShape, device: Device, stored: list[Profile]) -> None:
+        self._keys, self._compute, self._loaded, self._stored = carrier.keys, carrier.compute, loaded, stored
+        self._session = Session(secrets.token_bytes(32), device.key_fingerprint)
+        self._pending: dict[Part, Pending] = {}
+
+    async def challenge(self) -> m.Challenge:
+        loaded, kappa = self._loaded, self._keys.kappa
+        step_1 = {
+            (profile.name, name): partial(loaded.suites[name].challenge, fields, kappa(profile.enrolment, name))
+            for profile in self._stored
+            for name, fields in profile.features.items()
+        }
+        self._pending = await _side_by_side(self._compute, loaded, step_1)
+        asked = {p.name: {name: self._pending[p.name, name].challenge for name in p.features} for p in self._stored}
+        return m.Challenge(self._session.nonce, loaded.shape.suite, loaded.id, asked.pop(""), asked)
+
+    async def scores(self, response: m.Response | m.Candidate) -> Scores:
+        """A refusal is returned and not raised, because it counts as a guess."""
+        answers, asked = {"": response.features, **response.further}, {p.name: p.features.keys() for p in self._stored}
+        if any(features.keys() != asked.get(profile) for profile, features in answers.items()):
+            return ProtocolError("the response has other features than the challenge", "bad-length")
+        step_3 = {
+            (profile, name): partial(
+                self._loaded.suites[name].score, self._pending[profile, name], self._session, fields
+            )
+            for profile, features in answers.items()
+            for name, fields in features.items()
+        }
         try:
-            if answers.keys() != suites.keys():
-                raise ProtocolError("the response has other features than the policy", "bad-length")
-            step_3 = {name: partial(each.score, pending[name], session, answers[name]) for name, each in suites.items()}
-            return await _side_by_side(compute, loaded, step_3)
+            found = await _side_by_side(self._compute, self._loaded, step_3)
         except ProtocolError as refusal:
             return refusal
+        return [
+            {name: found[profile, name] for name in self._loaded.suites if name in answers[profile]}
+            for profile in answers
+        ]
 
 
-async def authenticate(carrier: Carrier, channel: Channel, begin: m.Begin, device: Device, profile: Profile) -> str:
-    started, config, database = trio.current_time(), carrier.config, carrier.database
+def _attempt(first: m.Begin | m.Propose, device: Device, loaded: LoadedShape) -> Attempt:
+    if isinstance(first, m.Propose):
+        return Attempt(device.key_fingerprint, loaded.shape, m.Begin(PROFILE_AUDIENCE, "-"), Purpose.PROFILE)
+    return Attempt(device.key_fingerprint, loaded.shape, first, Purpose.of(first.audience))
+
+
+async def _compare_and_decide(
+    carrier: Carrier, channel: Channel, attempt: Attempt, loaded: LoadedShape, device: Device, stored: list[Profile]
+) -> Decision:
+    comparison, new = _Comparison(carrier, loaded, device, stored), None
+    async with channel.watching():
+        challenge = await comparison.challenge()
+    await channel.send(challenge)
+    channel.frames.buffer.limit = frame_limit(loaded.cost, len(stored) + (attempt.purpose is Purpose.PROFILE))
+    response = await channel.receive()
+    assert isinstance(response, m.Response | m.Candidate)  # The table of states allows nothing else.
+    async with channel.watching():
+        scores = await comparison.scores(response)
+        if isinstance(response, m.Candidate):
+            try:
+                new = (await blinded(carrier, loaded, response.record))._replace(name=response.name)
+            except ProtocolError as refusal:
+                scores = refusal
+    if isinstance(response, m.Candidate):
+        return await carrier.database.write(consider, carrier.config.lockout, attempt, scores, new)
+    issue = partial(issue_verdict, carrier.config, carrier.keys.signer)
+    return await carrier.database.write(decide, carrier.config.lockout, issue, attempt, scores)
+
+
+async def authenticate(
+    carrier: Carrier, channel: Channel, first: m.Begin | m.Propose, device: Device, stored: list[Profile]
+) -> str:
+    started, limits = trio.current_time(), carrier.config.limits
     loaded = await carrier.loaded_shape(device.policy_id)
-    attempt = Attempt(device.key_fingerprint, loaded.shape, begin)
+    attempt, policy = _attempt(first, device, loaded), device.policy(loaded.shape)
+    if attempt.begin.stands_alone if policy.rule.doubt else attempt.begin.adds_up:
+        raise Unavailable("the watch is now judged in another way; ask for the provisions again", "terms-changed")
+    stored = stored if channel.version >= 2 else stored[:1]
+    # The watch has its own share of the rate, so that nothing else on the device can delay a lock by using it up.
+    peer = device.key_fingerprint + (b"watch" if attempt.purpose is Purpose.WATCH else b"")
     with (
-        carrier.admission.session(config.limits, device.key_fingerprint, loaded.cost.carrier),
-        deadline(authentication_seconds(loaded.cost, config.limits.session_seconds), "the session to finish"),
+        carrier.admission.session(limits, peer, len(stored) * loaded.cost.carrier),
+        deadline(len(stored) * authentication_seconds(loaded.cost, limits.session_seconds), "the session to finish"),
     ):
         decision = None
-        if device.tally.strikes_for(attempt.purpose, device.policy(loaded.shape)).locked_for(time.time()):
-            decision = await database.write(turn_away_if_locked, attempt)
-        if decision is None:
-            scores = await _challenge_and_score(carrier, channel, loaded, device, profile)
-            issue = partial(issue_verdict, carrier.config, carrier.keys.signer)
-            try:
-                decision = await database.write(decide, carrier.config.lockout, issue, attempt, scores)
-            except Revoked:
-                log.info("device %s of %s: revoked during its session", device.id, device.user)
-                raise
+        if device.tally.strikes_for(attempt.purpose, policy).locked_for(time.time()):
+            decision = await carrier.database.write(turn_away_if_locked, attempt)
+        try:
+            decision = decision or await _compare_and_decide(carrier, channel, attempt, loaded, device, stored)
+        except Revoked:
+            log.info("device %s of %s: revoked during its session", device.id, device.user)
+            raise
         carrier.metrics.latency.labels(loaded.shape.suite).observe(trio.current_time() - started)
         outcome, locked_out = decision.judged.outcome, any(isinstance(e, LockoutBegan) for e in decision.judged.events)
         carrier.metrics.lockouts.inc(locked_out)
-        notes = (" (watch)" if attempt.purpose is Purpose.WATCH else "") + (", and now locked out" * locked_out)
+        notes = ("" if attempt.purpose is Purpose.VERDICT else f" ({attempt.purpose})") + (
+            ", and now locked out" * locked_out
+        )
         level = logging.DEBUG if decision.routine else logging.INFO
         log.log(level, "device %s of %s: %s%s", device.id, device.user, outcome, notes)
         if isinstance(decision.answer, ProtocolError):
@@ -115,13 +174,13 @@ async def authenticate(carrier: Carrier, channel: Channel, begin: m.Begin, devic
     return outcome.value
 
 
-async def refuse_revoked(carrier: Carrier, first: m.Begin | m.Probe, refusal: Revoked) -> NoReturn:
+async def refuse_revoked(carrier: Carrier, first: m.Begin | m.Propose | m.Probe, refusal: Revoked) -> NoReturn:
     """Put the attempt on record. The device hears that it is revoked even if the carrier is too busy for that."""
     device, level = refusal.device, logging.DEBUG
     try:
         with carrier.admission.session(carrier.config.limits, device.key_fingerprint, 0):
-            if isinstance(first, m.Begin):
-                attempt = Attempt(device.key_fingerprint, (await carrier.loaded_shape(device.policy_id)).shape, first)
+            if not isinstance(first, m.Probe):
+                attempt = _attempt(first, device, await carrier.loaded_shape(device.policy_id))
                 audited = await carrier.database.write(record_revoked, attempt, device.id)
             level = logging.INFO if isinstance(first, m.Probe) or audited else logging.DEBUG
     except StoreError as error:
@@ -133,14 +192,32 @@ async def refuse_revoked(carrier: Carrier, first: m.Begin | m.Probe, refusal: Re
     raise refusal
 
 
+async def _provisions(carrier: Carrier, device: Device, policy: Policy, now: float) -> m.Provisions:
+    budgets, numbers = carrier.config.lockout, (await carrier.database.read(profiles.numbers, device.id)).values()
+    return m.Provisions(
+        adds_up=bool(policy.rule.doubt),
+        watch_locked_for=math.ceil(device.tally.strikes_for(Purpose.WATCH, policy).locked_for(now)),
+        attempts=budgets.attempts,
+        per_day=budgets.per_day,
+        longest_pause=carrier.config.longest_pause,
+        profiles=sum(number != profiles.WAITING for number in numbers),
+        waiting=profiles.WAITING in numbers,
+    )
+
+
 async def report_standing(carrier: Carrier, channel: Channel, probe: m.Probe, device: Device) -> str:
     limits, now = carrier.config.limits, time.time()
     with carrier.admission.session(limits, device.key_fingerprint, 0), deadline(limits.session_seconds, "the device"):
-        outdated = device.policy_id != carrier.offered.id
-        terms = None
-        if probe.terms:
-            shape = (await carrier.loaded_shape(device.policy_id)).shape
-            terms = m.Terms.of(device.policy(shape))
-        locked_for = math.ceil(device.tally.strikes.locked_for(now))
-        await channel.send(m.Standing(device.id, locked_for, outdated, int(now), terms))
+        if probe.news:
+            await carrier.database.write(devices.record_news, device.key_fingerprint, probe.news, now)
+        policy = device.policy((await carrier.loaded_shape(device.policy_id)).shape)
+        standing = m.Standing(
+            device=device.id,
+            locked_for=math.ceil(device.tally.strikes.locked_for(now)),
+            outdated=device.policy_id != carrier.offered.id,
+            time=int(now),
+            terms=m.Terms.of(policy) if probe.terms else None,
+            provisions=await _provisions(carrier, device, policy, now) if channel.version >= 2 else None,
+        )
+        await channel.send(standing)
     return "probed"

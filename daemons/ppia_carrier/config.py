@@ -60,6 +60,7 @@ class _File(Struct, kw_only=True):
     certificate_lifetime: Duration = "30d"
     audit_retention: Duration = "forever"
     watch_retention: Duration = "30d"
+    longest_pause: Duration = "2h"
     lockout: _Lockout = _Lockout()
     limits: Limits = Limits()
 
@@ -81,6 +82,7 @@ class Config:
     certificate_seconds: float
     audit_seconds: float | None
     watch_audit_seconds: float | None
+    longest_pause: int
     lockout: Budgets
     limits: Limits
 
@@ -129,6 +131,11 @@ def _duration(key: str, value: Duration, least: float = 0, most: float = float("
 
 def _retention(key: str, value: Duration) -> float | None:
     return None if str(value).strip().lower() == "forever" else _duration(key, value, DAY)
+
+
+def _longest_pause(value: Duration) -> int:
+    forbidden = re.fullmatch(r"\s*0\s*[smhdw]?\s*", str(value))
+    return 0 if forbidden else int(_duration("longest_pause", value, 1, 7 * DAY))
 
 
 def _lockout(given: _Lockout) -> Budgets:
@@ -183,6 +190,7 @@ def _resolve(file: _File, path: Path) -> Config:
         certificate_seconds=_duration("certificate_lifetime", file.certificate_lifetime, 3),
         audit_seconds=_retention("audit_retention", file.audit_retention),
         watch_audit_seconds=_retention("watch_retention", file.watch_retention),
+        longest_pause=_longest_pause(file.longest_pause),
         lockout=_lockout(file.lockout),
         limits=file.limits,
     )

@@ -35,8 +35,9 @@ async def _identify(
         await stream.do_handshake()
     except trio.BrokenResourceError:
         raise Disconnected("the TLS handshake failed", "tls") from None
-    if stream.selected_alpn_protocol() != m.ALPN:
-        raise ProtocolError(f"this carrier speaks {m.ALPN}; offer it through ALPN", "version")
+    if (name := stream.selected_alpn_protocol()) not in m.ALPN_NAMES:
+        raise ProtocolError(f"this carrier speaks {' and '.join(m.ALPN_NAMES)}; offer one through ALPN", "version")
+    channel.version = m.ALPN_NAMES[name]
     certificate = stream.getpeercert(binary_form=True)
     key = key_fingerprint(certificate) if certificate else None
     first = await channel.receive()
@@ -45,12 +46,12 @@ async def _identify(
         return partial(enrol, carrier, channel, first, invitation, key)
     if key is None:
         raise Denied("only an enrolled device's certificate may do this; enrol first", "unknown-device")
-    assert isinstance(first, m.Begin | m.Probe)  # The table of states allows nothing else.
+    assert isinstance(first, m.Begin | m.Propose | m.Probe)  # The table of states allows nothing else.
     try:
         if isinstance(first, m.Probe):
             return partial(report_standing, carrier, channel, first, await carrier.database.read(devices.find, key))
-        device, profile = await carrier.database.read(devices.find_with_profile, key)
-        return partial(authenticate, carrier, channel, first, device, profile)
+        device, stored = await carrier.database.read(devices.find_with_profiles, key)
+        return partial(authenticate, carrier, channel, first, device, stored)
     except devices.Revoked as refusal:
         return partial(refuse_revoked, carrier, first, refusal)
 

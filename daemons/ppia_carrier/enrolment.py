@@ -7,20 +7,34 @@ from functools import partial
 from ppia.errors import ProtocolError
 from ppia.features.policy import Policy
 from ppia.service.logs import log
+from ppia.suites.interface import Fields
 from ppia.tasks import deadline
 from ppia.wire import messages as m
 from ppia.wire.budget import enrolment_seconds, frame_limit
 from ppia.wire.channel import Channel
 from ppia_carrier.authority import key_fingerprint
-from ppia_carrier.carrier import Carrier
-from ppia_carrier.store import devices
+from ppia_carrier.carrier import Carrier, LoadedShape
+from ppia_carrier.store import devices, invitations
 from ppia_carrier.store.invitations import OpenInvitation, token_hash
+from ppia_carrier.store.profiles import Profile
+
+
+async def blinded(carrier: Carrier, loaded: LoadedShape, records: dict[str, Fields]) -> Profile:
+    """Check the records of some of the policy's features, and put them in the form that is stored."""
+    if not records or not records.keys() <= loaded.suites.keys():
+        raise ProtocolError("the profile has other features than the policy", "bad-length")
+    enrolment, compute = secrets.token_bytes(16), carrier.compute
+    steps = (
+        partial(loaded.suites[name].blind, record, carrier.keys.kappa(enrolment, name), compute)
+        for name, record in records.items()
+    )
+    return Profile(enrolment, dict(zip(records, await compute.gather(*steps), strict=True)))
 
 
 async def enrol(
     carrier: Carrier, channel: Channel, invite: m.Invite, invitation: OpenInvitation, previous_key: bytes | None
 ) -> str:
-    offered, rule, limits, compute = carrier.offered, carrier.policy.rule, carrier.config.limits, carrier.compute
+    offered, rule, limits = carrier.offered, carrier.policy.rule, carrier.config.limits
     with (
         carrier.admission.session(limits, token_hash(invite.token), offered.cost.carrier),
         deadline(enrolment_seconds(offered.cost, limits.session_seconds), "the enrolment"),
@@ -28,27 +42,23 @@ async def enrol(
         # The device gets its certificate first, so that it can save it before we commit. That is safe, because a
         # certificate is worthless until the store knows its key.
         certificate = carrier.keys.authority.device_certificate(invite.request)
+        learning_key = None
+        if invite.learning:
+            invitation = await carrier.database.write(invitations.hold, invite.token, time.time())
+            learning_key = invitation.learning_salt and carrier.keys.learning_key(invitation.learning_salt)
         expires_in = max(0, int(invitation.expires_at - time.time()))
         terms = m.Terms.of(Policy(offered.shape, rule)) if invite.terms else None
+        vote = rule.weights, rule.needed
         await channel.send(
-            m.Offer(
-                invitation.user, certificate, offered.id, offered.shape, rule.weights, rule.needed, expires_in, terms
-            )
+            m.Offer(invitation.user, certificate, offered.id, offered.shape, *vote, expires_in, terms, learning_key)
         )
         channel.frames.buffer.limit = frame_limit(offered.cost)
         records = (await channel.expect(m.Enrol)).features
         if records.keys() != offered.suites.keys():
             raise ProtocolError("the enrolment has other features than the policy", "bad-length")
-        enrolment = secrets.token_bytes(16)
         async with channel.watching():
-            blinded = await compute.gather(
-                *(
-                    partial(suite.blind, records[name], carrier.keys.kappa(enrolment, name), compute)
-                    for name, suite in offered.suites.items()
-                )
-            )
-        profile = devices.Profile(enrolment, dict(zip(offered.suites, blinded, strict=True)))
-        new = devices.NewEnrolment(key_fingerprint(certificate), offered.id, profile)
+            profile = await blinded(carrier, offered, records)
+        new = devices.NewEnrolment(key_fingerprint(certificate), offered.id, profile, channel.version)
         device_id = await carrier.database.write(devices.enrol, invite.token, new, previous_key, time.time())
         log.info("enrolled device %s of %s", device_id, invitation.user)
         await channel.send(m.Enrolled(device_id))

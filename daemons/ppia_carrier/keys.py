@@ -145,6 +145,10 @@ class Keys:
         """The spec's κ: the secret factor under which one feature of one enrolment is stored."""
         return prf(self._blinding, "carrier/kappa", feature, enrolment)
 
+    def learning_key(self, salt: bytes) -> bytes:
+        """The key to what a device saves while it learns. It is gone for good when the store drops the salt."""
+        return prf(self._blinding, "carrier/learning", "", salt)[:32]
+
     @property
     def check_value(self) -> str:
         """The store keeps this, to notice a wrong key folder. That would otherwise just make every device fail."""

@@ -1,13 +1,13 @@
 """Answering a challenge, and asking where the device stands."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 from ppia.device.connection import CONNECT_SECONDS, connect, retry_while_busy
-from ppia.device.credentials import Credentials
+from ppia.device.credentials import Credentials, Profile
 from ppia.errors import ProtocolError, Unavailable
 from ppia.features.shapes import Values
-from ppia.suites.interface import Compute, Session
+from ppia.suites.interface import Compute, Fields, Session
 from ppia.tasks import deadline
 from ppia.wire import messages as m
 from ppia.wire.budget import authentication_seconds
@@ -15,24 +15,36 @@ from ppia.wire.budget import authentication_seconds
 Answer = m.Accept | m.Reject | m.Locked
 
 
-async def respond(
-    credentials: Credentials, challenge: m.Challenge, sample: Mapping[str, Values], compute: Compute
-) -> m.Response:
-    profile = credentials.profile
-    pinned = profile.shape.suite, profile.policy, set(profile.suites)
-    if (challenge.suite, challenge.policy, set(challenge.features)) != pinned:
-        raise ProtocolError(
-            "the challenge has another suite or policy than this device enrolled with", "policy-changed"
-        )
-    session = Session(challenge.nonce, credentials.identity.key_fingerprint)
+async def _respond_for(
+    profile: Profile, session: Session, challenges: Mapping[str, Fields], sample: Mapping[str, Values], compute: Compute
+) -> dict[str, Fields]:
+    if challenges.keys() != profile.suites.keys():
+        raise ProtocolError("the challenge has other features than this device enrolled", "policy-changed")
     key, secrets = profile.prf_key, profile.secrets
     answers = await compute.gather(
         *(
-            partial(suite.respond, key, secrets[name], session, challenge.features[name], sample[name], compute)
+            partial(suite.respond, key, secrets[name], session, challenges[name], sample[name], compute)
             for name, suite in profile.suites.items()
         )
     )
-    return m.Response(dict(zip(profile.suites, answers, strict=True)))
+    return dict(zip(profile.suites, answers, strict=True))
+
+
+async def respond(
+    credentials: Credentials, challenge: m.Challenge, sample: Mapping[str, Values], compute: Compute
+) -> m.Response:
+    """A further profile whose key this device lacks, as after a restore of its disk, gets no answer."""
+    first, session = credentials.profile, Session(challenge.nonce, credentials.identity.key_fingerprint)
+    if (challenge.suite, challenge.policy) != (first.shape.suite, first.policy):
+        raise ProtocolError(
+            "the challenge has another suite or policy than this device enrolled with", "policy-changed"
+        )
+    names = [name for name in challenge.further if name in credentials.further]
+    asked = [(first, challenge.features), *((credentials.further[name], challenge.further[name]) for name in names)]
+    features, *further = await compute.gather(
+        *(partial(_respond_for, profile, session, fields, sample, compute) for profile, fields in asked)
+    )
+    return m.Response(features, dict(zip(names, further, strict=True)))
 
 
 async def authenticate(
@@ -46,7 +58,9 @@ async def authenticate(
 ) -> Answer:
     async def attempt() -> Answer:
         async with connect(address or credentials.identity.address, credentials.identity.tls_context) as channel:
-            await channel.send(begin)
+            if channel.version < 2 and begin.adds_up:
+                raise Unavailable("the carrier adds up no shortfalls", "terms-changed")
+            await channel.send(begin if channel.version >= 2 else m.Begin(begin.audience, begin.nonce))
             message = await channel.receive()
             if isinstance(message, m.Challenge):
                 async with channel.watching():
@@ -61,12 +75,49 @@ async def authenticate(
         return await retry_while_busy(attempt, seconds)
 
 
-async def ask_standing(credentials: Credentials, address: str | None = None, *, terms: bool = False) -> m.Standing:
-    """Whether the device is enrolled, locked out or due to enrol again. This spends no attempt."""
+async def propose(
+    credentials: Credentials,
+    name: str,
+    record: dict[str, Fields],
+    sample: Mapping[str, Values],
+    compute: Compute,
+    address: str | None = None,
+) -> m.Considered | m.Locked:
+    """Offer a further profile, whose key the caller has saved under `name`. `sample` holds its values."""
+
+    async def attempt() -> m.Considered | m.Locked:
+        async with connect(address or credentials.identity.address, credentials.identity.tls_context) as channel:
+            await channel.send(m.Propose())
+            message = await channel.receive()
+            if isinstance(message, m.Challenge):
+                async with channel.watching():
+                    response = await respond(credentials, message, sample, compute)
+                await channel.send(m.Candidate(name, record, response.features, response.further))
+                message = await channel.receive()
+            assert isinstance(message, m.Considered | m.Locked)
+            return message
+
+    seconds = authentication_seconds(credentials.profile.cost)
+    with deadline(seconds, "the carrier's decision"):
+        return await retry_while_busy(attempt, seconds)
+
+
+async def ask_standing(
+    credentials: Credentials,
+    address: str | None = None,
+    *,
+    terms: bool = False,
+    news: Sequence[m.News] = (),
+    desk: m.DeskReport | None = None,
+) -> m.Standing:
+    """Whether the device is enrolled, locked out or due to enrol again. This spends no attempt.
+
+    The carrier has taken the `news` and the `desk` if the answer has provisions. An older one is sent neither.
+    """
 
     async def attempt() -> m.Standing:
         async with connect(address or credentials.identity.address, credentials.identity.tls_context) as channel:
-            await channel.send(m.Probe(terms=terms))
+            await channel.send(m.Probe(terms, list(news), desk) if channel.version >= 2 else m.Probe(terms))
             return await channel.expect(m.Standing)
 
     with deadline(CONNECT_SECONDS, "the carrier"):

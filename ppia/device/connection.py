@@ -20,7 +20,7 @@ from ppia.device.proxy import Proxy, ProxyFailure, open_tunnel, proxy_for
 from ppia.errors import BadInput, Denied, PpiaError, ProtocolError, Unavailable, os_reason
 from ppia.wire.address import Address, parse_address
 from ppia.wire.channel import Channel, Disconnected, PeerError
-from ppia.wire.messages import ALPN
+from ppia.wire.messages import ALPN_NAMES
 from ppia.wire.states import Role
 
 R = TypeVar("R")
@@ -94,8 +94,8 @@ async def _shake_hands(stream: trio.SSLStream[trio.abc.Stream], where: str) -> N
     except trio.BrokenResourceError as error:
         hung_up = Disconnected(f"the server at {where} hung up before TLS was set up; {_CHECK_NETWORK}, and try again")
         raise _tls_failure(where, error.__cause__) or hung_up from None
-    if stream.selected_alpn_protocol() != ALPN:
-        raise Unavailable(f"the server at {where} does not speak {ALPN}; check the port", "version")
+    if stream.selected_alpn_protocol() not in ALPN_NAMES:
+        raise Unavailable(f"the server at {where} does not speak ppia/1; check the port", "version")
 
 
 async def open_tls(address: Address, context: ssl.SSLContext) -> trio.SSLStream[trio.abc.Stream]:
@@ -124,6 +124,7 @@ async def connect(address: str, context: ssl.SSLContext) -> AsyncIterator[Channe
     where = parse_address(address)
     stream = await open_tls(where, context)
     channel = Channel(stream, Role.DEVICE)
+    channel.version = ALPN_NAMES[stream.selected_alpn_protocol() or ""]
     try:
         yield channel
     except ProtocolError as error:

@@ -62,6 +62,7 @@ class Profile(Struct, frozen=True, kw_only=True, dict=True):
 class Credentials(Struct, frozen=True):
     identity: Identity
     profile: Profile
+    further: dict[str, Profile] = {}  # by name, the oldest first. Each has some of the first profile's features
 
     def confirmed(self, device: str) -> "Credentials":
         return replace(self, identity=replace(self.identity, device=device))

@@ -8,15 +8,18 @@ from contextlib import asynccontextmanager
 from functools import partial
 from typing import TypeVar
 
+from msgspec.structs import replace
+
 from ppia import tls
 from ppia.device.connection import connect, retry_while_busy
 from ppia.device.credentials import Credentials, Identity, Profile
 from ppia.device.key import NewKey, new_key
 from ppia.errors import BadInput, ProtocolError, Unavailable
+from ppia.features.policy import PolicyShape
 from ppia.features.shapes import Values
 from ppia.suites import suites_for
 from ppia.suites.hashing import KEY_BYTES
-from ppia.suites.interface import SetUp
+from ppia.suites.interface import Fields, SetUp
 from ppia.tasks import deadline, gather
 from ppia.wire import messages as m
 from ppia.wire.budget import BASE_SECONDS, enrolment_seconds, total_cost
@@ -30,6 +33,28 @@ R = TypeVar("R")
 
 def invitation_hash(invitation: Invitation) -> bytes:
     return hashlib.sha256(b"ppia/1/device/invitation" + invitation.token).digest()
+
+
+async def set_up_profile(
+    shape: PolicyShape, profile: Mapping[str, Values], pool: WorkerPool, progress: Progress = lambda fraction: None
+) -> tuple[bytes, dict[str, Fields], dict[str, Fields]]:
+    """Returns a new key and the suites' secrets, which stay here, and the record for the carrier.
+
+    Each profile has a key of its own. Under a shared one, the carrier could see which elements two profiles share.
+    """
+    key, suites = secrets.token_bytes(KEY_BYTES), suites_for(shape)
+    total = total_cost(suites).set_up
+
+    async def set_up(name: str) -> SetUp:
+        work = partial(suites[name].set_up, key, profile[name], advance)
+        return await pool.run(work, lambda part: progress(part * suites[name].cost.set_up / total))
+
+    results = dict(zip(suites, await gather(*(partial(set_up, name) for name in suites)), strict=True))
+    return (
+        key,
+        {name: each.secrets for name, each in results.items()},
+        {name: each.record for name, each in results.items()},
+    )
 
 
 class Enroller:
@@ -60,11 +85,13 @@ class Enroller:
             raise BadInput("the invitation's certificate is damaged; ask for a new one", "bad-invitation") from None
 
     @asynccontextmanager
-    async def _offered(self) -> AsyncIterator[tuple[Channel, NewKey, m.Offer]]:
+    async def _offered(self, learning: m.DeskReport | None = None) -> AsyncIterator[tuple[Channel, NewKey, m.Offer]]:
         tls_key = await self._pool.run(new_key)
         async with connect(self._address, self._context) as channel:
             with deadline(BASE_SECONDS, "the carrier's offer"):
-                await channel.send(m.Invite(self._invitation.token, tls_key.request, terms=self._asks_for_terms))
+                invite = m.Invite(self._invitation.token, tls_key.request, self._asks_for_terms)
+                is_new = learning and channel.version >= 2
+                await channel.send(replace(invite, learning=True, desk=learning) if is_new else invite)
                 offer = await channel.expect(m.Offer)
             self._was_offered = True
             yield channel, tls_key, offer
@@ -78,11 +105,11 @@ class Enroller:
         self._asks_for_terms = False  # an older carrier takes the question for a malformed message
         return await retry_while_busy(attempt, BASE_SECONDS)
 
-    async def preview(self) -> m.Offer:
-        """The policy on offer. This does not spend the invitation."""
+    async def preview(self, learning: m.DeskReport | None = None) -> m.Offer:
+        """The policy on offer. This does not spend the invitation. If a desk is `learning`, it is held open."""
 
         async def attempt() -> m.Offer:
-            async with self._offered() as (_, _, offer):
+            async with self._offered(learning) as (_, _, offer):
                 return offer
 
         return await self._try(attempt)
@@ -90,14 +117,7 @@ class Enroller:
     async def _set_up(
         self, tls_key: NewKey, offer: m.Offer, profile: Mapping[str, Values], progress: Progress
     ) -> tuple[Credentials, m.Enrol]:
-        key, suites = secrets.token_bytes(KEY_BYTES), suites_for(offer.shape)
-        total = total_cost(suites).set_up
-
-        async def set_up(name: str) -> SetUp:
-            work = partial(suites[name].set_up, key, profile[name], advance)
-            return await self._pool.run(work, lambda part: progress(part * suites[name].cost.set_up / total))
-
-        results = dict(zip(suites, await gather(*(partial(set_up, name) for name in suites)), strict=True))
+        key, own, record = await set_up_profile(offer.shape, profile, self._pool, progress)
         identity = Identity(
             user=offer.user,
             device=None,
@@ -114,13 +134,13 @@ class Enroller:
             prf_key=key,
             spelling=self._spelling,
             rhythm_model=self._rhythm_model,
-            secrets={name: result.secrets for name, result in results.items()},
+            secrets=own,
         )
         try:
             _ = identity.tls_context
         except ssl.SSLError:
             raise ProtocolError("the offered certificate is not for this device's key") from None
-        return Credentials(identity, kept), m.Enrol({name: result.record for name, result in results.items()})
+        return Credentials(identity, kept), m.Enrol(record)
 
     async def enrol(
         self,

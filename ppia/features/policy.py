@@ -6,7 +6,9 @@ threshold for each feature, and a weighted vote among the features that pass. On
 and the operator may change the rule at any time.
 
 A feature may have a second threshold for the watch, the agent's continuous check. A refused verdict costs the owner a
-password, but a refused watch check locks their screen, so the watch usually asks for less.
+password, but a refused watch check locks their screen, so the watch usually asks for less. With a limit of
+*doubt*, the watch's shortfalls add up, as `ppia.decisions.judgement` describes. A third threshold says how close a
+further profile must be to an earlier one to need no approval.
 """
 
 import re
@@ -76,6 +78,8 @@ class Rule(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     weights: dict[str, int]
     needed: int
     watch: dict[str, int] = {}  # A feature that is not named here has the same threshold for the watch.
+    doubt: dict[str, int] = {}  # For a feature that is not named here, each watch check stands alone.
+    further: dict[str, int] = {}  # For a feature that is not named here, every further profile needs approval.
 
     def carries(self, passed: Collection[str]) -> bool:
         """Whether these features, by passing, win the vote."""
@@ -144,4 +148,10 @@ class Policy(Struct, frozen=True):
 
         watch = combined(old.thresholds | old.watch, new.thresholds | new.watch)
         watch = {name: watch[name] for name in features if name in old.watch or name in unchanged & new.watch.keys()}
-        return Policy(self.shape, Rule(combined(old.thresholds, new.thresholds), vote.weights, vote.needed, watch))
+        taken = unchanged if whole else set()
+        doubt, further = (
+            {name: mine[name] for name in mine.keys() - taken} | {name: theirs[name] for name in theirs.keys() & taken}
+            for mine, theirs in ((old.doubt, new.doubt), (old.further, new.further))
+        )
+        thresholds = combined(old.thresholds, new.thresholds)
+        return Policy(self.shape, Rule(thresholds, vote.weights, vote.needed, watch, doubt, further))

@@ -3,20 +3,23 @@
 The keys that every feature has are read here: `kind`, `weight` and the thresholds. Each kind reads its own.
 """
 
+import math
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import msgspec
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from ppia.errors import BadInput
 from ppia.features.kinds import KINDS
 from ppia.features.policy import Policy, PolicyShape, Rule, SuiteName, Weight
+from ppia.features.sets import SetShape
 from ppia.features.shapes import Shape
 from ppia.inputs.documents import read_toml
 from ppia.inputs.names import unknown_name
 from ppia.inputs.schema import convert, without_version
+from ppia.rhythm import DIRECTIONS, FEATURE
 
 
 class _Document(Struct, kw_only=True):
@@ -36,20 +39,40 @@ def _table_type(kind: type[Shape]) -> Any:
         ("weight", Weight, 1),
         ("threshold", int, msgspec.field(name=key)),
         ("watch", int | None, msgspec.field(name=f"watch_{key}", default=None)),
+        ("watch_doubt", Annotated[int, Meta(ge=0, le=10**6)] | None, None),
+        ("further", int | None, msgspec.field(name=f"profile_{key}", default=None)),
     ]
     return msgspec.defstruct("Table", shared, bases=(kind.Keys,), kw_only=True)
 
 
-def check_threshold(shape: Shape, threshold: int, *, watch: bool = False) -> None:
+def check_threshold(shape: Shape, threshold: int, prefix: str = "") -> None:
     allowed = shape.thresholds
     if threshold not in allowed:
-        key = ("watch_" if watch else "") + shape.threshold_key()
+        key = prefix + shape.threshold_key()
         raise BadInput(f"{key} = {threshold} would pass everybody or nobody; use {min(allowed)} to {max(allowed)}")
+
+
+def _chance_warnings(policy: Policy) -> list[str]:
+    """Typing gives one of two traits for each direction of its model, so any two typists share many by chance."""
+    shape = policy.shape.features.get(FEATURE)
+    if not isinstance(shape, SetShape):
+        return []
+    size = min(shape.size, DIRECTIONS)
+    by_chance = size * size / (2 * DIRECTIONS)
+    # Strangers' scores spread widely around that, so a useful threshold lies well above it.
+    lowest = math.ceil(by_chance + (size - by_chance) / 8)
+    settings = {"at_least": policy.rule.thresholds[FEATURE], "watch_at_least": policy.rule.watch.get(FEATURE, lowest)}
+    return [
+        f"features.{FEATURE}: {key} = {value} passes most strangers: at size = {shape.size}, any two typists share "
+        f"about {by_chance:.0f} traits by chance. Choose thresholds with 'ppia rhythm takeovers --policy'"
+        for key, value in settings.items()
+        if value < lowest
+    ]
 
 
 def threshold_warnings(policy: Policy) -> list[str]:
     """Thresholds that are allowed, but are unlikely to do what the operator wants."""
-    found = []
+    found = _chance_warnings(policy)
     for name, shape in policy.shape.features.items():
         key, threshold = shape.threshold_key(), policy.rule.thresholds[name]
         watch = policy.rule.watch.get(name, threshold)
@@ -64,14 +87,21 @@ def threshold_warnings(policy: Policy) -> list[str]:
                 f"features.{name}: watch_{key} = {watch} is stricter than {key} = {threshold}, so the screen locks on "
                 "samples that earn a verdict"
             )
+        if not shape.passes(further := policy.rule.further.get(name, threshold), threshold):
+            found.append(
+                f"features.{name}: profile_{key} = {further} is laxer than {key} = {threshold}, which a further "
+                "profile must pass too"
+            )
     return found
 
 
 class _Feature(NamedTuple):
     shape: Shape
     threshold: int
-    watch: int | None
     weight: int
+    watch: int | None
+    doubt: int | None
+    further: int | None
 
 
 def _kind(table: dict[str, Any], where: str) -> type[Shape]:
@@ -92,21 +122,22 @@ def _feature(table: dict[str, Any], where: str, folder: Path) -> _Feature:
     kind = _kind(table, where)
     right = kind.threshold_key()
     wrong, better = ("at_least", "lower") if right == "at_most" else ("at_most", "higher")
-    for prefix in ("", "watch_"):
+    for prefix in ("", "watch_", "profile_"):
         # Suggesting the nearest name alone would hide that the number's meaning changes too.
         if prefix + wrong in table:
             advice = f"use {prefix}{right}, not {prefix}{wrong}"
             raise BadInput(f"{where}: a {better} score is a better match for a {table['kind']}; {advice}")
     feature = convert(table, _table_type(kind), where)
-    threshold, watch = feature.threshold, feature.watch
+    thresholds = {"": feature.threshold, "watch_": feature.watch, "profile_": feature.further}
     try:
         shape = kind.from_keys(feature, folder)
-        check_threshold(shape, threshold)
-        if watch is not None:
-            check_threshold(shape, watch, watch=True)
+        for prefix, threshold in thresholds.items():
+            if threshold is not None:
+                check_threshold(shape, threshold, prefix)
     except (BadInput, ValueError) as error:
         raise BadInput(f"{where}: {error}") from None
-    return _Feature(shape, threshold, watch, feature.weight)
+    watch = feature.threshold if feature.watch is None and feature.watch_doubt is not None else feature.watch
+    return _Feature(shape, feature.threshold, feature.weight, watch, feature.watch_doubt, feature.further)
 
 
 def parse_policy(table: dict[str, Any], name: str = "policy", folder: Path = Path()) -> Policy:
@@ -116,10 +147,10 @@ def parse_policy(table: dict[str, Any], name: str = "policy", folder: Path = Pat
     if bits == 1024 and not document.insecure:
         raise BadInput(f"{name}: paillier_bits = 1024 is too weak to deploy; use 2048, or add insecure = true")
     features = {each: _feature(keys, f"{name}: features.{each}", folder) for each, keys in document.features.items()}
-    shapes: dict[str, Any] = {each: feature.shape for each, feature in features.items()}
-    thresholds = {each: feature.threshold for each, feature in features.items()}
-    watch = {each: feature.watch for each, feature in features.items() if feature.watch is not None}
-    weights = {each: feature.weight for each, feature in features.items()}
+    shapes, thresholds, weights, watch, doubt, further = (
+        {each: value for each, feature in features.items() if (value := getattr(feature, field)) is not None}
+        for field in _Feature._fields
+    )
     try:
         shape = PolicyShape(suite=document.suite, paillier_bits=bits, features=shapes)
     except ValueError as error:
@@ -128,7 +159,7 @@ def parse_policy(table: dict[str, Any], name: str = "policy", folder: Path = Pat
     needed = total if document.needed is None else document.needed
     if not 1 <= needed <= total:
         raise BadInput(f"{name}: needed = {needed} must be between 1 and the features' total weight, {total}")
-    return Policy(shape, Rule(thresholds, weights, needed, watch))
+    return Policy(shape, Rule(thresholds, weights, needed, watch, doubt, further))
 
 
 def load_policy(path: Path) -> Policy:

@@ -11,4 +11,5 @@ A set is what ppia's protocol compares in private, so rhythm needs no cryptograp
 from pathlib import Path
 
 FEATURE = "rhythm"
+DIRECTIONS = 256  # of every model that `ppia rhythm fit` makes
 PRESET = Path(__file__).with_name("preset.toml")

@@ -25,5 +25,5 @@ def enrolment_seconds(cost: Cost, base: float = BASE_SECONDS) -> float:
     return 2 * base + _SLOWEST_MACHINE * (cost.set_up + cost.carrier)
 
 
-def frame_limit(cost: Cost) -> int:
-    return cost.message_bytes + SMALL_FRAME_BYTES
+def frame_limit(cost: Cost, profiles: int = 1) -> int:
+    return profiles * cost.message_bytes + SMALL_FRAME_BYTES

@@ -1,11 +1,11 @@
-"""The messages between device and carrier, in version 1 of the protocol.
+"""The messages between device and carrier.
 
-A peer refuses any key that it does not know. An optional key is therefore left out while it has its default, and the
-carrier sends one only to a device that asked for it.
+A peer refuses any key that it does not know, so an optional key is left out while it has its default. Version 2 of the
+protocol only adds to version 1. The TLS handshake settles which is spoken, and `is_of_version_2` tells the additions.
 """
 
 from collections.abc import Collection, Mapping, Sized
-from typing import Annotated, Any, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
 import msgspec
 from msgspec import Meta, Struct
@@ -14,7 +14,8 @@ from ppia.errors import ProtocolError
 from ppia.features.policy import Policy, PolicyShape, SuiteName
 from ppia.suites.interface import Fields
 
-ALPN = "ppia/1"
+ALPN_NAMES = {"ppia/2": 2, "ppia/1": 1}  # each with its version, in order of preference
+MOST_NEWS = 6  # in one probe, which must fit a small frame
 # What a peer may send before it is known, and the allowance for a larger message's names and headers.
 SMALL_FRAME_BYTES = 4096
 
@@ -22,6 +23,9 @@ S = TypeVar("S")
 Bytes32 = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Label = Annotated[str, Meta(pattern=r"\A[^\x00-\x1f\x7f-\x9f]{1,255}\Z")]
 Seconds = Annotated[int, Meta(ge=0, le=2**40)]
+Words = Annotated[str, Meta(max_length=200)]  # A device chose them, so they are never more than text.
+ProfileName = Annotated[str, Meta(pattern=r"\A[0-9a-f]{16}\Z")]
+Further = dict[ProfileName, dict[str, Fields]]  # for each further profile, the fields of its features
 
 
 class _Message(Struct, frozen=True, forbid_unknown_fields=True, tag_field="type", tag=str.lower):
@@ -49,12 +53,50 @@ class Terms(Struct, frozen=True):
         return sum(weight for name, weight in self.weights.items() if name not in failing) >= self.needed
 
 
+class Provisions(Struct, frozen=True):
+    """What the agent must know of its carrier's ways, so that it need not guess at them."""
+
+    adds_up: bool  # whether the watch's shortfalls add up, so that it should send each block alone
+    watch_locked_for: Seconds
+    attempts: int  # failures in a row that start a lock-out, or 0 if none do
+    per_day: int
+    longest_pause: Seconds
+    profiles: int
+    waiting: bool  # whether a further profile waits for the operator
+
+
+class News(Struct, frozen=True, omit_defaults=True):
+    """Something that happened at the desk, and that the carrier could not see."""
+
+    number: Annotated[int, Meta(ge=1, le=2**53)]  # rises with each, so that one which is sent twice counts once
+    time: Seconds  # on the device's clock
+    kind: Literal["alarm", "paused", "resumed", "trouble"]
+    seconds: Seconds = 0  # of a pause
+    decided_by: Literal["carrier", "agent"] | None = None  # that the typing was not recognised
+    lock: Literal["locked", "requested", "failed", "none"] | None = None
+    detail: Words | None = None  # what the trouble is
+
+
+class DeskReport(Struct, frozen=True):
+    """How the agent stands. It shows that a machine is on, and nothing of what is done at it."""
+
+    host: Words
+    version: Words
+    guarded: bool
+    watch: Literal["locking", "observing", "paused", "off"]
+    protected: bool  # whether a stranger's typing would be locked out, as far as the agent's config and health go
+    learning: Annotated[int, Meta(ge=0, le=100)] | None  # in per cent
+    trouble: Words | None
+
+
 class Invite(_Message, frozen=True, omit_defaults=True):
     """The device starts to enrol, with an invitation's token and a certificate request for its new key."""
 
     token: Bytes32
     request: bytes
     terms: bool = False
+    learning: bool = False  # The device is learning with this invitation, which must not expire under it.
+    desk: DeskReport | None = None
 
 
 class Offer(_Message, frozen=True, omit_defaults=True):
@@ -68,6 +110,7 @@ class Offer(_Message, frozen=True, omit_defaults=True):
     needed: int
     expires_in: Seconds
     terms: Terms | None = None
+    learning_key: Bytes32 | None = None  # for what the device saves meanwhile. It is destroyed with the invitation
 
 
 class Enrol(_Message, frozen=True):
@@ -82,26 +125,51 @@ class Enrolled(_Message, frozen=True):
     device: Label
 
 
-class Begin(_Message, frozen=True):
+class Begin(_Message, frozen=True, omit_defaults=True):
     """The device asks to be checked, on behalf of an application."""
 
     audience: Label
     nonce: Label
+    adds_up: bool = False  # The sample is one block, which is too short to be judged alone.
+    stands_alone: bool = False  # The sample is a window, which overlaps the last one and must not be added to it.
+    after_password: bool = False  # The screen was opened since the last check.
 
 
-class Challenge(_Message, frozen=True):
+class Challenge(_Message, frozen=True, omit_defaults=True):
     """Step 1: the stored profile, disguised anew."""
 
     nonce: Bytes32
     suite: SuiteName
     policy: Label
     features: dict[str, Fields]
+    further: Further = {}
 
 
-class Response(_Message, frozen=True):
+class Response(_Message, frozen=True, omit_defaults=True):
     """Step 2: the device's answer, made from its sample."""
 
     features: dict[str, Fields]
+    further: Further = {}
+
+
+class Propose(_Message, frozen=True):
+    """The device asks to add a further profile."""
+
+
+class Candidate(_Message, frozen=True):
+    """That profile, encrypted, and the answer to a challenge with its values as the sample."""
+
+    name: ProfileName
+    record: dict[str, Fields]
+    features: dict[str, Fields]
+    further: Further
+
+
+class Considered(_Message, frozen=True):
+    """The carrier has stored the profile. Unless it is `added`, it waits for the operator."""
+
+    added: bool
+    kept: list[ProfileName]  # The device needs the keys of no others.
 
 
 class Accept(_Message, frozen=True):
@@ -127,6 +195,8 @@ class Probe(_Message, frozen=True, omit_defaults=True):
     """The device asks how it stands with the carrier. This spends no attempt."""
 
     terms: bool = False
+    news: Annotated[list[News], Meta(max_length=MOST_NEWS)] = []
+    desk: DeskReport | None = None
 
 
 class Standing(_Message, frozen=True, omit_defaults=True):
@@ -137,6 +207,7 @@ class Standing(_Message, frozen=True, omit_defaults=True):
     outdated: bool
     time: Seconds
     terms: Terms | None = None
+    provisions: Provisions | None = None
 
 
 class Error(_Message, frozen=True):
@@ -154,6 +225,9 @@ Message = (
     | Begin
     | Challenge
     | Response
+    | Propose
+    | Candidate
+    | Considered
     | Accept
     | Reject
     | Locked
@@ -162,6 +236,21 @@ Message = (
     | Error
 )
 MESSAGE_TYPES: dict[str, type[Message]] = {kind.__name__.lower(): kind for kind in get_args(Message)}
+_ADDED_KEYS = (
+    "learning",
+    "learning_key",
+    "adds_up",
+    "stands_alone",
+    "after_password",
+    "desk",
+    "further",
+    "news",
+    "provisions",
+)
+
+
+def is_of_version_2(message: Message) -> bool:
+    return isinstance(message, Propose | Candidate | Considered) or any(getattr(message, k, 0) for k in _ADDED_KEYS)
 
 
 def to_document(message: Struct) -> dict[str, Any]:

@@ -24,6 +24,9 @@ class State(enum.Enum):
     CHALLENGED = enum.auto()
     ANSWERED = enum.auto()
     PROBED = enum.auto()
+    PROPOSED = enum.auto()
+    COMPARING = enum.auto()
+    CONSIDERING = enum.auto()
     DONE = enum.auto()
     FAILED = enum.auto()
 
@@ -33,9 +36,10 @@ FINAL = frozenset({State.DONE, State.FAILED})
 # sender -> state -> message -> next state. Besides these, either role may send `error` in any state that is not final.
 TRANSITIONS: dict[Role, dict[State, dict[type[m.Message], State]]] = {
     Role.DEVICE: {
-        State.START: {m.Invite: State.INVITED, m.Begin: State.BEGUN, m.Probe: State.PROBED},
+        State.START: {m.Invite: State.INVITED, m.Begin: State.BEGUN, m.Probe: State.PROBED, m.Propose: State.PROPOSED},
         State.OFFERED: {m.Enrol: State.ENROLLING},
         State.CHALLENGED: {m.Response: State.ANSWERED},
+        State.COMPARING: {m.Candidate: State.CONSIDERING},
     },
     Role.CARRIER: {
         State.INVITED: {m.Offer: State.OFFERED},
@@ -43,6 +47,8 @@ TRANSITIONS: dict[Role, dict[State, dict[type[m.Message], State]]] = {
         State.BEGUN: {m.Challenge: State.CHALLENGED, m.Locked: State.DONE},
         State.ANSWERED: {m.Accept: State.DONE, m.Reject: State.DONE, m.Locked: State.DONE},
         State.PROBED: {m.Standing: State.DONE},
+        State.PROPOSED: {m.Challenge: State.COMPARING, m.Locked: State.DONE},
+        State.CONSIDERING: {m.Considered: State.DONE, m.Locked: State.DONE},
     },
 }
 

@@ -41,7 +41,7 @@ class Laptop:
         return self
 
     def decide(self, score, purpose=Purpose.VERDICT):
-        scores = score if isinstance(score, Exception) else {"rhythm": score}
+        scores = score if isinstance(score, Exception) else [{"rhythm": score}]
         judged = judge(self.tally, purpose, scores, self.policy, self.budgets, self.now)
         self.tally = msgspec.json.decode(msgspec.json.encode(judged.tally), type=Tally)  # as the store keeps it
         self.records += [event for event in judged.events if isinstance(event, Attempted)]
@@ -59,7 +59,11 @@ def laptop():
     return Laptop()
 
 
-_ATTEMPTS = st.tuples(st.sampled_from(Purpose), st.sampled_from([GOOD, NEAR, BAD, BAD]), st.sampled_from([0, 70, 9000]))
+_ATTEMPTS = st.tuples(
+    st.sampled_from([Purpose.WATCH, Purpose.VERDICT]),
+    st.sampled_from([GOOD, NEAR, BAD, BAD]),
+    st.sampled_from([0, 70, 9000]),
+)
 
 
 @given(st.lists(_ATTEMPTS, min_size=60, max_size=200))

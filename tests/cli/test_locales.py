@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import PROFILE, SITES_POLICY, prepare_carrier, run_command, sites, write_json
+from tests.support import PROFILE, SITES_POLICY, invite, prepare_carrier, run_command, sites, write_json
 
 USER, ESCAPED = "Łucja Müller", "\\u0141ucja Müller"
 
@@ -30,7 +30,7 @@ def test_names_are_escaped_in_output_errors_and_logs(sandbox, latin_1, tmp_path)
         return run_command(*words, environment=environment, encoding="latin-1")
 
     profile = write_json(tmp_path / "profile.json", sites(PROFILE))
-    assert ESCAPED in run("ppia", "enroll", *carrier.invite(USER), "--profile", profile).stdout
+    assert ESCAPED in run("ppia", "enroll", invite(carrier, USER), "--profile", profile).stdout
     assert ESCAPED in run("ppia", "status").stdout
     assert json.loads(run("ppia", "status", "--json").stdout)["user"] == USER
     for command in ("devices", "audit"):

@@ -69,7 +69,7 @@ async def test_an_invitation_is_spent_once(cluster):
 
     async def enrol():
         try:
-            return (await Enroller(invitation, Inline()).enrol(profile_for, wait_for_the_others)).device
+            return (await Enroller(invitation, Inline()).enrol(profile_for, wait_for_the_others)).identity.device
         except PpiaError as error:
             return error.code
 

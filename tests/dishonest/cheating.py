@@ -31,7 +31,8 @@ def copied_record(carrier, key_fingerprint, folder):
     copy.parent.mkdir()
     operate(carrier, "backup", copy)
     with Database(copy) as database, database.transaction(write=False) as connection:
-        return devices.find_with_profile(connection, key_fingerprint)
+        device, [profile] = devices.find_with_profiles(connection, key_fingerprint)
+    return device, profile
 
 
 def keys_of(carrier):

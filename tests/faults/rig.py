@@ -119,7 +119,9 @@ class Rig:
         assert result is None or result.decision == expected
         if decisions:
             assert decisions == [expected]
-            assert after.strikes.failures == (0 if owner else before.strikes.failures + 1), "a guess was not counted"
+            assert after.tally.strikes.failures == (0 if owner else before.tally.strikes.failures + 1), (
+                "a guess was not counted"
+            )
             assert trap.turns_seen > REQUEST, "an attempt was counted without a response"
         else:
             assert result is None and trap.turns_seen <= ANSWER, "a decision left the carrier unrecorded"

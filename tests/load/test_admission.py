@@ -23,7 +23,7 @@ from ppia_carrier.authentication import authenticate
 from ppia_carrier.carrier import LoadedShape
 from ppia_carrier.config import Limits
 from ppia_carrier.store.attempts import Decision
-from ppia_carrier.store.devices import Profile
+from ppia_carrier.store.profiles import Profile
 from tests.devices import BEGIN, Inline
 
 
@@ -98,7 +98,11 @@ async def test_session_seconds_with_the_policys_share(autojump_clock, seconds, o
     async def serve():
         try:
             return await authenticate(
-                carrier, ours, await ours.receive(), Mock(tally=Tally()), Profile(b"", {"sites": {}})
+                carrier,
+                ours,
+                await ours.receive(),
+                Mock(tally=Tally(), key_fingerprint=b""),
+                [Profile(b"", {"sites": {}})],
             )
         except Unavailable as error:
             return error.code

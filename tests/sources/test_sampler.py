@@ -142,7 +142,7 @@ async def test_a_hung_source_delays_one_sample_a_little_and_is_then_reported(nur
     for _ in range(2):
         assert await sampler.sample({"it": SET}) == {}
         assert trio.current_time() == 3
-    await trio.sleep(60)
+    await trio.sleep(61)
     assert "no answer in 60 seconds" in await fault_of(sampler)
 
 

@@ -9,6 +9,7 @@ from functools import partial
 
 from sqlalchemy import select
 
+from ppia.decisions.judgement import Purpose
 from ppia.errors import PpiaError
 from ppia.features.policy_file import parse_policy
 from ppia.wire import messages as m
@@ -17,6 +18,7 @@ from ppia_carrier.config import parse_config
 from ppia_carrier.keys import Signer
 from ppia_carrier.store import audit, devices, invitations, policies, schema, settings, verdicts
 from ppia_carrier.store.attempts import Attempt, decide
+from ppia_carrier.store.profiles import Profile
 from tests.support import SITES_POLICY
 
 POLICY = parse_policy(tomllib.loads(SITES_POLICY))
@@ -68,7 +70,7 @@ class Clerk:
 
     def new_enrolment(self):
         return devices.NewEnrolment(
-            secrets.token_bytes(32), self.policy_id, devices.Profile(secrets.token_bytes(16), RECORD)
+            secrets.token_bytes(32), self.policy_id, Profile(secrets.token_bytes(16), RECORD), 2
         )
 
     def enrol(self, token=None, previous=None):
@@ -77,7 +79,8 @@ class Clerk:
         return self.write(devices.find, new.key_fingerprint)
 
     def decide_in(self, connection, device, scores, audience="shop"):
-        attempt = Attempt(device.key_fingerprint, POLICY.shape, m.Begin(audience, "nonce"))
+        attempt = Attempt(device.key_fingerprint, POLICY.shape, m.Begin(audience, "nonce"), Purpose.of(audience))
+        scores = scores if isinstance(scores, Exception) else [scores]
         return decide(
             connection, self._config.lockout, partial(issue_verdict, self._config, self._signer), attempt, scores
         )

@@ -22,7 +22,7 @@ def refuse_inserts(connection, table):
 
 def test_an_enrolment_reads_back_as_it_was_written(clerk):
     device = clerk.enrol(clerk.invite("Zoë 李"))
-    found, profile = clerk.write(devices.find_with_profile, device.key_fingerprint)
+    found, [profile] = clerk.write(devices.find_with_profiles, device.key_fingerprint)
     assert (found, profile.features) == (device, RECORD)
     assert (device.user, device.rule.thresholds) == ("Zoë 李", {"sites": 3})
 
@@ -97,7 +97,7 @@ def test_a_damaged_record_is_an_error_and_not_a_reject(clerk):
     device = clerk.enrol()
     clerk.write(lambda connection: connection.execute(schema.profiles.update(), {"features": b"\x80"}))
     with pytest.raises(StoreError, match="damaged"):
-        clerk.write(devices.find_with_profile, device.key_fingerprint)
+        clerk.write(devices.find_with_profiles, device.key_fingerprint)
 
 
 def test_the_audit_log_is_filtered_and_pruned(clerk):

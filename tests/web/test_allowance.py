@@ -56,7 +56,7 @@ def test_a_pages_refusal_is_never_the_one_that_the_carrier_locks_for(events):
                 continue
             allowance.count("accept" if event == "accept" else "reject")
             scores = {"rhythm": GOOD if event == "accept" else BAD}
-            tally = judge(tally, Purpose.VERDICT, scores, UNWATCHED, Budgets(), now).tally
+            tally = judge(tally, Purpose.VERDICT, [scores], UNWATCHED, Budgets(), now).tally
             assert event != "page" or not tally.strikes.locked_for(now)
 
 

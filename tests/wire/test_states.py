@@ -23,6 +23,12 @@ ALLOWED = {
     ("ANSWERED", "carrier", "locked"): "DONE",
     ("START", "device", "probe"): "PROBED",
     ("PROBED", "carrier", "standing"): "DONE",
+    ("START", "device", "propose"): "PROPOSED",
+    ("PROPOSED", "carrier", "challenge"): "COMPARING",
+    ("PROPOSED", "carrier", "locked"): "DONE",
+    ("COMPARING", "device", "candidate"): "CONSIDERING",
+    ("CONSIDERING", "carrier", "considered"): "DONE",
+    ("CONSIDERING", "carrier", "locked"): "DONE",
 }
 
 

@@ -14,6 +14,7 @@ _COMMANDS = {
     "devices": "devices:list_devices",
     "revoke": "devices:revoke",
     "unlock": "devices:unlock",
+    "approve": "devices:approve",
     "thresholds": "devices:thresholds",
     "audit": "devices:show_audit",
     "scores": "scores:show_scores",

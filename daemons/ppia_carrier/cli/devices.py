@@ -19,7 +19,9 @@ def _without_empty(document: dict[str, Any], *keys: str) -> dict[str, Any]:
 
 @click.command(epilog=example("ppia-carrier invite alice --expires 8d"))
 @click.argument("users", metavar="USER...", nargs=-1, required=True)
-@click.option("--expires", default="24h", show_default=True, help="How long it is good. It must outlast any learning.")
+@click.option(
+    "--expires", default="24h", show_default=True, help="How long it is good, unless a device starts to learn with it."
+)
 @with_site
 def invite(site: Site, users: tuple[str, ...], expires: str, as_json: bool) -> None:
     """Print a single-use invitation for each USER. Whoever holds it can enrol as that user, so send it privately."""
@@ -67,6 +69,20 @@ def unlock(site: Site, who: str, as_json: bool) -> None:
     """End a lock-out, and forget the day's failures and near misses, the watch's too."""
     ids = people.unlock(site, who)
     report(as_json, {"unlocked": ids}, f"Unlocked {', '.join(ids)}.")
+
+
+@click.command(
+    epilog=example("ppia-carrier approve d-3f9c0a1b2c4d5e6f", "ppia-carrier approve d-3f9c0a1b2c4d5e6f --deny")
+)
+@click.argument("device_id", metavar="DEVICE")
+@click.option("--deny", is_flag=True, help="Delete the profile instead.")
+@with_site
+def approve(site: Site, device_id: str, deny: bool, as_json: bool) -> None:
+    """Let a device use the further profile that waits. Its typist then earns verdicts, so ask the user first."""
+    device, name = people.decide_on_profile(site, device_id, approve=not deny)
+    state = "denied" if deny else "approved"
+    document = {"device": device.id, "user": device.user, "profile": name, "state": state}
+    report(as_json, document, f"The further profile of {device.id} ({device.user}) is {state}.")
 
 
 def _parse_setting(setting: str) -> tuple[str, int]:

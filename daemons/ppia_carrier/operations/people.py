@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from sqlalchemy import Connection
@@ -16,7 +16,8 @@ from ppia.wire.invitation import Invitation, encode_invitation
 from ppia_carrier.keys import Keys
 from ppia_carrier.operations import names
 from ppia_carrier.operations.site import Site
-from ppia_carrier.store import audit, devices, invitations, ledger, policies
+from ppia_carrier.store import audit, devices, invitations, ledger, policies, profiles
+from ppia_carrier.store.attempts import admit_profile
 from ppia_carrier.store.devices import Device
 
 
@@ -59,6 +60,14 @@ def _active(connection: Connection, who: str) -> list[Device]:
     return [device for device in devices.matching(connection, who, lock=True) if device.revoked_at is None]
 
 
+def _one_active(connection: Connection, device_id: str) -> Device:
+    device_id = names.checked_who(device_id)
+    for device in _active(connection, device_id):
+        if device.id == device_id:
+            return device
+    raise BadInput(f"'{device_id}' is not the id of an active device; see 'ppia-carrier devices'")
+
+
 def invite(site: Site, given: Sequence[str], seconds: float) -> list[Invited]:
     users, now = [names.checked_name(user, "a user's name") for user in given], time.time()
     if any(devices.ID_PATTERN.fullmatch(user.lower()) for user in users):
@@ -76,7 +85,9 @@ def invite(site: Site, given: Sequence[str], seconds: float) -> list[Invited]:
     ]
 
 
-def _describe(device: Device, shape: PolicyShape, current: PolicyShape, now: float) -> dict[str, Any]:
+def _describe(
+    device: Device, numbers: Collection[int], shape: PolicyShape, current: PolicyShape, now: float
+) -> dict[str, Any]:
     tally = device.tally
     locked_for = math.ceil(tally.strikes.locked_for(now))
     return {
@@ -95,15 +106,18 @@ def _describe(device: Device, shape: PolicyShape, current: PolicyShape, now: flo
         "near_misses_today": tally.near_misses.total(now),
         "watch_failures_today": tally.watch_failures.total(now),
         "watch_locked_for": math.ceil(tally.watch_strikes.locked_for(now)),
+        "doubt": tally.doubt,
+        "further_profiles": sum(number > 0 for number in numbers),
+        "profile_waiting": profiles.WAITING in numbers,
     }
 
 
 def list_devices(site: Site, who: str | None) -> Iterator[dict[str, Any]]:
     current, now = load_policy(site.config.policy).shape, time.time()
     with site.transaction(write=False) as connection:
-        stored = policies.load_all(connection)
+        stored, further = policies.load_all(connection), profiles.further_numbers(connection)
         for device in devices.matching(connection, names.checked_selection(site, connection, who)):
-            yield _describe(device, stored[device.policy_id].shape, current, now)
+            yield _describe(device, further.get(device.id, ()), stored[device.policy_id].shape, current, now)
 
 
 def history(site: Site, who: str | None, since: float | None, last: int | None) -> Iterator[dict[str, Any]]:
@@ -154,20 +168,31 @@ def unlock(site: Site, who: str) -> list[str]:
     return [device.id for device in found]
 
 
+def decide_on_profile(site: Site, device_id: str, *, approve: bool) -> tuple[Device, str]:
+    """Put the device's waiting profile in use, or delete it. Returns the device, and that profile's name."""
+    with site.transaction(write=True) as connection:
+        device, now = _one_active(connection, device_id), time.time()
+        if (name := profiles.waiting(connection, device.id)) is None:
+            raise BadInput(f"no profile of {device.id} waits; 'ppia-carrier devices' marks those with profile_waiting")
+        if approve:
+            admit_profile(connection, device, name, "approved", now)
+        else:
+            profiles.delete(connection, device.id, name)
+            audit.append(connection, now, audit.ProfileChange(name, "denied"), device.user, device.id)
+    return device, name
+
+
 def set_thresholds(
     site: Site, device_id: str, given: Mapping[str, int], *, watch: bool, clear: bool
 ) -> tuple[Device, Policy]:
     """Returns the device, and what now judges it."""
-    device_id = names.checked_who(device_id)
     with site.transaction(write=True) as connection:
-        before = next((each for each in _active(connection, device_id) if each.id == device_id), None)
-        if before is None:
-            raise BadInput(f"'{device_id}' is not the id of an active device; see 'ppia-carrier devices'")
+        before = _one_active(connection, device_id)
         shape = policies.load_shape(connection, before.policy_id)
         for name, threshold in given.items():
             if name not in shape.features:
                 raise unknown_name("this device", "feature", name, shape.features)
-            check_threshold(shape.features[name], threshold, watch=watch)
+            check_threshold(shape.features[name], threshold, "watch_" if watch else "")
         own = {} if clear and not watch else before.thresholds
         own_watch = {} if clear else before.watch_thresholds
         own, own_watch = (own, {**own_watch, **given}) if watch else ({**own, **given}, own_watch)

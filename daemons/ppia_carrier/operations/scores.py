@@ -16,13 +16,13 @@ from itertools import accumulate, groupby
 
 from sqlalchemy import Connection
 
-from ppia.decisions.judgement import Purpose, counts_apart
+from ppia.decisions.judgement import PROFILE_AUDIENCE, Purpose, counts_apart
 from ppia.features.shapes import Shape
 from ppia_carrier.operations import names
 from ppia_carrier.operations.site import Site
 from ppia_carrier.store import audit, devices, policies
 
-KINDS = tuple(purpose.value for purpose in Purpose)
+KINDS = (Purpose.WATCH.value, Purpose.VERDICT.value)
 _LADDER_STEPS = 32
 
 
@@ -104,6 +104,8 @@ def _read(
             purpose = Purpose.of(row.details.get("audience", ""))
             if row.event == "replace":
                 seen.clear()
+            elif row.details.get("audience") == PROFILE_AUDIENCE:
+                continue
             elif not (counts_apart(purpose, policy) and watch_since and row.at < watch_since):
                 seen.update((name, purpose, score) for name, score in row.details.get("scores", {}).items())
         for name, shape in shared.shape.features.items():

@@ -6,8 +6,8 @@ since its challenge was made.
 
 import math
 import time
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 from sqlalchemy import Connection
 
@@ -16,9 +16,11 @@ from ppia.decisions.judgement import Attempted, Budgets, Judgement, Outcome, Pur
 from ppia.errors import ProtocolError
 from ppia.features.policy import PolicyShape
 from ppia.wire import messages as m
-from ppia_carrier.store import audit, devices, verdicts
+from ppia_carrier.store import audit, devices, profiles, verdicts
 from ppia_carrier.store.devices import Device
+from ppia_carrier.store.profiles import Profile
 
+Scores = Sequence[Mapping[str, int]] | ProtocolError  # for each profile, or why the response was refused
 # Gives the claims of a verdict for this device, request and time, and the token that carries them.
 Issuer = Callable[[Device, m.Begin, float], tuple[dict[str, Any], str]]
 
@@ -27,15 +29,12 @@ class Attempt(NamedTuple):
     key_fingerprint: bytes
     shape: PolicyShape
     begin: m.Begin
-
-    @property
-    def purpose(self) -> Purpose:
-        return Purpose.of(self.begin.audience)
+    purpose: Purpose
 
 
 class Decision(NamedTuple):
     judged: Judgement
-    answer: m.Accept | m.Reject | m.Locked | ProtocolError
+    answer: m.Accept | m.Reject | m.Considered | m.Locked | ProtocolError
     routine: bool  # whether this happens too often to deserve a line in the log
 
 
@@ -58,6 +57,7 @@ def _save(
                 near_miss=event.near_miss,
                 reason=event.reason,
                 left_out=event.left_out,
+                doubt=event.doubt,
                 suite=shape.suite,
                 audience=attempt.begin.audience,
                 nonce=attempt.begin.nonce,
@@ -85,11 +85,11 @@ def record_revoked(connection: Connection, attempt: Attempt, device_id: str) -> 
     return not _save(connection, attempt, device, judgement.turn_away(device.tally, Outcome.REVOKED, now), now)
 
 
-def decide(
-    connection: Connection, budgets: Budgets, issue: Issuer, attempt: Attempt, scores: Mapping[str, int] | ProtocolError
-) -> Decision:
+def decide(connection: Connection, budgets: Budgets, issue: Issuer, attempt: Attempt, scores: Scores) -> Decision:
     device, now = devices.find(connection, attempt.key_fingerprint, lock=True), time.time()
-    judged = judgement.judge(device.tally, attempt.purpose, scores, device.policy(attempt.shape), budgets, now)
+    back = attempt.purpose is Purpose.WATCH and attempt.begin.after_password
+    tally = judgement.after_password(device.tally, now) if back else device.tally
+    judged = judgement.judge(tally, attempt.purpose, scores, device.policy(attempt.shape), budgets, now)
     if judged.outcome is Outcome.LOCKED:
         return _locked(connection, attempt, device, judged, now)
     # The token is signed whatever the outcome, so that a reject can be given an accept's size.
@@ -100,5 +100,45 @@ def decide(
     if isinstance(scores, ProtocolError) or judged.outcome is not Outcome.ACCEPT:
         return Decision(judged, m.Reject("0" * len(token)), routine)
     if not routine:  # No application redeems the watch's verdicts, and there are very many.
-        verdicts.remember(connection, token, claims, dict(scores))
+        verdicts.remember(connection, token, claims, judgement.best_scores(scores, device.policy(attempt.shape)))
     return Decision(judged, m.Accept(token), routine)
+
+
+def admit_profile(
+    connection: Connection, device: Device, name: str, state: Literal["added", "approved"], now: float
+) -> None:
+    audit.append(connection, now, audit.ProfileChange(name, state), device.user, device.id)
+    for dropped in profiles.put_in_use(connection, device.id, name):
+        audit.append(connection, now, audit.ProfileChange(dropped, "dropped"), device.user, device.id)
+
+
+def consider(
+    connection: Connection, budgets: Budgets, attempt: Attempt, scores: Scores, new: Profile | None
+) -> Decision:
+    """Judge a further profile, and store it: in use, or waiting in place of any that waited before.
+
+    There is no `new` profile if its record was refused, and then `scores` says why.
+    """
+    device, now = devices.find(connection, attempt.key_fingerprint, lock=True), time.time()
+    if new and new.name in profiles.numbers(connection, device.id):
+        raise ProtocolError("this device already has a profile of that name")
+    policy, proposed = device.policy(attempt.shape), new.features if new else ()
+    judged = judgement.judge(device.tally, Purpose.PROFILE, scores, policy, budgets, now, proposed)
+    if judged.outcome is Outcome.LOCKED:
+        return _locked(connection, attempt, device, judged, now)
+    routine = _save(connection, attempt, device, judged, now)
+    if judged.outcome is Outcome.UNSCORED:  # It costs nothing, so it must not reach the operator either.
+        wait = judged.tally.near_misses.seconds_until_below(budgets.near_misses_per_day, now)
+        return Decision(judged, m.Locked(math.ceil(wait)), routine)
+    if isinstance(scores, ProtocolError):
+        return Decision(judged, scores, routine)
+    assert new
+    if earlier := profiles.waiting(connection, device.id):
+        profiles.delete(connection, device.id, earlier)
+        audit.append(connection, now, audit.ProfileChange(earlier, "dropped"), device.user, device.id)
+    profiles.insert(connection, device.id, new, number=profiles.WAITING)
+    if added := judged.outcome is Outcome.ACCEPT:
+        admit_profile(connection, device, new.name, "added", now)
+    else:
+        audit.append(connection, now, audit.ProfileChange(new.name, "waiting"), device.user, device.id)
+    return Decision(judged, m.Considered(added, list(filter(None, profiles.numbers(connection, device.id)))), routine)

@@ -1,7 +1,7 @@
 """The audit log: who tried when, with what scores, and what operators did. Each kind of row is an `Event` below."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
 from sqlalchemy import Connection, Row, Select, select, true
@@ -25,6 +25,7 @@ class Auth(Event, frozen=True, kw_only=True):
     near_miss: bool = False
     reason: str | None = None
     left_out: int = 0
+    doubt: Mapping[str, int] | None = None
     suite: str
     audience: str
     nonce: str
@@ -56,6 +57,23 @@ class Retire(Event, frozen=True):
 
 class Unlock(Event, frozen=True):
     pass
+
+
+class ProfileChange(Event, frozen=True, tag="profile"):
+    profile: str
+    state: Literal["added", "waiting", "approved", "denied", "dropped"]
+
+
+class Report(Event, frozen=True):
+    """News from a device, in its own words."""
+
+    news: str
+    happened: str
+    seconds: int = 0
+    decided_by: str | None = None
+    lock: str | None = None
+    detail: str | None = None
+    left_out: int = 0
 
 
 class Thresholds(Event, frozen=True):

@@ -1,36 +1,39 @@
-"""Enrolled devices and their profiles.
+"""Enrolled devices.
 
 A device's row is its identity: whose it is, the fingerprint of the TLS key by which the carrier finds it, how it is
-judged and how often it has failed. Apart from that stands its profile, as the suite enrolled it, blinded under a key
-that is not in the store.
+judged and how often it has failed. Its profiles stand apart, in `profiles.py`.
 """
 
-import hashlib
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
 from sqlalchemy import Connection, Row, bindparam, select
 
-from ppia.decisions.judgement import Tally
+from ppia.clock import timestamp
+from ppia.decisions.judgement import Tally, take_record
 from ppia.errors import Denied, ProtocolError
 from ppia.features.policy import Policy, PolicyShape, Rule
-from ppia.suites.interface import Fields
-from ppia_carrier.store import audit, invitations, ledger
-from ppia_carrier.store.database import StoreError
-from ppia_carrier.store.schema import devices, policies, profiles
+from ppia.wire.messages import News
+from ppia_carrier.store import audit, invitations, ledger, profiles, schema
+from ppia_carrier.store.profiles import Profile
+from ppia_carrier.store.schema import devices, policies
 
+NEWS_PER_HOUR = 100
 ID_PATTERN = re.compile(r"d-[0-9a-f]{16}")
 
 # These queries run in every session, so they are built only once. The rule comes from a subquery and not from a join:
 # after waiting for a row's lock, PostgreSQL would drop a joined row whose policy has changed meanwhile.
-_RULE = select(policies.c.rule).where(policies.c.id == devices.c.policy_id).scalar_subquery()
-_WITH_RULE = select(devices, _RULE.label("rule"))
+_RULES = (policies.c.rule, policies.c.rule_before_doubt)
+_WITH_RULE = select(
+    devices,
+    *(select(rule).where(policies.c.id == devices.c.policy_id).scalar_subquery().label(rule.name) for rule in _RULES),
+)
 _BY_KEY = _WITH_RULE.where(devices.c.key_fingerprint == bindparam("key"))
 _BY_KEY_LOCKED = _BY_KEY.with_for_update(of=devices)
-_WITH_PROFILES = _BY_KEY.add_columns(profiles).join_from(devices, profiles)
+_WITH_PROFILES = _BY_KEY.add_columns(*profiles.COLUMNS).join_from(devices, schema.profiles)
 _UPDATE = devices.update().where(devices.c.id == bindparam("device"))
 
 
@@ -46,6 +49,7 @@ class Device(NamedTuple):
     revoked_at: float | None
     watch_thresholds: dict[str, int]
     tally: Tally
+    last_news: int
 
     def policy(self, shape: PolicyShape) -> Policy:
         """What this device is judged by, given the shape that it enrolled under."""
@@ -62,30 +66,30 @@ class Revoked(Denied):
         self.device = device
 
 
-class Profile(NamedTuple):
-    enrolment: bytes  # a random id, from which the key that blinds these features is derived
-    features: dict[str, Fields]
-
-
 class NewEnrolment(NamedTuple):
     key_fingerprint: bytes
     policy_id: str
     profile: Profile
+    protocol: int
 
 
 def _device(row: Row[Any]) -> Device:
+    rule = msgspec.json.decode(
+        row.rule_before_doubt if row.protocol < 2 and row.rule_before_doubt else row.rule, type=Rule
+    )
     return Device(
         id=row.id,
         user=row.user_name,
         key_fingerprint=row.key_fingerprint,
         policy_id=row.policy_id,
-        rule=msgspec.json.decode(row.rule, type=Rule),
+        rule=rule if row.protocol >= 2 else msgspec.structs.replace(rule, doubt={}),
         thresholds=row.thresholds,
         enrolled_at=row.enrolled_at,
         last_attempt_at=row.last_attempt_at,
         revoked_at=row.revoked_at,
         watch_thresholds=row.watch_thresholds or {},
         tally=msgspec.convert(row.counters or {}, Tally),
+        last_news=row.last_news or 0,
     )
 
 
@@ -102,17 +106,10 @@ def find(connection: Connection, key_fingerprint: bytes, *, lock: bool = False) 
     return _device(_active(connection.execute(_BY_KEY_LOCKED if lock else _BY_KEY, {"key": key_fingerprint}).first()))
 
 
-def find_with_profile(connection: Connection, key_fingerprint: bytes) -> tuple[Device, Profile]:
-    row = _active(connection.execute(_WITH_PROFILES, {"key": key_fingerprint}).first())
-    if hashlib.sha256(row.features).digest() != row.checksum:
-        raise StoreError(f"the profile of device {row.id} is damaged; restore the store, or enrol the device again")
-    return _device(row), Profile(row.enrolment, msgspec.msgpack.decode(row.features, type=dict[str, Fields]))
-
-
-def add_profile(connection: Connection, device_id: str, profile: Profile) -> None:
-    features = msgspec.msgpack.encode(profile.features)
-    row = {"enrolment": profile.enrolment, "features": features, "checksum": hashlib.sha256(features).digest()}
-    connection.execute(profiles.insert(), row | {"device_id": device_id})
+def find_with_profiles(connection: Connection, key_fingerprint: bytes) -> tuple[Device, list[Profile]]:
+    """The profiles are those in use, oldest first. It is one query, so that no enrolment can come between."""
+    rows = connection.execute(_WITH_PROFILES, {"key": key_fingerprint}).all()
+    return _device(_active(rows[0] if rows else None)), profiles.in_use(rows)
 
 
 def matching(connection: Connection, who: str | None, *, lock: bool = False) -> Iterator[Device]:
@@ -139,13 +136,28 @@ def save_attempt(connection: Connection, device_id: str, tally: Tally, now: floa
     update(connection, device_id, last_attempt_at=now, counters=msgspec.to_builtins(tally) if counted else None)
 
 
+def record_news(connection: Connection, key_fingerprint: bytes, news: Sequence[News], now: float) -> None:
+    device = find(connection, key_fingerprint, lock=True)
+    tally, last = device.tally, device.last_news
+    for item in news:
+        if item.number > last:
+            last, (tally, left_out) = item.number, take_record(tally, "news", NEWS_PER_HOUR, now)
+            if left_out is not None:
+                happened = timestamp(min(item.time, now))
+                event = audit.Report(
+                    item.kind, happened, item.seconds, item.decided_by, item.lock, item.detail, left_out
+                )
+                audit.append(connection, now, event, device.user, device.id)
+    update(connection, device.id, last_news=last, counters=msgspec.to_builtins(tally))
+
+
 def unlock(connection: Connection, device: Device, now: float) -> None:
     update(connection, device.id, counters=None)
     audit.append(connection, now, audit.Unlock(), device.user, device.id)
 
 
 def delete(connection: Connection, device_id: str) -> None:
-    connection.execute(profiles.delete().where(profiles.c.device_id == device_id))
+    profiles.delete_all(connection, device_id)
     connection.execute(devices.delete().where(devices.c.id == device_id))
 
 
@@ -168,19 +180,20 @@ def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key:
         "policy_id": new.policy_id,
         "enrolled_at": now,
         "thresholds": {},
+        "protocol": new.protocol,
     }
     event: audit.Event
     if previous and previous.user == user:
         device_id, event = previous.id, audit.Replace()
-        update(connection, device_id, watch_thresholds=None, counters=None, **identity)
-        connection.execute(profiles.delete().where(profiles.c.device_id == device_id))
+        update(connection, device_id, watch_thresholds=None, counters=None, last_news=None, **identity)
+        profiles.delete_all(connection, device_id)
         ledger.record(connection, ledger.Act.REPLACE_KEY, device_id, now)
     else:
         if previous:
             revoke(connection, previous, now, "enrolled for another user")
         device_id, event = f"d-{secrets.token_hex(8)}", audit.Enrol()
         connection.execute(devices.insert(), {"id": device_id, "user_name": user, **identity})
-    add_profile(connection, device_id, new.profile)
+    profiles.insert(connection, device_id, new.profile, number=0)
     ledger.record(connection, ledger.ENROLLED_KEY, new.key_fingerprint.hex(), now)
     audit.append(connection, now, event, user, device_id)
     return device_id

@@ -14,11 +14,14 @@ from ppia_carrier.store.schema import invitations
 
 # An invitation is kept this long after it expires, so that whoever uses it late is told "expired", not "unknown".
 _KEEP_SECONDS = 30 * 86400
+# An invitation that is being learnt with stays good this long after the device last said so, which outlasts a leave.
+_HOLD_SECONDS = 30 * 86400
 
 
 class OpenInvitation(NamedTuple):
     user: str
     expires_at: float
+    learning_salt: bytes | None
 
 
 def token_hash(token: bytes) -> bytes:
@@ -43,14 +46,26 @@ def check(connection: Connection, token: bytes, now: float, *, lock: bool = Fals
     elif row.expires_at <= now:
         fault = f"expired at {timestamp(row.expires_at)} (the carrier's clock says {timestamp(now)})"
     else:
-        return OpenInvitation(row.user_name, row.expires_at)
+        return OpenInvitation(row.user_name, row.expires_at, row.learning_salt)
     raise BadInput(f"this invitation {fault}; ask the operator for a new one", "bad-invitation")
 
 
+def _update(connection: Connection, token: bytes, **columns: object) -> None:
+    connection.execute(invitations.update().where(invitations.c.token_hash == token_hash(token)), columns)
+
+
+def hold(connection: Connection, token: bytes, now: float) -> OpenInvitation:
+    """For a device that is learning. The key to what it saves meanwhile is derived from the salt."""
+    user, expires_at, salt = check(connection, token, now, lock=True)
+    held = OpenInvitation(user, max(expires_at, now + _HOLD_SECONDS), salt or secrets.token_bytes(32))
+    _update(connection, token, expires_at=held.expires_at, learning_salt=held.learning_salt)
+    return held
+
+
 def spend(connection: Connection, token: bytes, now: float) -> str:
-    """Returns the invited user."""
+    """Returns the invited user. Whatever was saved while learning can never be read again."""
     user = check(connection, token, now, lock=True).user
-    connection.execute(invitations.update().where(invitations.c.token_hash == token_hash(token)), {"spent_at": now})
+    _update(connection, token, spent_at=now, learning_salt=None)
     return user
 
 

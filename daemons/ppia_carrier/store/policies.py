@@ -2,6 +2,9 @@
 
 Decisions read the rule from here, and not from the policy file, so all carriers on one store judge alike. Only a
 carrier that serves puts a file's policy in force. Each change gets an audit row with the rule before and after.
+
+Thresholds belong to a model and a kind of sample. A device that enrolled by version 1 of the protocol has an earlier
+model, and sends whole windows. So when a rule with doubt takes the place of one without, such devices keep the old one.
 """
 
 import hashlib
@@ -50,8 +53,14 @@ def put_in_force(connection: Connection, current: Policy) -> str:
             audit.append(connection, time.time(), audit.PolicyChange(current_id, True, current.rule, None))
     for policy_id, policy in stored.items():
         rule, offered = policy.following(current).rule, policy_id == current_id
+        this_row = policies.update().where(policies.c.id == policy_id)
+        if not current.rule.doubt and not rule.doubt:
+            connection.execute(this_row, {"rule_before_doubt": None})
+        elif not policy.rule.doubt:
+            before = {"rule_before_doubt": msgspec.json.encode(policy.rule)}
+            connection.execute(this_row.where(policies.c.rule_before_doubt.is_(None)), before)
         if rule != policy.rule:
-            connection.execute(policies.update().where(policies.c.id == policy_id), {"rule": msgspec.json.encode(rule)})
+            connection.execute(this_row, {"rule": msgspec.json.encode(rule)})
         if rule != policy.rule or (offered and previous_id not in (None, current_id)):
             audit.append(connection, time.time(), audit.PolicyChange(policy_id, offered, rule, policy.rule))
     settings.put(connection, settings.POLICY_IN_FORCE, current_id)

@@ -33,6 +33,7 @@ policies = Table(
     Column("id", Text, primary_key=True),
     Column("shape", LargeBinary, nullable=False),
     Column("rule", LargeBinary, nullable=False),
+    Column("rule_before_doubt", LargeBinary),  # still judges the devices that enrolled by version 1 of the protocol
 )
 
 invitations = Table(
@@ -42,6 +43,7 @@ invitations = Table(
     Column("user_name", Text, nullable=False),
     Column("expires_at", Double, nullable=False),
     Column("spent_at", Double),
+    Column("learning_salt", LargeBinary),  # while a device learns with it. No backup holds this
 )
 
 devices = Table(
@@ -57,6 +59,8 @@ devices = Table(
     Column("revoked_at", Double),
     Column("watch_thresholds", JSON(none_as_null=True)),
     Column("counters", JSON(none_as_null=True)),  # the judgement's Tally, or null while nothing is counted
+    Column("protocol", Integer, nullable=False, server_default="1"),  # the version by which it enrolled
+    Column("last_news", BigInteger),  # the number of the latest news that it has reported
 )
 
 # A profile is large and never changes, so it is kept out of `devices`, whose rows are rewritten at every attempt.
@@ -64,7 +68,9 @@ profiles = Table(
     "profiles",
     metadata,
     Column("device_id", Text, ForeignKey("devices.id"), primary_key=True),
-    Column("enrolment", LargeBinary, primary_key=True),
+    Column("name", Text, primary_key=True),  # empty for the first
+    Column("number", Integer, nullable=False),  # the order in which they were added, or -1 for one that waits
+    Column("enrolment", LargeBinary, nullable=False),
     Column("features", LargeBinary, nullable=False),
     Column("checksum", LargeBinary, nullable=False),
 )

@@ -48,7 +48,9 @@ def _beside(path: Path, suffix: str) -> Path:
     return path.with_name(path.name + suffix)
 
 
-def _copy(source: Database, target: Connection, keep: Mapping[Table, ColumnElement[bool]]) -> dict[str, int]:
+def _copy(
+    source: Database, target: Connection, keep: Mapping[Table, ColumnElement[bool]], *, whole: bool = False
+) -> dict[str, int]:
     """Replace `target`, but for the rows to keep, with one snapshot of `source`. Returns the source's rows by table."""
     for table in reversed(_TABLES):
         target.execute(table.delete().where(~keep.get(table, false())))
@@ -57,8 +59,10 @@ def _copy(source: Database, target: Connection, keep: Mapping[Table, ColumnEleme
     with source.transaction(write=False) as snapshot:
         for table in _TABLES:
             insert = dialect.insert(table).on_conflict_do_nothing() if table in keep else table.insert()
+            # A backup would otherwise keep a device's saved learning readable after it has enrolled.
+            left_out = {"learning_salt": None} if table is schema.invitations and not whole else {}
             for rows in snapshot.execute(select(table).execution_options(yield_per=200)).mappings().partitions():
-                target.execute(insert, [dict(row) for row in rows])
+                target.execute(insert, [dict(row) | left_out for row in rows])
                 counts[table.name] += len(rows)
     if target.dialect.name == "postgresql":
         # Only forwards: a rollback does not undo setval, and an id that comes twice would fail every decision.
@@ -187,7 +191,7 @@ def move(source: Database, destination: Database) -> dict[str, int]:
         _lock_tables(target)
         if in_use(target) or settings.key_check(target) not in (None, own_keys):
             raise BadInput(f"the {destination.name} already holds a carrier's data; move into an empty one")
-        return _copy(source, target, keep={})
+        return _copy(source, target, keep={}, whole=True)
 
 
 def serving_lock(store: Path | str, *, exclusive: bool = False) -> AbstractContextManager[None]:

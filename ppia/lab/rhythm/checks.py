@@ -87,7 +87,7 @@ class PlainDesk:
             self._watch.typed(block, self._model)
             if isinstance(action := self._watch.next_action(), Ask):
                 score = self.score(action.traits)
-                judged = judge(self._tally, Purpose.WATCH, {FEATURE: score}, self._policy, Budgets(attempts=0), 0)
+                judged = judge(self._tally, Purpose.WATCH, [{FEATURE: score}], self._policy, Budgets(attempts=0), 0)
                 self._tally = judged.tally
                 self._watch.answered(Answer.ACCEPT if judged.outcome is Outcome.ACCEPT else Answer.REJECT)
                 yield Check(keystrokes, events, score, locked=self._watch.next_action() is not None)

@@ -1,7 +1,10 @@
-"""Parts a device's profiles from its identity, and gathers all that is counted for it in one column."""
+"""Parts a device's profiles from its identity, and gathers all that is counted for it in one column.
+
+It also adds what doubt, saved learning and news need.
+"""
 
 from alembic import op
-from sqlalchemy import JSON, Column, ForeignKey, LargeBinary, Text, column, select, table, text
+from sqlalchemy import JSON, BigInteger, Column, ForeignKey, Integer, LargeBinary, Text, column, select, table, text
 
 revision = "3"
 down_revision = "2"
@@ -13,15 +16,21 @@ def upgrade() -> None:
     op.create_table(
         "profiles",
         Column("device_id", Text, ForeignKey("devices.id"), primary_key=True),
-        Column("enrolment", LargeBinary, primary_key=True),
+        Column("name", Text, primary_key=True),
+        Column("number", Integer, nullable=False),
+        Column("enrolment", LargeBinary, nullable=False),
         Column("features", LargeBinary, nullable=False),
         Column("checksum", LargeBinary, nullable=False),
     )
     op.execute(
-        "INSERT INTO profiles (device_id, enrolment, features, checksum) "
-        "SELECT id, enrolment, features, checksum FROM devices JOIN records ON device_id = id"
+        "INSERT INTO profiles (device_id, name, number, enrolment, features, checksum) "
+        "SELECT id, '', 0, enrolment, features, checksum FROM devices JOIN records ON device_id = id"
     )
     op.drop_table("records")
+    op.add_column("policies", Column("rule_before_doubt", LargeBinary))
+    op.add_column("invitations", Column("learning_salt", LargeBinary))
+    op.add_column("devices", Column("protocol", Integer, nullable=False, server_default="1"))
+    op.add_column("devices", Column("last_news", BigInteger))
 
     devices, connection = (
         table("devices", column("id"), column("counters", JSON), *map(column, _STRIKES)),

@@ -1,0 +1,81 @@
+"""A device's profiles, each as the suite enrolled it, blinded under a key that is not in the store.
+
+The first comes with the enrolment, and stays. Of the further ones, the latest two are in use, and one more may wait for
+the operator. Whoever changes them holds the lock on the device's row.
+"""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import msgspec
+from sqlalchemy import Connection, Row, select
+
+from ppia.decisions.judgement import MOST_PROFILES
+from ppia.suites.interface import Fields
+from ppia_carrier.store.database import StoreError
+from ppia_carrier.store.schema import profiles
+
+COLUMNS = tuple(profiles.c)
+WAITING = -1
+
+
+class Profile(NamedTuple):
+    enrolment: bytes  # a random id, from which the key that blinds these features is derived
+    features: dict[str, Fields]
+    name: str = ""  # The device names each further profile.
+
+
+def in_use(rows: Iterable[Row[Any]]) -> list[Profile]:
+    found = []
+    for row in sorted((row for row in rows if row.number != WAITING), key=lambda row: row.number):
+        if hashlib.sha256(row.features).digest() != row.checksum:
+            raise StoreError(
+                f"a profile of device {row.device_id} is damaged; restore the store, or enrol the device again"
+            )
+        found.append(Profile(row.enrolment, msgspec.msgpack.decode(row.features, type=dict[str, Fields]), row.name))
+    return found
+
+
+def numbers(connection: Connection, device_id: str) -> dict[str, int]:
+    """Each profile's number by its name, from the one that waits to the newest."""
+    query = select(profiles.c.name, profiles.c.number).where(profiles.c.device_id == device_id)
+    return dict(connection.execute(query.order_by(profiles.c.number)).tuples().all())
+
+
+def further_numbers(connection: Connection) -> dict[str, list[int]]:
+    """The numbers of the further profiles of each device that has any."""
+    found: dict[str, list[int]] = {}
+    for row in connection.execute(select(profiles.c.device_id, profiles.c.number).where(profiles.c.number != 0)):
+        found.setdefault(row.device_id, []).append(row.number)
+    return found
+
+
+def waiting(connection: Connection, device_id: str) -> str | None:
+    return next((name for name, number in numbers(connection, device_id).items() if number == WAITING), None)
+
+
+def insert(connection: Connection, device_id: str, profile: Profile, *, number: int) -> None:
+    features = msgspec.msgpack.encode(profile.features)
+    row = {"enrolment": profile.enrolment, "features": features, "checksum": hashlib.sha256(features).digest()}
+    connection.execute(profiles.insert(), row | {"device_id": device_id, "name": profile.name, "number": number})
+
+
+def delete(connection: Connection, device_id: str, name: str) -> None:
+    connection.execute(profiles.delete().where(profiles.c.device_id == device_id, profiles.c.name == name))
+
+
+def delete_all(connection: Connection, device_id: str) -> None:
+    connection.execute(profiles.delete().where(profiles.c.device_id == device_id))
+
+
+def put_in_use(connection: Connection, device_id: str, name: str) -> list[str]:
+    """For the profile that waits. Returns the names of the older ones that gave way to it."""
+    known = numbers(connection, device_id)
+    this = profiles.update().where(profiles.c.device_id == device_id, profiles.c.name == name)
+    connection.execute(this, {"number": max(known.values()) + 1})
+    further = [each for each, number in known.items() if number > 0]
+    dropped = [*further, name][: -(MOST_PROFILES - 1)]
+    for each in dropped:
+        delete(connection, device_id, each)
+    return dropped
