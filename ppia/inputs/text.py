@@ -8,6 +8,7 @@ import codecs
 import io
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from ppia.errors import BadInput, os_reason
 
@@ -113,5 +114,26 @@ def read_lines(path: Path) -> Iterator[str]:
     try:
         with path.open("rb") as file:
             yield from _lines(file, str(path))
+    except OSError as error:
+        raise _unreadable(path, error) from None
+
+
+def read_packed_lines(path: Path) -> Iterator[str]:
+    """Like `read_lines`, for a file that may be packed with xz or gzip. Its first bytes tell, whatever its name is."""
+    import gzip
+    import lzma
+    import zlib
+
+    try:
+        with path.open("rb") as file:
+            head = file.peek(6)
+            unpacked: Any = file
+            if head.startswith(b"\xfd7zXZ\0"):
+                unpacked = io.BufferedReader(lzma.LZMAFile(file))  # noqa: SIM115 (closing `file` is enough)
+            elif head.startswith(b"\x1f\x8b"):
+                unpacked = io.BufferedReader(gzip.GzipFile(fileobj=file))
+            yield from _lines(unpacked, str(path))
+    except (EOFError, gzip.BadGzipFile, lzma.LZMAError, zlib.error):
+        raise BadInput(f"{path} is a damaged or incomplete archive; copy it or pack it again") from None
     except OSError as error:
         raise _unreadable(path, error) from None

@@ -1,42 +1,38 @@
-"""From key events to blocks, the sums and counts that are all that leaves the keyboard reader.
+"""From keystrokes to blocks, the sums and counts that are all that leaves the keyboard reader.
 
-This module runs in the one process that sees keys, so it is short and needs only the standard library. A keystroke
-passes through three stages:
-
-1. It waits for its release, so that its *hold* is known. Its *gap* is the time since the press before it, and its
-   *flight* is the gap less the previous key's hold, which is negative when the two overlap.
-2. It waits for the next keys to show that it does not begin a burst at a machine's pace. A burst is dropped whole.
-3. Its timings are added to the open block, under the class of its key or of its pair of keys. The key is forgotten.
+`strokes` tells which keystrokes are a person's text. Each of those has a *hold*. Its *gap* is the time since the press
+before it, and its *flight* is the gap less the previous key's hold, which is negative when the two overlap. These
+timings are added to the open block, under the class of the key or of the pair of keys.
 
 A block leaves after BLOCK_KEYS text keys. Two rules keep single timings in: a statistic with one observation stays
-behind for a later block, and so does the fraction of every sum. What leaves is whole steps of a coarse scale.
+behind for a later block, and so does the fraction of every sum. What leaves is whole steps of a coarse scale. Of all
+other keys, only a `Blank` leaves now and then.
 """
 
 import itertools
+import math
 from bisect import bisect_right
-from collections import deque
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from ppia.rhythm.strokes import BACKSPACE, OTHER, SHIFT, SPACE, Sieve, Stroke
+from ppia.rhythm.strokes import CLASSES as CLASSES
+from ppia.rhythm.strokes import Cause as Cause
 
 # Models and stored profiles depend on the meaning of every statistic. Any change here needs a new version.
 STATISTICS_VERSION = 1
 BLOCK_KEYS = 60
-
-# The text keys, as evdev codes: three rows for the left hand, three for the right, and the space bar. Codes name
-# positions, so the classes are the same for every layout.
-CLASSES = (range(16, 21), range(30, 35), range(44, 49), range(21, 26), range(35, 39), range(49, 53), range(57, 58))
-_CLASS_OF = {code: number for number, codes in enumerate(CLASSES) for code in codes}
+FLUENT_GAP = 400  # in milliseconds. A longer gap shows reading or thinking more than it shows the fingers.
 _HAND_OF_CLASS = (0, 0, 0, 1, 1, 1, 2)
-_BACKSPACE, _SHIFTS = 14, (42, 54)
-
-# All times below are in milliseconds.
-_LONGEST_HOLD, _LONGEST_SHIFT = 500, 1000  # A key that is down for longer is being held, not typed.
-_LONGEST_GAP = 2000  # Keys that are further apart make no pair.
-_FLUENT_GAP = 400  # A longer gap shows reading or thinking more than it shows the fingers.
-_MACHINE_HOLD, _MACHINE_GAP, _MACHINE_JITTER = 45, 130, 3
-_QUICK_BURST, _EVEN_BURST = 3, 6  # The fewest keys that make a burst of either kind.
-_MOST_WAITING = 32
+_FIRST_BLANK, _NEXT_BLANK = 70, 45  # how many keys that are no evidence make a blank
+CAUSES: dict[Cause, str] = {
+    "machine-timing": "a KVM, a remote console or a remapper sets the keys' timing",
+    "machine-pace": "the keys come at a machine's pace",
+    "not-text": "the keys are not text, but digits, shortcuts, moves in an editor or a game",
+    "too-slow": "the keys come too far apart to have a rhythm",
+    "long-holds": "the keys are held down, and not typed",
+}
 
 # A scale is a list of marks. A timing counts as its place among them: 0 up to the first mark, 1 at the second, and so
 # on, with fractions in between. Sharp limits would pick up the tick of a keyboard's timer, and long pauses would drown
@@ -90,14 +86,10 @@ class Block(NamedTuple):
     counts: list[int]
 
 
-@dataclass(slots=True)
-class _Stroke:
-    code: int
-    pressed: int  # in microseconds
-    gap: float | None
-    hold: float | None = None
-    down: bool = True
-    in_burst: bool = False
+class Blank(NamedTuple):
+    """About a block's worth of keys that gave too little to judge."""
+
+    cause: Cause
 
 
 def _place(timing: float, scale: Scale) -> float:
@@ -108,125 +100,98 @@ def _place(timing: float, scale: Scale) -> float:
     return above - 1 + (timing - scale[above - 1]) / (scale[above] - scale[above - 1])
 
 
-def _timings(before: _Stroke | None, stroke: _Stroke) -> Iterator[tuple[str, int, float | None]]:
-    """What one keystroke shows, as (measure, cell, timing). A timing that is not known is None."""
-    kind, hold, gap = _CLASS_OF.get(stroke.code), stroke.hold, stroke.gap
-    if kind is not None:
-        yield from (("hold", 0, hold), ("hold by class", kind, hold))
-    elif stroke.code in (_BACKSPACE, *_SHIFTS):
-        yield "backspace hold" if stroke.code == _BACKSPACE else "shift hold", 0, hold
-    if before is None or gap is None:
-        return
-    first = _CLASS_OF.get(before.code)
-    flight = None if before.hold is None else gap - before.hold
-    if first is not None and kind is not None:
+def _measured(first: int, kind: int) -> Iterator[tuple[str, int, str]]:
+    """What a key of one kind shows after a key of the `first` kind, as (measure, cell, timing)."""
+    if kind <= SPACE:
+        yield from (("hold", 0, "hold"), ("hold by class", kind, "hold"))
+    elif kind != OTHER:
+        yield "backspace hold" if kind == BACKSPACE else "shift hold", 0, "hold"
+    if first <= SPACE and kind <= SPACE:
         hands, classes = 3 * _HAND_OF_CLASS[first] + _HAND_OF_CLASS[kind], 7 * first + kind
         # These four also describe somebody who is never fluent.
-        yield from (("first hold by hands", hands, before.hold), ("second hold by hands", hands, hold))
-        yield from (("first hold by classes", classes, before.hold), ("any gap by classes", classes, gap))
-        if gap <= _FLUENT_GAP:
-            yield from (("fluent gap", 0, gap), ("gap by hands", hands, gap), ("gap by classes", classes, gap))
-            yield from (("flight", 0, flight), ("flight by hands", hands, flight))
-            yield "flight by classes", classes, flight
-    elif first is not None and stroke.code in (_BACKSPACE, *_SHIFTS):
-        yield "gap before backspace" if stroke.code == _BACKSPACE else "gap before shift", 0, gap
-    elif before.code == _BACKSPACE and (kind is not None or stroke.code == _BACKSPACE):
-        yield "gap between backspaces" if kind is None else "gap after backspace", 0, gap
-    elif before.code in _SHIFTS and kind is not None:
-        yield from (("gap after shift", 0, gap), ("shifted hold", 0, hold), ("flight after shift", 0, flight))
-        yield "shift released after key", 0, None if flight is None or hold is None else -flight - hold
+        yield from (("first hold by hands", hands, "first hold"), ("second hold by hands", hands, "hold"))
+        yield from (("first hold by classes", classes, "first hold"), ("any gap by classes", classes, "gap"))
+        yield from (("fluent gap", 0, "fluent gap"), ("flight", 0, "fluent flight"))
+        yield from (("gap by hands", hands, "fluent gap"), ("flight by hands", hands, "fluent flight"))
+        yield from (("gap by classes", classes, "fluent gap"), ("flight by classes", classes, "fluent flight"))
+    elif first <= SPACE and kind != OTHER:
+        yield "gap before backspace" if kind == BACKSPACE else "gap before shift", 0, "gap"
+    elif first == BACKSPACE and kind <= BACKSPACE:
+        yield "gap between backspaces" if kind == BACKSPACE else "gap after backspace", 0, "gap"
+    elif first == SHIFT and kind <= SPACE:
+        yield from (("gap after shift", 0, "gap"), ("shifted hold", 0, "hold"), ("flight after shift", 0, "flight"))
+        yield "shift released after key", 0, "overhang"
 
 
-def _keys_for_a_burst(run: list[_Stroke]) -> int | None:
-    """How many keys make a burst, if these could be part of one: very quick, or perfectly even.
+# For the kinds of two keys in a row: each statistic that the second adds to, with the timing and the scale. A key that
+# makes no pair counts as following OTHER.
+ADDS_TO = {
+    kinds: [
+        (_START_OF[measure] + step * _MEASURES[measure][0] + cell, timing, scale)
+        for measure, cell, timing in _measured(*kinds)
+        for step, scale in enumerate(_MEASURES[measure][1])
+    ]
+    for kinds in itertools.product(range(OTHER + 1), repeat=2)
+}
 
-    Shift is left out of the comparison, because a machine holds it down around other keys.
-    """
-    holds, gaps, quick = [], [], True
-    for number, stroke in enumerate(run):
-        if number:
-            if stroke.gap is None:
-                return None
-            quick &= stroke.gap <= _MACHINE_GAP
-            if stroke.code not in _SHIFTS and run[number - 1].code not in _SHIFTS:
-                gaps.append(stroke.gap)
-        if stroke.code not in _SHIFTS:
-            if stroke.hold is None:
-                return None
-            quick &= stroke.hold <= _MACHINE_HOLD
-            holds.append(stroke.hold)
-    if quick:
-        return _QUICK_BURST
-    for timings in (holds, gaps):
-        if timings and max(timings) - min(timings) > _MACHINE_JITTER:
-            return None
-    return _EVEN_BURST
+
+def named_timings(first_hold: Any, gap: Any, fluent_gap: Any, hold: Any) -> dict[str, Any]:
+    """For numbers or for arrays. A timing that is not known is NaN, and so is all that follows from it."""
+    timings = {"first hold": first_hold, "gap": gap, "fluent gap": fluent_gap, "hold": hold, "flight": gap - first_hold}
+    return timings | {"fluent flight": fluent_gap - first_hold, "overhang": first_hold - gap - hold}
 
 
 class BlockMaker:
     """Takes every press and release, but no auto-repeat. Only differences between times matter."""
 
     def __init__(self) -> None:
+        self._sieve = Sieve(BLOCK_KEYS)
         self._sums, self._counts = [0.0] * STATISTICS, [0] * STATISTICS
-        self._text_keys = 0
-        self.interrupt()
+        self._text_keys, self._last_kind, self._last_hold = 0, OTHER, math.nan
+        self._wasted, self._causes = 0.0, Counter[Cause]()
 
     def interrupt(self) -> None:
-        """Events were lost. Forget the keys that are not yet counted, and keep the open block."""
-        self._waiting: deque[_Stroke] = deque()  # stage 1
-        self._run: list[_Stroke] = []  # stage 2
-        self._counted_last: _Stroke | None = None
+        """Events were lost. Forget the keys that are down, and keep the open block."""
+        self._sieve.interrupt()
 
-    def press(self, code: int, microseconds: int) -> list[Block]:
-        """Returns the blocks that are now complete: usually none."""
-        if self._waiting and microseconds < self._waiting[-1].pressed:
-            self.interrupt()
-        waiting, blocks = self._waiting, []
-        gap = (microseconds - waiting[-1].pressed) / 1000 if waiting else None
-        for stroke in waiting:
-            if stroke.code == code or microseconds - stroke.pressed > 1000 * _LONGEST_SHIFT:
-                stroke.down = False  # If its release has not come, it was lost or is too late to be of use.
-        while waiting and (not waiting[0].down or len(waiting) >= _MOST_WAITING):
-            for stroke in self._past_bursts(waiting.popleft()):
-                blocks += self._count(stroke)
-        waiting.append(_Stroke(code, microseconds, gap if gap is not None and gap <= _LONGEST_GAP else None))
-        return blocks
+    def press(self, code: int, microseconds: int) -> list[Block | Blank]:
+        """Returns what is now complete: usually nothing."""
+        complete: list[Block | Blank] = []
+        for stroke in self._sieve.press(code, microseconds):
+            complete += [] if stroke.cause else self._count(stroke)
+            complete += [] if stroke.kind == SHIFT else self._weigh(stroke)
+        return complete
 
-    def release(self, code: int, microseconds: int) -> list[Block]:
-        """Completes no block, because the next press may yet show that this key belongs to a burst."""
-        for stroke in self._waiting:
-            if stroke.code == code and stroke.down:
-                hold, longest = (
-                    (microseconds - stroke.pressed) / 1000,
-                    _LONGEST_SHIFT if code in _SHIFTS else _LONGEST_HOLD,
-                )
-                stroke.down, stroke.hold = False, hold if 0 <= hold <= longest else None
+    def release(self, code: int, microseconds: int) -> list[Block | Blank]:
+        """Completes nothing, because the key may yet bounce."""
+        self._sieve.release(code, microseconds)
         return []
 
-    def _past_bursts(self, newest: _Stroke) -> Iterator[_Stroke]:
-        """Takes one stroke, and gives those of which it is now known whether they belong to a burst."""
-        run = self._run
-        run.append(newest)
-        while run and ((needed := _keys_for_a_burst(run)) is None or len(run) > 3 * _EVEN_BURST):
-            yield run.pop(0)
-        if run and needed and sum(stroke.code not in _SHIFTS for stroke in run) >= needed:
-            for stroke in run:
-                stroke.in_burst = True
-
-    def _count(self, stroke: _Stroke) -> list[Block]:
-        before, self._counted_last = self._counted_last, None if stroke.in_burst else stroke
-        if stroke.in_burst:
+    def _weigh(self, stroke: Stroke) -> list[Blank]:
+        """A key of text makes up for two that are wasted, so writing with its digits and arrows gives no blank."""
+        if stroke.kind <= SPACE and not stroke.cause:
+            self._wasted = max(0.0, self._wasted - 2)
+            self._causes = self._causes if self._wasted else Counter()
             return []
-        for measure, cell, timing in _timings(before, stroke):
-            if timing is not None:
-                cells, scales = _MEASURES[measure]
-                statistic = _START_OF[measure] + cell
-                for scale in scales:
-                    if timing > scale[0]:
-                        self._sums[statistic] += _place(timing, scale)
-                    self._counts[statistic] += 1
-                    statistic += cells
-        self._text_keys += stroke.code in _CLASS_OF
+        # Writers delete whole sentences, and a security key sends up to 64 keys at a touch.
+        self._wasted += 0.25 if stroke.kind == BACKSPACE else 0.5 if stroke.cause == "machine-pace" else 1
+        self._causes[stroke.cause or "not-text"] += 1
+        if self._wasted < _FIRST_BLANK:
+            return []
+        [(cause, _)] = self._causes.most_common(1)
+        self._wasted, self._causes = self._wasted - _NEXT_BLANK, Counter()
+        return [Blank(cause)]
+
+    def _count(self, stroke: Stroke) -> list[Block]:
+        hold, gap = (math.nan if timing is None else timing for timing in (stroke.hold, stroke.gap))
+        timings = named_timings(self._last_hold, gap, gap if gap <= FLUENT_GAP else math.nan, hold)
+        for statistic, name, scale in ADDS_TO[OTHER if math.isnan(gap) else self._last_kind, stroke.kind]:
+            if not math.isnan(timing := timings[name]):
+                if timing > scale[0]:
+                    self._sums[statistic] += _place(timing, scale)
+                self._counts[statistic] += 1
+        self._last_kind, self._last_hold = stroke.kind, hold
+        self._text_keys += stroke.kind <= SPACE
         return [self._close()] if self._text_keys == BLOCK_KEYS else []
 
     def _close(self) -> Block:

@@ -5,10 +5,11 @@ import random
 import pytest
 
 from ppia.lab.rhythm.invented import OWNER, Typist
-from ppia.lab.rhythm.keystrokes import Key, blocks_of
-from ppia.rhythm.blocks import BLOCK_KEYS, CLASSES, FLUENT_PAIRS, BlockMaker
+from ppia.lab.rhythm.keystrokes import Key, blocks_of, completed_blocks
+from ppia.rhythm.blocks import BLOCK_KEYS, CLASSES, FLUENT_PAIRS, Blank, Block, BlockMaker
 
 TEXT = [code for codes in CLASSES for code in codes]
+CTRL, SPACE, BACKSPACE = 29, 57, 14
 
 
 def typed(count, gap, hold, jitter, start=0, codes=TEXT):
@@ -20,7 +21,7 @@ def typed(count, gap, hold, jitter, start=0, codes=TEXT):
     return keys
 
 
-@pytest.mark.parametrize("gap", [150, 900, 5000])
+@pytest.mark.parametrize("gap", [150, 900, 1900])
 def test_a_slow_typist_fills_blocks_like_any_other(gap):
     assert len(blocks_of(typed(3 * BLOCK_KEYS + 10, gap, 90, 40))) == 3
 
@@ -67,5 +68,83 @@ def test_a_gap_counts_as_its_place_on_the_scale():
 
 
 def test_lost_releases_do_not_stop_the_blocks():
-    maker = BlockMaker()
-    assert len([block for key in typed(200, 150, 90, 40) for block in maker.press(key.code, key.press)]) == 3
+    maker, made = BlockMaker(), []
+    maker.press(CTRL, -9_000_000)
+    for number, key in enumerate(typed(230, 150, 90, 40)):
+        made += maker.press(key.code, key.press)
+        if number % 10:
+            maker.release(key.code, key.release)
+    assert [type(each) for each in made] == [Block] * 3
+
+
+def test_a_block_leaves_as_soon_as_its_last_key_is_known():
+    assert [each.keystrokes for each in completed_blocks(typed(200, 200, 90, 40))] == [61, 121, 181]
+
+
+def blanks(keys):
+    return [each.block for each in completed_blocks(keys) if isinstance(each.block, Blank)]
+
+
+def test_a_blank_shows_nothing_but_its_cause():
+    assert blanks(typed(2500, 150, 90, 40, codes=range(2, 12))) == [("not-text",)] * 54
+
+
+def test_two_touches_of_a_security_key_give_no_blank():
+    assert not blanks(typed(64, 16, 8, 1) + typed(64, 16, 8, 1, start=5_000_000))
+
+
+def test_deleting_a_few_sentences_gives_no_blank():
+    assert not blanks(typed(200, 150, 60, 40, codes=[BACKSPACE]))
+    assert blanks(typed(2000, 150, 60, 40, codes=[BACKSPACE]))
+
+
+def test_keys_that_are_no_text_cannot_hide_the_text_between_them():
+    text_and_arrows = TEXT + [105, 106] * 60
+    assert len(blocks_of(typed(len(text_and_arrows) * 10, 150, 90, 40, codes=text_and_arrows))) == 4
+
+
+def counted(keys):
+    """How many keys of text the reader counts, told by how many more it takes to fill a block."""
+    after = [key._replace(session="2") for key in typed(2 * BLOCK_KEYS, 200, 90, 40)]
+    ends = [each.keystrokes for each in completed_blocks(keys + after) if isinstance(each.block, Block)]
+    return max(0, BLOCK_KEYS * len(ends) - (ends[-1] - 1 - len(keys)))
+
+
+@pytest.mark.parametrize(
+    ("codes", "expected"),
+    [
+        ([18, 38, 38, 24], 4),
+        ([18, 38, 38, 38, 24], 2),
+        ([18, SPACE, SPACE, 24], 3),
+        ([35, 36] * 4, 0),
+        ([35, 36, 37] * 3, 0),
+        ([35, 36, 37, 38] * 3, 0),
+        ([*range(33, 39)] * 3, 0),
+        ([*range(30, 39)] * 4, 0),
+        ([*CLASSES[0], *CLASSES[1], *CLASSES[2]] * 2, 0),
+    ],
+    ids=["doubled", "tripled", "spaces", "2 keys", "3 keys", "4 keys", "6 keys", "9 keys", "left hand"],
+)
+def test_which_sequences_are_writing(codes, expected):
+    assert counted(typed(len(codes), 200, 90, 40, codes=codes)) == expected
+
+
+def test_a_key_that_is_held_is_not_counted_nor_are_those_among_many():
+    def held(every):
+        keys = typed(21, 900, 90, 40)
+        return [key._replace(release=key.press + 600_000) if n % every == 0 else key for n, key in enumerate(keys)]
+
+    assert (counted(held(10)), counted(held(2))) == (18, 0)
+
+
+def test_a_key_that_a_remapper_held_back_is_not_counted():
+    first, tap, follower, last = typed(4, 200, 90, 40)
+    tap, follower = tap._replace(release=tap.press + 1000), follower._replace(press=tap.press + 2000)
+    assert counted([first, tap, follower, last]) == 2
+
+
+@pytest.mark.parametrize(("hold", "passing"), [(20, 1), (100, 7)])
+def test_a_key_that_is_always_held_equally_long_soon_stops_counting(hold, passing):
+    keys = typed(10 * len(TEXT), 200, 90, 80)
+    fixed = [key._replace(release=key.press + 1000 * hold) if key.code == SPACE else key for key in keys]
+    assert counted(fixed) == len(keys) - 10 + passing

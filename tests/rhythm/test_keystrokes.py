@@ -1,5 +1,9 @@
 """Reading keystroke files as people save them."""
 
+import gzip
+import lzma
+import tracemalloc
+
 import pytest
 
 from ppia.errors import BadInput
@@ -40,6 +44,7 @@ def test_an_ordinary_file_reads_like_a_clean_one(tmp_path, text, encoding):
     ("row", "cause"),
     [
         ("a,1,30,,80", "the press is missing"),
+        (",1,30,0,80", "the user is missing"),
         ("a,1,30,0", "the release is missing"),
         ("a,1,q,0,80", "not an evdev code"),
         ("a,1,768,0,80", "not an evdev code"),
@@ -71,3 +76,34 @@ def test_the_learning_is_the_first_half_of_the_sessions_rounded_up(tmp_path):
 def test_a_step_back_or_a_new_session_is_only_a_break(second):
     times = [event.microseconds for event in events([Key("a", "1", 30, 500, 580), second])]
     assert [time - times[0] for time in times] == [0, 80, 80 + BREAK_MICROSECONDS, 130 + BREAK_MICROSECONDS]
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, lzma.compress])
+def test_an_archive_is_known_by_its_content(tmp_path, pack):
+    (tmp_path / "keys.csv").write_bytes(pack(CLEAN.encode("utf-16")))
+    assert read_keystrokes(tmp_path / "keys.csv") == {"zoë": TYPING}
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, lzma.compress])
+@pytest.mark.parametrize("damage", [lambda data: data[:-9], lambda data: data[:30] + bytes(9) + data[39:]])
+def test_a_damaged_archive_is_named(tmp_path, pack, damage):
+    (tmp_path / "keys").write_bytes(damage(pack(CLEAN.encode())))
+    with pytest.raises(BadInput, match="keys is a damaged or incomplete archive"):
+        read_keystrokes(tmp_path / "keys")
+
+
+def test_users_and_sessions_may_be_interleaved(tmp_path):
+    users = read(tmp_path, HEADER + "b,1,30,0,80\na,1,31,0,80\nb,2,32,0,80\nb,1,33,200,280\n")
+    assert list(users) == ["b", "a"] and "c" not in users
+    assert [[key.code for key in half] for half in users["b"]] == [[30, 33], [32]]
+
+
+def test_a_row_takes_a_few_dozen_bytes_of_memory(tmp_path):
+    (tmp_path / "keys.csv").write_text(HEADER + "".join(f"a,1,30,{200 * n},{200 * n + 80}\n" for n in range(20_000)))
+    tracemalloc.start()
+    try:
+        users = read_keystrokes(tmp_path / "keys.csv")
+        size, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert size < 40 * len(users["a"].learning)

@@ -4,20 +4,23 @@ Everything that is computed from a file goes through `events` and the reader's o
 is the figure that the running system gives for the same typing.
 """
 
+import functools
 import heapq
 import itertools
+import operator
 import re
 import sys
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from ppia.errors import BadInput
 from ppia.inputs.numbers import number_reader, parse_whole, plain_digits
 from ppia.inputs.tables import Row, read_table
-from ppia.inputs.text import read_lines
-from ppia.rhythm.blocks import CLASSES, Block, BlockMaker
+from ppia.inputs.text import read_packed_lines
+from ppia.rhythm.blocks import CLASSES, Blank, Block, BlockMaker
 
 COLUMNS = ("user", "session", "key", "press", "release")
 HIGHEST_CODE = 0x2FF  # KEY_MAX in the kernel's input-event-codes.h
@@ -59,6 +62,7 @@ def _heading(cell: str) -> str:
     return re.sub(r"^#\s*|[\s_]*[(\[]?ms[)\]]?$", "", unicodedata.normalize("NFKC", cell).casefold())
 
 
+@functools.lru_cache(maxsize=1024)
 def _name(cell: str) -> str:
     return sys.intern(" ".join(unicodedata.normalize("NFKC", cell).split()))
 
@@ -91,11 +95,13 @@ def _key(cells: list[str], number: Callable[[str], float]) -> Key:
     return Key(_name(user), _name(session), code, *times)
 
 
-def _keys(path: Path) -> Iterator[Key]:
+def _rows(lines: Iterator[str], path: Path) -> Iterator[tuple[str, str, int, int, int]]:
+    """The fields of each row's `Key`."""
+
     def is_header(cells: list[str]) -> bool:
         return set(COLUMNS) <= set(map(_heading, cells))
 
-    table = read_table(read_lines(path), str(path), is_header, f"a header with the columns {', '.join(COLUMNS)}")
+    table = read_table(lines, str(path), is_header, f"a header with the columns {', '.join(COLUMNS)}")
     header = next(table.rows)
     headings = list(map(_heading, header.cells))
     if twice := [column for column in COLUMNS if headings.count(column) > 1]:
@@ -107,7 +113,17 @@ def _keys(path: Path) -> Iterator[Key]:
 
     first = list(itertools.islice(table.rows, _EXAMPLE_ROWS))
     number = number_reader((cell for row in first for cell in wanted(row)[3:]), table.delimiter)
+    in_order = operator.itemgetter(*places)
     for row in itertools.chain(first, table.rows):
+        if len(row.cells) == len(headings):
+            # Nearly every row is plain whole numbers, and a large file has millions. All others take the careful way.
+            user, session, key, press, release = in_order(row.cells)
+            digits = key + press + release
+            if user and session and key and press and release and digits.isascii() and digits.isdigit():
+                code, down, up = (int(key), int(press), int(release)) if len(digits) < 32 else (-1, 0, 0)
+                if 0 <= code <= HIGHEST_CODE and down <= up <= MAX_MILLISECONDS:
+                    yield _name(user), _name(session), code, 1000 * down, 1000 * up
+                    continue
         if row.cells == header.cells:  # files were joined
             continue
         try:
@@ -118,19 +134,44 @@ def _keys(path: Path) -> Iterator[Key]:
             raise BadInput(f"{path}, line {row.line}: {error}") from None
 
 
-def read_keystrokes(path: Path) -> dict[str, Typing]:
-    """Each user's typing. Users, their sessions and each session's keys keep the order in which the file has them."""
-    users: dict[str, dict[str, list[Key]]] = {}
-    for key in _keys(path):
-        users.setdefault(key.user, {}).setdefault(key.session, []).append(key)
-    if not users:
+class _Users(Mapping[str, Typing]):
+    """Holds each session as one array of codes and times, which takes an eighth of the memory that `Key`s would."""
+
+    def __init__(self, sessions_of: dict[str, dict[str, "array[int]"]]) -> None:
+        self._sessions_of = sessions_of
+
+    def __getitem__(self, user: str) -> Typing:
+        sessions, typing = self._sessions_of[user], Typing([], [])
+        for place, (session, numbers) in enumerate(sessions.items()):
+            half = typing.learning if 2 * place < len(sessions) else typing.later
+            names = itertools.repeat(user), itertools.repeat(session)
+            half.extend(map(Key._make, zip(*names, numbers[::3], numbers[1::3], numbers[2::3], strict=False)))
+        return typing
+
+    def __contains__(self, user: object) -> bool:
+        return user in self._sessions_of
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sessions_of)
+
+    def __len__(self) -> int:
+        return len(self._sessions_of)
+
+
+def read_keystrokes(path: Path) -> Mapping[str, Typing]:
+    """Each user's typing. Users, their sessions and each session's keys keep the order in which the file has them.
+
+    The file may be packed with xz or gzip. Each look-up builds that user's keys anew, so keep the result while in use.
+    """
+    sessions_of: dict[str, dict[str, array[int]]] = {}
+    rows = _rows(read_packed_lines(path), path)
+    for (user, session), run in itertools.groupby(rows, operator.itemgetter(0, 1)):
+        numbers = sessions_of.setdefault(user, {}).setdefault(session, array("q"))
+        for row in run:
+            numbers.extend(row[2:])
+    if not sessions_of:
         raise BadInput(f"{path} has a header but no keystrokes")
-    typing = {}
-    for user, by_session in users.items():
-        sessions = list(by_session.values())
-        half = (len(sessions) + 1) // 2
-        typing[user] = Typing(list(itertools.chain(*sessions[:half])), list(itertools.chain(*sessions[half:])))
-    return typing
+    return _Users(sessions_of)
 
 
 def events(keys: Iterable[Key], after: int = 0) -> Iterator[Event]:
@@ -159,7 +200,9 @@ def events(keys: Iterable[Key], after: int = 0) -> Iterator[Event]:
             offset = now + BREAK_MICROSECONDS - key.press
         yield from release_until(key.press + offset)
         previous, now = key, key.press + offset
-        code = next((code for code in (key.code, *_ALIKE.get(key.code, ())) if code not in down), key.code)
+        code = key.code
+        if code in down:
+            code = next((other for other in _ALIKE.get(code, ()) if other not in down), code)
         if code in down:
             yield Event(down[code], code, False, now)
         down[code] = row
@@ -169,13 +212,13 @@ def events(keys: Iterable[Key], after: int = 0) -> Iterator[Event]:
 
 
 class Completed(NamedTuple):
-    block: Block
+    block: Block | Blank
     keystrokes: int  # the keys pressed so far
     events: int  # the events so far, with the one that completed the block
 
 
 def completed_blocks(keys: Iterable[Key], maker: BlockMaker | None = None, after: int = 0) -> Iterator[Completed]:
-    """The blocks that a reader makes of these keys, and when.
+    """The blocks and blanks that a reader makes of these keys, and when.
 
     It starts empty, unless it goes on from a `maker` whose last event was at the time `after`.
     """
@@ -187,4 +230,4 @@ def completed_blocks(keys: Iterable[Key], maker: BlockMaker | None = None, after
 
 
 def blocks_of(keys: Iterable[Key]) -> list[Block]:
-    return [each.block for each in completed_blocks(keys)]
+    return [each.block for each in completed_blocks(keys) if isinstance(each.block, Block)]
