@@ -9,14 +9,14 @@ import pytest
 from ppia.errors import BadInput
 from ppia.lab.rhythm.invented import Typist
 from ppia.lab.rhythm.keystrokes import blocks_of
-from ppia.rhythm.blocks import STATISTICS
+from ppia.rhythm.blocks import FLUENT_PAIRS, STATISTICS
 from ppia.rhythm.model import MAX_MODEL_BYTES, SHIPPED_MODEL, deviations, load_model
 
 MODEL, FILE = load_model(SHIPPED_MODEL), json.loads(SHIPPED_MODEL.read_bytes())
 
 
-def test_the_shipped_model_credits_both_data_sets():
-    assert "Belman" in MODEL.credit and "Villani" in MODEL.credit
+def test_the_shipped_model_credits_every_data_set():
+    assert all(author in MODEL.credit for author in ("Tian", "CC BY 4.0", "Belman", "Villani", "Adams", "Giancardo"))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -52,3 +52,16 @@ def test_a_damaged_or_foreign_model_is_refused(tmp_path, change, cause):
     (tmp_path / "model.json").write_text(json.dumps(FILE | change))
     with pytest.raises(BadInput, match=cause):
         load_model(tmp_path / "model.json")
+
+
+def test_only_a_halting_block_leans_on_the_one_before_and_only_if_that_is_fluent():
+    def with_fluent_pairs(seed, count):
+        block = blocks_of(Typist(seed).keys(100))[0]
+        block.counts[FLUENT_PAIRS] = count
+        return block
+
+    def leans(before, last):
+        blocks = [with_fluent_pairs(1, before), with_fluent_pairs(2, last)]
+        return MODEL.latest(blocks) != MODEL.latest(blocks[1:])
+
+    assert (leans(55, 30), leans(55, 55), leans(10, 10)) == (True, False, False)
