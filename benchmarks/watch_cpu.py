@@ -49,7 +49,7 @@ def measure(card, seconds):
         carrier = sandbox.carrier(PRESET, UNLIMITED)
         desktop.wait_until_ready()
         desktop.enrol(carrier.invite("owner")[0], owner.keys(3000))
-        list(desktop.type_by_windows(owner.keys(700)))  # from here on, every block brings a check
+        list(desktop.type_by_checks(owner.keys(700)))  # from here on, every block brings a check
         checks = len(carrier.attempts())
         with desktop.reader.devices[0].open("wb", buffering=0) as fifo:
             typing, pressed = percent_of_a_core(desktop, lambda: type_for(seconds, fifo, owner))

@@ -155,6 +155,20 @@ class Client(_Endpoint):
         """Lock the screen as the watch would. The `outcome` is "locked", "requested" or "failed"."""
         return self._ask(self._exchange("lock"))
 
+    def learn(self) -> dict[str, Any]:
+        """Make the present typing a further profile. This and `pause` wait while polkit asks for the password."""
+        return self._ask(self._exchange("learn"))
+
+    def pause(self, seconds: float) -> dict[str, Any]:
+        return self._ask(self._exchange("pause", seconds=seconds))
+
+    def resume(self) -> dict[str, Any]:
+        return self._ask(self._exchange("resume"))
+
+    def follow(self, seen: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        """What the person may want to be told. It waits, for some minutes at most, until that differs from `seen`."""
+        return self._ask(self._exchange("follow", seen=seen))
+
 
 class AsyncClient(_Endpoint):
     """The same calls for trio. Cancelling one stops the agent's work on it."""
@@ -210,3 +224,15 @@ class AsyncClient(_Endpoint):
 
     async def try_lock(self) -> dict[str, Any]:
         return await self._ask(self._exchange("lock"))
+
+    async def learn(self) -> dict[str, Any]:
+        return await self._ask(self._exchange("learn"))
+
+    async def pause(self, seconds: float) -> dict[str, Any]:
+        return await self._ask(self._exchange("pause", seconds=seconds))
+
+    async def resume(self) -> dict[str, Any]:
+        return await self._ask(self._exchange("resume"))
+
+    async def follow(self, seen: Mapping[str, Any] | None = None) -> dict[str, Any]:
+        return await self._ask(self._exchange("follow", seen=seen))

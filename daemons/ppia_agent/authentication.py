@@ -11,6 +11,7 @@ from typing import Any
 
 import trio
 
+from ppia.clock import describe_duration
 from ppia.decisions.judgement import Purpose
 from ppia.device import authentication as protocol
 from ppia.device.credentials import Credentials
@@ -23,8 +24,9 @@ from ppia.wire.budget import authentication_seconds
 from ppia.workers.compute import PooledCompute
 from ppia.workers.pool import WorkerPool
 from ppia_agent.evidence.feed import NotAsked
+from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.sampler import PATIENCE, Sampler, left_to_sources
-from ppia_agent.keyring import RECOVERY_SECONDS, Keyring
+from ppia_agent.keyring import RECOVERY_SECONDS
 from ppia_agent.requests import Authenticate, Caller
 
 Sample = Mapping[str, Values]
@@ -42,7 +44,7 @@ def explain_shortfall(features: Sequence[str], values: Sample) -> str:
 class Authenticator:
     def __init__(
         self,
-        keyring: Keyring,
+        desk: Desk,
         sampler: Sampler,
         pool: WorkerPool,
         on_verdict: Callable[[str], Awaitable[None]],
@@ -50,10 +52,15 @@ class Authenticator:
         guarded: bool,
     ) -> None:
         """`on_verdict` is called with the carrier's decision on each verdict, whoever asked for it."""
-        self._keyring, self._sampler, self._pool = keyring, sampler, pool
+        self._desk, self._keyring, self._sampler, self._pool = desk, desk.keyring, sampler, pool
         self._on_verdict, self._guarded = on_verdict, guarded
         self._places = trio.CapacityLimiter(PARALLEL_AUTHENTICATIONS)
         self._terms: dict[bytes, m.Terms] = {}
+
+    def _refuse_if_paused(self) -> None:
+        if left := self._desk.watch.pause_left:
+            wait = describe_duration(left)
+            raise NotAsked(f"the watch is paused for another {wait}, so nothing vouches; see 'ppia resume'", "paused")
 
     async def sample(
         self, credentials: Credentials, given: Mapping[str, Any], observed: Mapping[str, list[Any]] | None = None
@@ -92,7 +99,8 @@ class Authenticator:
             raise NotAsked(f"{explain_shortfall(lacking, values)}; {advice}", "no-evidence")
 
     async def ask(self, credentials: Credentials, values: Sample, begin: m.Begin, caller: Caller) -> protocol.Answer:
-        compute = PooledCompute(self._pool, lambda done: caller.advance(done / credentials.profile.cost.device))
+        seconds = sum(each.cost.device for each in (credentials.profile, *credentials.further.values()))
+        compute = PooledCompute(self._pool, lambda done: caller.advance(done / seconds))
         answer = await protocol.authenticate(credentials, values, begin, compute, address=self._keyring.address)
         if isinstance(answer, m.Reject):
             self._terms = {}  # the operator may have raised a threshold
@@ -106,6 +114,7 @@ class Authenticator:
         async with AsyncExitStack() as held:
             for turn in (*(feed.vouching() for feed in feeds), self._places):
                 await held.enter_async_context(turn)
+            self._refuse_if_paused()
             values, warnings = await self.sample(credentials, given)
             for objection in filter(None, (feed.objection(purpose, values) for feed in feeds)):
                 raise objection

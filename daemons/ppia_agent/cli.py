@@ -17,6 +17,7 @@ cli = LazyGroup(
         "check": "ppia_agent.cli:check",
         "keyboard": "ppia_reader.cli:keyboard",
         "guard": "ppia_agent.guard.command:guard",
+        "polkit": "ppia_agent.guard.command:polkit",
     },
 )
 

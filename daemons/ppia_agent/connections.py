@@ -13,12 +13,13 @@ from ppia.service.lifecycle import watch_loop_lag
 from ppia.service.logs import log, log_bug
 from ppia.tasks import deadline, open_nursery
 from ppia.wire.channel import FrameStream
-from ppia.wire.local import peer_uid
+from ppia.wire.local import peer_pid, peer_uid
 from ppia_agent import requests
 from ppia_agent.authentication import Authenticator
 from ppia_agent.learner import Learner
 from ppia_agent.status import StatusReporter
 from ppia_agent.watch.watcher import Watcher
+from ppia_agent.watch.wishes import Wishes
 
 MAX_CONNECTIONS = 256
 
@@ -59,6 +60,7 @@ class SocketServer:
     authenticator: Authenticator
     learner: Learner
     watcher: Watcher
+    wishes: Wishes
     status: StatusReporter
     person_uid: int
     guarded: bool
@@ -75,7 +77,15 @@ class SocketServer:
             case requests.Status():
                 return await self.status.report(caller)
             case requests.Lock():
-                return (await self.watcher.lock("the lock was tried"))._asdict()
+                return (await self.watcher.lock(None))._asdict()
+            case requests.Learn():
+                return await self.wishes.learn(caller)
+            case requests.Pause():
+                return await self.wishes.pause(request.seconds, caller)
+            case requests.Resume():
+                return await self.wishes.resume()
+            case requests.Follow():
+                return await self.status.follow(request.seen, caller)
             case requests.Enroll():
                 return await self.learner.enrol_or_learn(request, caller)
 
@@ -95,12 +105,12 @@ class SocketServer:
 
     async def _serve(self, stream: trio.SocketStream, frames: FrameStream, uid: int) -> None:
         request = await requests.receive_request(frames)
-        caller = requests.ConnectedCaller(frames, uid)
+        caller = requests.ConnectedCaller(frames, uid, peer_pid(stream.socket.getsockopt))
         async with open_nursery() as nursery:
             nursery.start_soon(_notice_leaving, stream)
-            nursery.start_soon(caller.report_progress)
-            # Only while there is work, so that an idle agent does not wake a laptop's CPU.
-            nursery.start_soon(watch_loop_lag, self.status.loop_lags.append)
+            if not isinstance(request, requests.Follow):  # An idle agent must not wake a laptop's CPU.
+                nursery.start_soon(caller.report_progress)
+                nursery.start_soon(watch_loop_lag, self.status.loop_lags.append)
             result = await self._answer(request, caller)
             nursery.cancel_scope.cancel()
         with deadline(requests.REQUEST_SECONDS, "the caller to read its answer"):

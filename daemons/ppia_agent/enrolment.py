@@ -133,4 +133,5 @@ class Enrolment:
             with trio.CancelScope(shield=True):
                 await keyring.confirm(credentials)
             self._desk.watch.enrolled()
+            self._desk.changed.ring()
         return _describe(credentials, remarks + warnings)

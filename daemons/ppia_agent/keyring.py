@@ -24,11 +24,12 @@ from msgspec.structs import replace
 
 from ppia.device.authentication import ask_standing
 from ppia.device.connection import CONNECT_SECONDS
-from ppia.device.credentials import Credentials
+from ppia.device.credentials import Credentials, Profile
 from ppia.errors import BadInput, Denied, Unavailable, os_reason
 from ppia.files import write_atomically
 from ppia.rhythm.model import Model, load_model
 from ppia.service.logs import log
+from ppia.wire.messages import News
 
 R = TypeVar("R")
 
@@ -51,8 +52,11 @@ class State(Struct, frozen=True, kw_only=True):
     current: Credentials | None = None
     # Enrolments that were sent but not acknowledged, oldest first. The carrier may have committed one of them.
     unconfirmed: tuple[Credentials, ...] = ()
-    # Set while a learning period runs, so that a restarted agent can say that it was lost.
+    # Set while a learning period runs, so that a restarted agent goes on with it, or can say that it was lost.
     learning_since: float | None = None
+    news: tuple[News, ...] = ()  # that the carrier has yet to take, oldest first
+    last_news: int = 0
+    longest_pause: int | None = None  # as the carrier last said, for when it cannot be asked
 
 
 class _Header(Struct):
@@ -141,7 +145,7 @@ def _adopt(state: State, candidate: Credentials, device: str) -> State:
     if candidate not in state.unconfirmed:
         return state
     newer = state.unconfirmed[state.unconfirmed.index(candidate) + 1 :]
-    return replace(state, current=candidate.confirmed(device), unconfirmed=newer, learning_since=None)
+    return State(current=candidate.confirmed(device), unconfirmed=newer)
 
 
 class Keyring:
@@ -161,7 +165,7 @@ class Keyring:
         )
 
     async def confirm(self, credentials: Credentials) -> None:
-        await self.file.update(lambda state: replace(state, current=credentials, unconfirmed=(), learning_since=None))
+        await self.file.update(lambda state: State(current=credentials))
         log.info("enrolled as device %s of %s", credentials.identity.device, credentials.identity.user)
 
     async def recover_unconfirmed(self, authority: bytes | None = None) -> Credentials | None:
@@ -191,6 +195,16 @@ class Keyring:
             if newer is None or newer.identity.key_fingerprint == credentials.identity.key_fingerprint:
                 raise
         return await action(newer)
+
+    async def keep_further(self, of: Credentials, change: Callable[[dict[str, Profile]], dict[str, Profile]]) -> None:
+        """Change the keys to the further profiles, unless the device has enrolled anew meanwhile."""
+
+        def changed(state: State) -> State:
+            if state.current is None or state.current.identity != of.identity:
+                return state
+            return replace(state, current=replace(state.current, further=change(state.current.further)))
+
+        await self.file.update(changed)
 
     def _model_path(self, digest: str | None) -> Path:
         return self.file.path.with_name(f"model-{digest}.json")

@@ -1,10 +1,14 @@
 """Enrolling after a learning period, which lasts for a given time, until there is enough typing, or both.
 
-The period's whole state is one `Learning`, which stays in memory. A restart therefore loses it, and leaves nothing on
-the disk with which a thief could finish it on his own behaviour.
+The period's whole state is one `Learning`. It is saved as it grows, and a restarted agent goes on with it. Meanwhile
+the agent shows its invitation to the carrier now and then, which holds it open and tells the operator how far it is.
+A released carrier does neither, and gives no key to save under, so there a restart loses the period.
 """
 
 import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import trio
@@ -12,43 +16,53 @@ from msgspec.structs import replace
 
 from ppia.clock import boot_seconds, describe_duration, timestamp
 from ppia.device.enrolment import Enroller
-from ppia.errors import BadInput, PpiaError, Unavailable
+from ppia.errors import BadInput, PpiaError, Unavailable, os_reason
 from ppia.features.shapes import prepare
 from ppia.rhythm.model import Model
 from ppia.service.logs import log, log_bug
-from ppia.tasks import Bell
+from ppia.tasks import open_nursery
 from ppia.wire import messages as m
 from ppia.wire.invitation import decode_invitation
 from ppia.workers.pool import WorkerPool
 from ppia_agent.enrolment import OFFER_SECONDS, Enrolment
+from ppia_agent.evidence import saved_learning
+from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.learning import Learning
 from ppia_agent.evidence.sampler import Sampler, left_to_sources
-from ppia_agent.keyring import Keyring
 from ppia_agent.requests import Caller, Enroll
 from ppia_agent.sources.names import SPELLING
+from ppia_agent.standing import REPORT_SECONDS, Contact
 
 # trio's clock stops while the machine is suspended. Waking every minute to read the boot clock counts that time too.
 _LONGEST_SLEEP = 60.0
 _TIME_TO_ENROL = 60.0
+_SETTLING_SECONDS = 2.0
 
 
 class Learner:
     def __init__(
         self,
         enrolment: Enrolment,
-        keyring: Keyring,
+        desk: Desk,
         sampler: Sampler,
-        typed: Bell,
+        contact: Contact,
         pool: WorkerPool,
         nursery: trio.Nursery,
     ) -> None:
         self.model: Model | None = None  # the configured one, if there is a keyboard source
-        self._enrolment, self._keyring, self._sampler = enrolment, keyring, sampler
-        self._typed, self._pool, self._nursery = typed, pool, nursery
+        self._enrolment, self._desk, self._keyring, self._sampler = enrolment, desk, desk.keyring, sampler
+        self._contact, self._pool, self._nursery = contact, pool, nursery
+        self._path = desk.keyring.file.path.with_name(saved_learning.FILE_NAME)
         self._learning: Learning | None = None
+        self._key: bytes | None = None
         self._began = 0.0
-        self._running = trio.CancelScope()
+        self._running: trio.CancelScope | None = None
+        self._saving = trio.Lock()
         self._problem: str | None = None
+
+    async def _offer(self, invitation: str) -> m.Offer:
+        enroller = Enroller(decode_invitation(invitation), self._pool, address=self._keyring.address)
+        return await enroller.preview(self._contact.describe())
 
     async def enrol_or_learn(self, request: Enroll, caller: Caller) -> dict[str, Any]:
         """The `enroll` request. A running period survives a refusal."""
@@ -61,9 +75,11 @@ class Learner:
             await caller.announce_deadline(OFFER_SECONDS)
             offer = await Enroller(invitation, self._pool, address=self._keyring.address).preview()
             if request.learn or must_learn & offer.shape.features.keys():
+                offer = await self._offer(request.invitation)
                 return await self._start(offer, request, warnings + self._enrolment.check_user(offer, caller))
         result = await self._enrolment.enrol(request, caller, self.model)
-        self._replace(None)
+        with trio.CancelScope(shield=True):
+            await self._end()
         return result
 
     async def _start(self, offer: m.Offer, request: Enroll, warnings: list[str]) -> dict[str, Any]:
@@ -85,24 +101,76 @@ class Learner:
             if not (health := feed.health()).ok:
                 warnings.append(f"the source of {feed.feature} needs attention: {health.detail}")
         now = time.time()
-        await self._keyring.file.update(lambda state: replace(state, learning_since=now))
-        self._replace(learning)
+        with trio.CancelScope(shield=True):  # A caller who leaves now must not leave a period that is half begun.
+            await self._keyring.file.update(lambda state: replace(state, learning_since=now))
+            await self._end()
+            self._take_up(learning, offer.learning_key)
+            self._run_in_background(partial(self._learn_and_enrol, learning))
+            await self._save(learning)
         log.info("learning the profile")
         return {
             "state": "learning",
             "user": offer.user,
             "until": timestamp(now + request.learn) if request.learn else None,
             "keystrokes": self._keys_left(learning) or None,
+            "saved": offer.learning_key is not None,
             "warnings": warnings,
         }
 
-    def _replace(self, learning: Learning | None, problem: str | None = None) -> None:
-        self._running.cancel()
-        self._learning, self._problem, self._began = learning, problem, boot_seconds()
+    def _take_up(self, learning: Learning | None, key: bytes | None) -> None:
+        self._learning, self._key, self._problem = learning, key, None
+        self._began = boot_seconds() - (learning.elapsed if learning else 0)
         self._sampler.learn(learning)
-        if learning:
-            self._running = trio.CancelScope()
-            self._nursery.start_soon(self._run, learning, self._running)
+        self._desk.changed.ring()
+
+    async def _end(self, problem: str | None = None) -> None:
+        """Stop any period, and remove what was saved of it."""
+        if self._running:
+            self._running.cancel()
+        self._take_up(None, None)
+        self._running, self._problem, self._desk.watch.enrolling = None, problem, False
+        with trio.CancelScope(shield=True), suppress(OSError):
+            async with self._saving:
+                self._path.unlink(missing_ok=True)
+
+    async def _save(self, learning: Learning) -> None:
+        async with self._saving:
+            if learning is self._learning and self._key:
+                self._has_expired(learning)
+                try:
+                    await trio.to_thread.run_sync(
+                        saved_learning.write, self._path, saved_learning.seal(learning, self._key)
+                    )
+                except OSError as error:
+                    log.warning("cannot write %s, so a restart would lose learning: %s", self._path, os_reason(error))
+
+    def go_on_after_a_restart(self) -> None:
+        try:
+            if self._keyring.file.read().learning_since is None:
+                self._path.unlink(missing_ok=True)  # The agent stopped between the enrolment and removing this.
+            elif sealed := saved_learning.read(self._path):
+                self._run_in_background(partial(self._reopen, sealed))
+        except (PpiaError, OSError) as error:
+            self._problem = str(error)
+
+    async def _reopen(self, sealed: saved_learning.Sealed) -> None:
+        pause = 1.0
+        while True:
+            try:
+                if await self._keyring.recover_unconfirmed() and not self._keyring.file.read().learning_since:
+                    return
+                offer = await self._offer(sealed.invitation)
+                break
+            except Unavailable as error:
+                self._problem = f"it goes on when the carrier gives the key to what was saved: {error}"
+            await trio.sleep(pause := min(2 * pause, _LONGEST_SLEEP))
+        learning = sealed.open(offer.learning_key or bytes(32))
+        learning.expires_in = learning.elapsed + offer.expires_in
+        for feature in learning.shapes.keys() - {feed.feature for feed in self._sampler.feeds()}:
+            learning.drop(feature)
+        self._take_up(learning, offer.learning_key)
+        log.info("the learning goes on")
+        await self._learn_and_enrol(learning)
 
     def _keys_left(self, learning: Learning) -> int:
         return sum(feed.keys_left(learning) for feed in self._sampler.feeds(learning.shapes))
@@ -111,27 +179,62 @@ class Learner:
         learning.elapsed = boot_seconds() - self._began
         return learning.elapsed > learning.expires_in
 
-    async def _run(self, learning: Learning, scope: trio.CancelScope) -> None:
-        with scope:
-            problem = None
-            try:
+    def _run_in_background(self, work: Callable[[], Awaitable[None]]) -> None:
+        async def run(scope: trio.CancelScope) -> None:
+            with scope:
+                problem = None
+                try:
+                    await work()
+                except PpiaError as error:
+                    log.warning("the enrolment after learning failed (%s); see 'ppia status'", error.code)
+                    problem = str(error)
+                except Exception as error:
+                    log_bug(error)
+                    problem = "internal error; see the agent's log"
+                if self._running is scope:
+                    await self._end(problem)
+
+        self._running, self._desk.watch.enrolling = trio.CancelScope(), True
+        self._nursery.start_soon(run, self._running)
+
+    async def _learn_and_enrol(self, learning: Learning) -> None:
+        try:
+            async with open_nursery() as nursery:
+                if self._key:
+                    nursery.start_soon(self._hold_open, learning)
                 await self._wait_until_learnt(learning)
-                await self._enrol_when_possible(learning)
-            except PpiaError as error:
-                log.warning("the enrolment after learning failed (%s); see 'ppia status'", error.code)
-                problem = str(error)
-            except Exception as error:
-                log_bug(error)
-                problem = "internal error; see the agent's log"
-            if self._learning is learning:
-                self._replace(None, problem)
+                nursery.cancel_scope.cancel()
+            await self._enrol_when_possible(learning)
+        except trio.Cancelled:  # The agent is stopping, unless another period has taken this one's place.
+            with trio.CancelScope(shield=True):
+                await self._save(learning)
+            raise
+
+    async def _hold_open(self, learning: Learning) -> None:
+        """An invitation that was withdrawn ends the period here, and not only when all is learnt."""
+        told = None
+        while True:
+            with trio.move_on_after(REPORT_SECONDS):
+                while self._contact.describe() == told:
+                    await self._desk.changed.wait()
+            await trio.sleep(_SETTLING_SECONDS)
+            try:
+                desk, offer = self._contact.describe(), await self._offer(learning.request.invitation)
+                told, learning.expires_in = desk, boot_seconds() - self._began + offer.expires_in
+            except Unavailable:
+                await trio.sleep(_LONGEST_SLEEP)
 
     async def _wait_until_learnt(self, learning: Learning) -> None:
+        saved = learning.counts()
         while learning.seconds_left or self._keys_left(learning):
-            with trio.move_on_after(min(learning.seconds_left or _LONGEST_SLEEP, _LONGEST_SLEEP)):
-                await self._typed.wait()
+            if learning.counts() == saved:
+                with trio.move_on_after(min(learning.seconds_left or _LONGEST_SLEEP, _LONGEST_SLEEP)):
+                    await self._desk.changed.wait()
             if self._has_expired(learning) and self._keys_left(learning):
                 raise BadInput("the invitation expired before there was enough typing", "bad-invitation")
+            if learning.counts() != saved:
+                saved = learning.counts()
+                await self._save(learning)
 
     async def _enrol_when_possible(self, learning: Learning) -> None:
         pause = 1.0
@@ -147,7 +250,9 @@ class Learner:
             pause = min(2 * pause, _LONGEST_SLEEP)
 
     def report(self) -> dict[str, Any] | None:
-        since = self._keyring.file.read_or_empty().learning_since
+        since = None
+        with suppress(PpiaError):
+            since = self._keyring.file.read().learning_since
         if since is None:
             return None
         if learning := self._learning:
@@ -161,6 +266,14 @@ class Learner:
                 "keystrokes_left": keys_left,
                 "observations": learning.counts(),
                 "problem": self._problem,
+            }
+        if self._running:
+            unknown = {"fraction": 0.0, "seconds_left": 0, "keystrokes_left": 0, "observations": {}}
+            return {
+                "state": "running",
+                **unknown,
+                "problem": self._problem or "what was saved is being opened",
+                "reopening": True,
             }
         if self._problem:
             return {"state": "failed", "problem": self._problem}

@@ -46,7 +46,23 @@ class Lock(_Request, frozen=True, kw_only=True):
     pass
 
 
-Request = Authenticate | Enroll | Sample | Status | Lock
+class Learn(_Request, frozen=True, kw_only=True):
+    pass
+
+
+class Pause(_Request, frozen=True, kw_only=True):
+    seconds: Annotated[float, Meta(gt=0, le=MAX_LEARN_SECONDS)]
+
+
+class Resume(_Request, frozen=True, kw_only=True):
+    pass
+
+
+class Follow(_Request, frozen=True, kw_only=True):
+    seen: dict[str, Any] | None = None
+
+
+Request = Authenticate | Enroll | Sample | Status | Lock | Learn | Pause | Resume | Follow
 _TYPES: dict[str, type[Request]] = {kind.__name__.lower(): kind for kind in get_args(Request)}
 
 
@@ -73,6 +89,7 @@ class Caller:
 
     fraction = 0.0
     uid: int | None = None
+    pid: int | None = None
 
     def advance(self, fraction: float) -> None:
         self.fraction = min(1.0, self.fraction + fraction)
@@ -82,8 +99,8 @@ class Caller:
 
 
 class ConnectedCaller(Caller):
-    def __init__(self, frames: FrameStream, uid: int) -> None:
-        self.uid = uid
+    def __init__(self, frames: FrameStream, uid: int, pid: int) -> None:
+        self.uid, self.pid = uid, pid
         self._frames = frames
         self._sending = trio.Lock()
 

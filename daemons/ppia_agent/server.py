@@ -27,8 +27,11 @@ from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.sampler import Sampler
 from ppia_agent.keyring import Keyring
 from ppia_agent.learner import Learner
+from ppia_agent.standing import Contact
 from ppia_agent.status import StatusReporter
+from ppia_agent.watch.further import FurtherProfiles
 from ppia_agent.watch.watcher import Watcher
+from ppia_agent.watch.wishes import Wishes
 from ppia_agent.web.allowance import Allowance
 from ppia_agent.web.listener import WebListener
 
@@ -69,17 +72,25 @@ class _Agent:
         self._first_config, self._config_path = config, config_path
         person, guarded = config.person_uid, config.serves is not None
         self._keyring = keyring = Keyring(folder)
-        desk, allowance = Desk(keyring, person), Allowance(folder)
+        self._desk = desk = Desk(keyring, person)
         self._sampler = sampler = Sampler({}, desk)
-        authenticator = Authenticator(keyring, sampler, pool, allowance.note_verdict, guarded=guarded)
+        contact = Contact(keyring, desk.changed)
+        allowance = Allowance(folder, lambda: contact.provisions)
+        authenticator = Authenticator(desk, sampler, pool, allowance.note_verdict, guarded=guarded)
         enrolment = Enrolment(keyring, sampler, desk, config.workers, guarded=guarded)
-        self._learner = learner = Learner(enrolment, keyring, sampler, desk.changed, pool, nursery)
-        self._watcher = watcher = Watcher(desk, authenticator, nursery)
+        self._learner = learner = Learner(enrolment, desk, sampler, contact, pool, nursery)
+        further = FurtherProfiles(desk, authenticator, contact, config.workers)
+        self._watcher = watcher = Watcher(desk, authenticator, contact, further, nursery)
         self._web = web = WebListener(authenticator, allowance, person)
-        status = StatusReporter(keyring, sampler, authenticator, learner, watcher, web, person if guarded else None)
-        self.socket = SocketServer(authenticator, learner, watcher, status, person, guarded)
-        self.tasks = sampler.run, web.run, watcher.run
+        wishes = Wishes(desk, watcher, contact)
+        status = StatusReporter(
+            desk, contact, sampler, authenticator, learner, watcher, web, person if guarded else None
+        )
+        contact.describe = status.describe
+        self.socket = SocketServer(authenticator, learner, watcher, wishes, status, person, guarded)
+        self.tasks = sampler.run, web.run, watcher.run, wishes.run, contact.run
         self._put_in_force(config)
+        learner.go_on_after_a_restart()
 
     def _put_in_force(self, config: AgentConfig) -> None:
         self._keyring.address = config.carrier
@@ -87,6 +98,7 @@ class _Agent:
         self._sampler.reconfigure(config.sources)
         self._watcher.reconfigure(config.watch)
         self._web.reconfigure(config.web)
+        self._desk.changed.ring()
 
     async def reload(self) -> None:
         config = await trio.to_thread.run_sync(load_config, self._config_path)
@@ -111,5 +123,5 @@ async def run_agent(config_path: Path | None, folder: Path, socket_path: Path) -
                 ]
                 gc.freeze()
                 background = *agent.tasks, partial(pool.retire_when_unused, IDLE_WORKER_SECONDS)
-                await serve(manager, signals, listeners, background, agent.reload, drain=lambda: None)
+                await serve(manager, signals, listeners, background, agent.reload, agent.socket.status.stop_following)
                 long_tasks.cancel_scope.cancel()

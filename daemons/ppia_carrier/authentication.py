@@ -193,15 +193,15 @@ async def refuse_revoked(carrier: Carrier, first: m.Begin | m.Propose | m.Probe,
 
 
 async def _provisions(carrier: Carrier, device: Device, policy: Policy, now: float) -> m.Provisions:
-    budgets, numbers = carrier.config.lockout, (await carrier.database.read(profiles.numbers, device.id)).values()
+    budgets, numbers = carrier.config.lockout, await carrier.database.read(profiles.numbers, device.id)
     return m.Provisions(
         adds_up=bool(policy.rule.doubt),
         watch_locked_for=math.ceil(device.tally.strikes_for(Purpose.WATCH, policy).locked_for(now)),
         attempts=budgets.attempts,
         per_day=budgets.per_day,
         longest_pause=carrier.config.longest_pause,
-        profiles=sum(number != profiles.WAITING for number in numbers),
-        waiting=profiles.WAITING in numbers,
+        further=[name for name, number in numbers.items() if number > 0],
+        waiting=profiles.WAITING in numbers.values(),
     )
 
 

@@ -1,7 +1,7 @@
 """Finding the seat's input devices as they come and go, and reading their events.
 
-A device is opened in one of two roles, or once in each. A keyboard's key events are parsed. A pointer's events are
-never looked at: that there are any is all that matters.
+A device is opened in one of two roles, or once in each. A keyboard's key events are parsed. Of a pointer's, all that
+matters is whether a hand made them.
 """
 
 import ctypes
@@ -22,10 +22,12 @@ UDEV_DATA = Path("/run/udev/data")
 
 # From linux/input.h. An event is seconds, microseconds, a type, a code and a value.
 EVENT = struct.Struct("llHHi")
-EV_SYN, EV_KEY, EV_REL, EV_ABS = range(4)
+EV_SYN, EV_KEY, EV_REL = range(3)
 SYN_REPORT, SYN_DROPPED = 0, 3
 RELEASE, PRESS, REPEAT = range(3)
 _FIRST_BUTTON = 0x100
+_REL_Y = 1  # The codes up to this are the two axes.
+_HAND_COUNTS = 30  # A hand moves a pointer this far in one direction within a second. A mouse that twitches does not.
 _EVIOCSCLOCKID, _EVIOCSMASK = 0x400445A0, 0x40104593
 # From linux/inotify.h: a file's attributes changed, or it was moved in, created or deleted.
 _FOLDER_CHANGES = 0x004 | 0x080 | 0x100 | 0x200
@@ -106,6 +108,7 @@ class Device:
         self._is_fifo = stat.S_ISFIFO(os.fstat(self._descriptor).st_mode)
         self._partial = b""
         self._events_were_lost = False
+        self._second, self._travel = 0, [0, 0]
         if self._is_fifo:
             return
         try:
@@ -155,7 +158,11 @@ class Device:
             elif self._events_were_lost:
                 # The kernel asks that everything up to and including the next report be ignored.
                 self._events_were_lost = (kind, code) != (EV_SYN, SYN_REPORT)
-            elif kind in (EV_REL, EV_ABS):
+            elif kind == EV_REL and code <= _REL_Y:
+                self._travel, self._second = self._travel if seconds == self._second else [0, 0], seconds
+                self._travel[code] += value
+                active |= abs(self._travel[code]) >= _HAND_COUNTS
+            elif kind == EV_REL:  # a wheel. A touchpad or a pen also presses a button when it is touched
                 active = True
             elif kind == EV_KEY and value != REPEAT:  # a book lying on a key is nobody at the desk
                 active = True

@@ -9,8 +9,9 @@ from typing import Annotated, Literal
 from msgspec import DecodeError, Meta, Struct, msgpack
 
 from ppia.errors import BadInput
+from ppia.rhythm.blocks import Cause
 
-VERSION = 1
+VERSION = 2
 SYSTEM_SOCKET = Path("/run/ppia-keyboard.sock")
 SHORTEST_PAUSE = 0.1
 
@@ -18,6 +19,9 @@ SHORTEST_PAUSE = 0.1
 def activity_interval(pause: float) -> float:
     """Activity is reported on a coarse, fixed beat, so that the reports do not time any key."""
     return min(5.0, pause / 4)
+
+
+Presence = Literal["active", "locked", "away", "absent", "unknown"]
 
 
 class _Message(Struct, frozen=True, tag_field="type", tag=str.lower):
@@ -39,7 +43,7 @@ class State(_Message, frozen=True):
 
     statistics: int  # the version of what a block's sums mean
     keyboards: int
-    session: Literal["active", "locked", "away", "unknown"]  # that of the agent's person
+    session: Presence  # that of the agent's person, who is "absent" without any on this seat
 
 
 class Activity(_Message, frozen=True):
@@ -51,6 +55,13 @@ class Sums(_Message, frozen=True):
 
     sums: list[float]
     counts: list[Annotated[int, Meta(ge=0, le=2**32)]]
+    across_a_pause: bool
+
+
+class Unjudged(_Message, frozen=True):
+    """About a block's worth of keys gave too little to judge."""
+
+    cause: Cause
 
 
 class Break(_Message, frozen=True):
@@ -63,7 +74,7 @@ class Refusal(_Message, frozen=True):
     detail: str
 
 
-FromReader = State | Activity | Sums | Break | Refusal
+FromReader = State | Activity | Sums | Unjudged | Break | Refusal
 
 
 def frame(message: FromReader) -> bytes:

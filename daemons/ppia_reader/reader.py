@@ -4,7 +4,7 @@ It is one loop that sleeps until a device, logind or an agent has something to s
 listens for the person whose session is active and unlocked on the seat. Any other key is read and dropped.
 
 There is one unfinished block for all listeners, and it is never sent. If each agent had its own, two blocks that began
-one key apart would give that key away.
+one key apart would give that key away. It outlasts a pause, or a stranger could hide by pausing before each is full.
 """
 
 import pwd
@@ -21,7 +21,7 @@ from typing import Any, Literal
 
 from ppia.clock import SuspendDetector, boot_seconds
 from ppia.errors import BadInput, PpiaError, os_reason
-from ppia.rhythm.blocks import STATISTICS_VERSION, BlockMaker
+from ppia.rhythm.blocks import STATISTICS_VERSION, Block, BlockMaker
 from ppia.service.logs import log, start_logging
 from ppia.service.process import ServiceManager, forbid_core_dumps, listening
 from ppia_reader import devices
@@ -68,9 +68,11 @@ class Reader:
         self._logind: Logind | None = None
         self._logind_fault = ""
         self._session: Session | None = None
+        self._present: set[int] = set()  # who has a session on this seat
         self._is_rehearsal = False
         self._suspend = SuspendDetector()
         self._maker, self._echoes = BlockMaker(), EchoFilter()
+        self._block_has_begun = self._across_a_pause = False
         self._timers: dict[Callable[[], None], float] = {}
         for server in servers:
             server.setblocking(False)
@@ -123,7 +125,8 @@ class Reader:
                 self._logind.subscribe()
                 changed.add(SLEEP)  # anything may have happened while we could not hear
             while changed := changed | self._logind.changes():
-                now = next((each for each in self._logind.sessions() if each.seat == self._seat and each.active), None)
+                here = [each for each in self._logind.sessions() if each.seat == self._seat]
+                now, self._present = next((each for each in here if each.active), None), {each.uid for each in here}
                 if now != self._session or SLEEP in changed or (now and now.path in changed):
                     self._break("session")
                 self._session, changed = now, set()
@@ -139,11 +142,11 @@ class Reader:
             self._logind = self._session = None
             self._timers[self._follow_logind] = boot_seconds() + _LOGIND_RETRY_SECONDS
 
-    def _session_of(self, uid: int) -> Literal["active", "locked", "away", "unknown"]:
+    def _session_of(self, uid: int) -> m.Presence:
         if self._logind is None:
             return "active" if self._is_rehearsal else "unknown"
         if self._session is None or self._session.uid != uid:
-            return "away"
+            return "away" if uid in self._present else "absent"
         return "locked" if self._session.locked else "active"
 
     def _state_for(self, uid: int) -> m.State:
@@ -156,14 +159,16 @@ class Reader:
     def _break(self, cause: Literal["pause", "session"]) -> None:
         for listener in self._audience():
             self._send(listener, m.Break(cause))
-        self._forget_keys()
+        self._across_a_pause = self._block_has_begun
         if cause == "session":
+            self._forget_keys()
             # Keys that still wait in the kernel were typed before the change: at the lock screen, perhaps.
             for device in self._devices.values():
                 device.discard_waiting()
 
     def _forget_keys(self) -> None:
         self._maker, self._echoes = BlockMaker(), EchoFilter()
+        self._block_has_begun = self._across_a_pause = False
 
     # The devices.
 
@@ -211,23 +216,25 @@ class Reader:
         except OSError:  # unplugged, or gone over a suspend. Left open, it would keep the loop spinning
             self._drop(device)
             return
+        keys, active = device.parse(data)
         if not device.place.is_keyboard:
-            # A mouse can report a thousand times a second, and once in each beat says as much.
-            device.discard_waiting()
-            self._selector.unregister(device)
-            self._resting.append(device)
-            self._note_activity()
+            if active:  # A mouse can report a thousand times a second, and once in each beat says as much.
+                self._selector.unregister(device)
+                self._resting.append(device)
+                self._note_activity()
             return
         if not (audience := self._audience()):
             return
-        keys, active = device.parse(data)
         for key in keys:
             if key is None:
                 self._maker.interrupt()
             elif self._echoes.is_new(device.place, key):
-                for block in (self._maker.press if key.down else self._maker.release)(key.code, key.microseconds):
+                self._block_has_begun |= key.down
+                for made in (self._maker.press if key.down else self._maker.release)(key.code, key.microseconds):
+                    message = m.Sums(*made, self._across_a_pause) if isinstance(made, Block) else m.Unjudged(made.cause)
+                    self._across_a_pause &= isinstance(message, m.Unjudged)
                     for listener in audience:
-                        self._send(listener, m.Sums(list(block.sums), list(block.counts)))
+                        self._send(listener, message)
         if active:
             self._note_activity()
 
@@ -245,6 +252,7 @@ class Reader:
             self._send(listener, m.Activity())
         while self._resting:
             device = self._resting.pop()
+            device.discard_waiting()
             self._on_readable(device, partial(self._read, device))
 
     def _end_of_pause(self) -> None:

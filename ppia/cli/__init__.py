@@ -7,12 +7,14 @@ Start at the table below, which names each subcommand's module. A module is impo
 
 from ppia.commands import LazyGroup, run
 
-_COMMANDS = ("enroll", "auth", "status", "sample", "verify", "pam", "demo", "calibrate", "rhythm", "soak")
+_COMMANDS = {name: name for name in ("enroll", "auth", "status", "sample")}
+_COMMANDS |= {"learn": "desk", "pause": "desk", "resume": "desk", "notify": "notify"}
+_COMMANDS |= {name: name for name in ("verify", "pam", "demo", "calibrate", "rhythm", "soak")}
 
 cli = LazyGroup(
     "ppia",
     "Prove that this device is still in its owner's hands, without showing anyone the owner's behaviour.",
-    {name: f"ppia.cli.{name}:{name}" for name in _COMMANDS},
+    {name: f"ppia.cli.{module}:{name}" for name, module in _COMMANDS.items()},
 )
 
 

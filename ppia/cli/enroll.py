@@ -48,9 +48,8 @@ def _describe(result: dict[str, Any]) -> str:
     ends = [f"until {result['until']}"] if result.get("until") else []
     if result.get("keystrokes"):
         ends.append(f"until you have typed about {result['keystrokes']:,} keystrokes in your usual work")
-    return (
-        f"Learning {', and '.join(ends)}; the agent then enrols by itself. 'ppia status' shows the progress. "
-        "Keep the invitation: if the agent restarts first, run this again."
+    return f"Learning {', and '.join(ends)}; the agent then enrols by itself. 'ppia status' shows the progress." + (
+        "" if result.get("saved") else " Keep the invitation: if the agent restarts first, run this again."
     )
 
 

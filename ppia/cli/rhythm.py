@@ -1,14 +1,16 @@
 """`ppia rhythm`: what recorded typing says about a model and a policy, and fitting a model on it."""
 
 import importlib.util
+from collections.abc import Mapping
 from pathlib import Path
 
 import click
 
+from ppia.cli.common import progress_bar
 from ppia.commands import FILE, LazyGroup, example, json_option, print_json, warn
 from ppia.errors import BadInput, missing_extra, os_reason, printable
 from ppia.inputs.names import unknown_name
-from ppia.lab.rhythm.keystrokes import Typing, blocks_of, read_keystrokes
+from ppia.lab.rhythm.keystrokes import SplitAfter, Typing, blocks_of, read_keystrokes
 from ppia.rhythm import FEATURE, PRESET
 from ppia.rhythm.model import SHIPPED_MODEL, load_model
 
@@ -17,7 +19,7 @@ rhythm = LazyGroup(
     "Measure typing rhythm on recorded keystrokes, and fit a model.\n\n"
     "A keystroke file is a table with the columns user, session, key, press and release: an evdev code, and "
     "milliseconds since the session began. docs/rhythm.md describes it.",
-    {name: f"{__name__}:{name}" for name in ("records", "fit", "takeovers", "replay")},
+    {name: f"{__name__}:{name}" for name in ("records", "fit", "takeovers", "watch", "replay")},
 )
 
 _files = click.argument("files", type=FILE, metavar="KEYS.csv...", nargs=-1, required=True)
@@ -27,10 +29,21 @@ _model = click.option(
 _policy = click.option(
     "--policy", "policy_path", type=FILE, metavar="FILE", default=PRESET, help="Default: the typing preset."
 )
+_learn = click.option(
+    "--learn",
+    type=click.IntRange(min=1),
+    metavar="KEYS",
+    help="Learn from this many keys of text. Default: from the first half of each user's sessions.",
+)
+_offline = click.option("--offline", is_flag=True, help="The carrier never answers after the enrolment.")
 
 
-def _two_users(path: Path, *names: str) -> list[Typing]:
+def _users(path: Path, learn: int | None) -> Mapping[str, Typing]:
     users = read_keystrokes(path)
+    return SplitAfter(users, learn) if learn else users
+
+
+def _two_users(users: Mapping[str, Typing], path: Path, *names: str) -> list[Typing]:
     for name in names:
         if name not in users:
             raise unknown_name(str(path), "user", name, users)
@@ -51,15 +64,16 @@ def _warn_of_users(path: Path, names: list[str], what: str) -> None:
 @click.command(epilog=example("ppia rhythm records keys.csv > records.jsonl"))
 @click.argument("keys", type=FILE, metavar="KEYS.csv")
 @_model
-def records(keys: Path, model_path: Path) -> None:
+@_learn
+def records(keys: Path, model_path: Path, learn: int | None) -> None:
     """Print records for 'ppia calibrate', as JSON Lines.
 
-    The first half of a user's sessions gives a profile. The rest gives a sample for each window that the watch would
-    check.
+    The first half of a user's sessions gives a profile. The rest gives a sample for each window that could earn a
+    verdict.
     """
-    from ppia.lab.rhythm.checks import windows
+    from ppia.lab.rhythm.evidence import windows
 
-    model, users = load_model(model_path), read_keystrokes(keys)
+    model, users = load_model(model_path), _users(keys, learn)
     no_profile, no_sample = [], []
     for user, typing in users.items():
         learnt, window = blocks_of(typing.learning), None
@@ -89,25 +103,23 @@ def fit(files: tuple[Path, ...], output: Path, credit: str) -> None:
     if importlib.util.find_spec("numpy") is None:
         raise missing_extra("fitting a model", "fit")
     from ppia.files import write_atomically
-    from ppia.lab.rhythm.fitting import FEWEST_BLOCKS, fit_model
+    from ppia.lab.rhythm.fitting import fit_model
 
     _each_once(files)
     if output.resolve() in [path.resolve() for path in files]:
         raise BadInput(f"the model would overwrite the keystrokes in {output}; choose another --output")
     if not output.parent.is_dir() or (output.exists() and not output.is_file()):
         raise BadInput(f"cannot write {output}: name a file in a folder that exists")
-    groups = []
-    for path in files:
-        users = {user: blocks_of(typing.learning + typing.later) for user, typing in read_keystrokes(path).items()}
-        short = [user for user, blocks in users.items() if len(blocks) < FEWEST_BLOCKS]
-        _warn_of_users(path, short, "left out for too little typing")
-        groups.append([blocks for blocks in users.values() if len(blocks) >= FEWEST_BLOCKS])
-    data = fit_model(groups, printable(credit, 2000))
+    users = [read_keystrokes(path) for path in files]
+    with progress_bar("Fitting") as progress:
+        fitted = fit_model(users, printable(credit, 2000), progress)
+    for path, names in zip(files, fitted.left_out, strict=True):
+        _warn_of_users(path, names, "left out for too little typing")
     try:
-        write_atomically(output, data, 0o644)
+        write_atomically(output, fitted.data, 0o644)
     except OSError as error:
         raise BadInput(f"cannot write {output}: {os_reason(error)}") from None
-    click.echo(printable(f"Fitted on {sum(map(len, groups))} users, and wrote {output}."))
+    click.echo(printable(f"Fitted on {fitted.users} users, and wrote {output}."))
     click.echo("Choose its thresholds with 'ppia rhythm takeovers --model', on users that it has not seen.")
 
 
@@ -120,6 +132,8 @@ def fit(files: tuple[Path, ...], output: Path, credit: str) -> None:
 @_files
 @_policy
 @_model
+@_learn
+@_offline
 @click.option("--plot", type=FILE, metavar="FILE", help="Draw the locks and the scores: .png, .svg or .pdf.")
 @click.option("--owner", metavar="USER", help="With --then: list the checks of this one takeover, as 'replay' does.")
 @click.option("--then", metavar="USER", help="The user who takes over from --owner.")
@@ -128,6 +142,8 @@ def takeovers(
     files: tuple[Path, ...],
     policy_path: Path,
     model_path: Path,
+    learn: int | None,
+    offline: bool,
     plot: Path | None,
     owner: str | None,
     then: str | None,
@@ -140,7 +156,7 @@ def takeovers(
     """
     from ppia.features.policy_file import load_policy
     from ppia.lab.rhythm import report
-    from ppia.lab.rhythm.checks import rhythm_shape, watch_checks
+    from ppia.lab.rhythm.desk import describe_rule, rhythm_shape, watch_checks
     from ppia.lab.rhythm.evidence import measure
     from ppia.plots import check_can_plot
 
@@ -151,9 +167,9 @@ def takeovers(
         warn(f"the policy's size is {shape.size}, but the model gives only {model.directions} traits")
 
     if owner is not None or then is not None:
-        if owner is None or then is None or len(files) > 1 or plot:
-            raise BadInput("--owner and --then go together, with one keystroke file and without --plot")
-        first, second = _two_users(files[0], owner, then)
+        if owner is None or then is None or len(files) > 1 or plot or offline:
+            raise BadInput("--owner and --then go together, with one keystroke file and without --plot or --offline")
+        first, second = _two_users(_users(files[0], learn), files[0], owner, then)
         checks = watch_checks(model, policy, first, second)
         for check in checks:
             if as_json:
@@ -161,6 +177,7 @@ def takeovers(
             else:
                 typist = printable(owner if check.keystrokes <= len(first.later) else then)
                 outcome = "lock" if check.locked else "accept"
+                outcome += f"  doubt {check.doubt}" if check.doubt else ""
                 click.echo(f"{check.keystrokes:6} keystrokes  {typist}  score {check.score:3}  {outcome}")
         if not checks:
             warn("the later typing of these two does not fill a window, so nothing was checked")
@@ -172,9 +189,10 @@ def takeovers(
     watch_at_least = policy.for_watch().rule.thresholds[FEATURE]
     results = {}
     for path in files:
-        users = read_keystrokes(path)
+        users = _users(path, learn)
         try:
-            outcomes, left_out = measure(model, policy, users)
+            with progress_bar(printable(path.name)) as progress:
+                outcomes, left_out = measure(model, policy, users, offline=offline, progress=progress)
         except BadInput as error:
             raise BadInput(f"{path}: {error}") from None
         _warn_of_users(path, left_out, "left out for too little typing")
@@ -185,10 +203,52 @@ def takeovers(
         for label, each in figures.items():
             print_json({"file": label, "at_least": at_least, "watch_at_least": watch_at_least, **each._asdict()})
     else:
-        click.echo(f"The watch locks below {watch_at_least} of {shape.size} traits. A verdict needs {at_least}.\n")
+        click.echo(f"{describe_rule(policy)} A verdict needs {at_least}.\n")
         click.echo(report.as_text(figures))
     if plot:
         report.save_plot(results, at_least, watch_at_least, plot)
+
+
+@click.command(
+    epilog=example("ppia rhythm watch keys.csv", "ppia rhythm watch keys.csv.xz --learn 1200 --offline --json")
+)
+@click.argument("keys", type=FILE, metavar="KEYS.csv")
+@_offline
+@_learn
+@_policy
+@_model
+@json_option
+def watch(keys: Path, offline: bool, learn: int | None, policy_path: Path, model_path: Path, as_json: bool) -> None:
+    """List the locks that each user's later typing would meet.
+
+    The daemons' own decisions are made, in plaintext. A new session, or 30 minutes without a key, stands for a screen
+    that was locked and opened. After each lock the person gives the password and runs 'ppia learn', and the operator
+    approves.
+    """
+    from ppia.features.policy_file import load_policy
+    from ppia.lab.rhythm.desk import PlainDesk, rhythm_shape
+
+    model, policy = load_model(model_path), load_policy(policy_path)
+    rhythm_shape(policy)
+    users, left_out = _users(keys, learn), []
+    typed = locks = 0
+    for user, (learning, later) in users.items():
+        if not later or len(learnt := blocks_of(learning)) < model.window_blocks:
+            left_out.append(user)
+            continue
+        typed += len(later)
+        for check in PlainDesk(model, policy, learnt, offline=offline).type(later):
+            locks += check.locked
+            if check.locked and as_json:
+                print_json({"user": user, "event": "lock", "keystrokes": check.keystrokes})
+            elif check.locked:
+                click.echo(f"{printable(user)} is locked after {check.keystrokes:,} keystrokes")
+    if not typed:
+        raise BadInput(f"{keys}: nobody types enough for a profile and goes on; if each has one session, give --learn")
+    _warn_of_users(keys, left_out, "left out for too little typing")
+    if not as_json:
+        click.echo(f"Users: {len(users) - len(left_out):,}. Keystrokes: {typed:,}. Locks: {locks:,}", nl=False)
+        click.echo(f", which is {10_000 * locks / typed:.2f} in 10,000.")
 
 
 @click.command(epilog=example("ppia rhythm replay keys.csv --owner b00 --then b02 --json"))
@@ -197,26 +257,29 @@ def takeovers(
 @click.option("--then", metavar="USER", required=True, help="The user who takes over.")
 @_policy
 @_model
+@_learn
 @json_option
-def replay(keys: Path, owner: str, then: str, policy_path: Path, model_path: Path, as_json: bool) -> None:
+def replay(
+    keys: Path, owner: str, then: str, policy_path: Path, model_path: Path, learn: int | None, as_json: bool
+) -> None:
     """Play a takeover through a real reader, agent and carrier, and show each check up to the first lock.
 
     It runs in a temporary folder, faster than real time, and locks nothing on this machine.
     """
     from ppia.features.policy_file import load_policy
-    from ppia.lab.rhythm.checks import profile_of, rhythm_shape
+    from ppia.lab.rhythm.desk import learnt_blocks, rhythm_shape
     from ppia.lab.trial import replay as trial
     from ppia.lab.trial.sandbox import interrupt_on_termination
 
     interrupt_on_termination()
-    first, second = _two_users(keys, owner, then)
+    first, second = _two_users(_users(keys, learn), keys, owner, then)
     # Whatever is wrong with the policy, the model or the learning is named before any daemon starts.
     rhythm_shape(load_policy(policy_path))
-    profile_of(load_model(model_path), first.learning)
+    learnt_blocks(load_model(model_path), first.learning)
     checks = trial.replay(policy_path, model_path, first.learning, first.later + second.later)
     if as_json:
         for check in checks:
-            print_json(check._asdict())
+            print_json(check.as_json())
         return
     for line in trial.describe(checks, len(first.later), owner, then):
         click.echo(printable(line))

@@ -18,11 +18,13 @@ def _watch_lines(watch: dict[str, Any]) -> Iterator[tuple[str, str]]:
     action = actions.get(str(watch["action"])) or f"runs {shlex.join(watch['action'])}"
     state = {
         "idle": f"idle: {watch['problem']}",
-        "resting": f"resting until {watch['resting_until']}, after repeated locks",
+        "paused": f"paused until {watch.get('paused_until')}",
         "unavailable": f"no answer since {watch['unavailable_since']} (when_unavailable is "
         f"{watch['when_unavailable']}): {watch['problem']}",
     }.get(watch["state"], f"on; {watch['checks']} checks, {watch['rejects']} not recognised")
     yield "Watch", f"{state}; at a reject it {action}"
+    if (profiles := watch.get("profiles") or 1) > 1:
+        yield "Profiles", str(profiles)
     if lock := watch["last_lock"]:
         yield "Last lock", f"{lock['time']}, as {lock['why']}: {lock['outcome']}; {lock['detail']}"
 
@@ -71,13 +73,15 @@ def _try_lock(client: Client, as_json: bool) -> int:
 @socket_option
 @json_option
 def status(try_lock: bool, socket_path: Path | None, as_json: bool) -> int | None:
-    """Show the enrolment, the carrier, each source, and the next thing to do. Exits 3 if the agent is not running."""
+    """Show whether this desk is protected, how each part stands, and what to do next. Exits 3 without an agent."""
     if try_lock:
         return _try_lock(Client(socket_path), as_json)
     report = Client(socket_path).status()
     if as_json:
         print_json(report)
     else:
+        if summary := report.get("summary"):  # an older agent has none
+            click.echo(printable(summary, 2000) + "\n")
         for label, text in _lines(report):
             click.echo(f"{label + ':':<11}{printable(text, 2000)}")
     return None

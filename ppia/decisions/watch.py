@@ -2,38 +2,59 @@
 
 The machine is told what happens, and is then asked what to do. It reads no clock, and waits for nothing.
 
-    told                                                      next_action()
-    advance(now)         time has passed                      Ask(traits)   check these, then call `answered`
-    typed(block)         the reader has finished a block      Lock(why)     lock the screen, then call `lock_ended`
-    moved()              a key or the pointer moved           Warn(text)    put this in the log
-    paused()             nobody has moved for a while         None          nothing, until it is told more
-    session_changed()    a lock, an unlock, a suspend or a switch
+    it is told                                        next_action() gives
+    advance(now)       time has passed                Ask      check this sample, then call `answered`
+    typed(block)       a block or a blank has come    Probe    only see how the device stands, then call `answered`
+    moved()            a key or the pointer moved     Lock     call `locking`, and lock the screen
+    went_quiet()       nobody has, for a while        Alarm    report typing that was not recognised, and not locked
+    session_changed()  a lock, a suspend, a switch    Propose  offer a further profile, then call `proposed`
+    screen_locked(), screen_opened(), logged_out()    None     nothing, until it is told more
+    learn(), pause(seconds), resume()
 
-*The window* is the latest blocks, typed without a break. It is evidence about whoever is at the desk, so a pause, a
-change of session and a lock all empty it, and until it is full again it gives no traits. Each full window is checked.
+A verdict and a lock ask different questions. A verdict asks whether this is the enrolled owner, and only the carrier
+answers that. A lock asks whether this is who last gave the password, and the agent may answer that alone. For that it
+compares each block with two references, of the kind in `recent.py`:
 
-*A sitting* lasts from one change of session to the next. An answer that comes in a later sitting than its question is
+- *Recent* is whoever has been at the desk. It stands in for a carrier that gives no answer. It can lock, and it never
+  vouches. It is of somebody *known* if they gave the password, or if the carrier went on accepting them.
+- *Trusted* is whoever typed first after the password that opened one of the watch's own locks. A stranger stays locked
+  out, so that is the owner, perhaps on a strange keyboard. For the rest of the day the carrier's refusals of this
+  person lock nothing. `learn` makes their typing a further profile.
+
+What an answer does, unless the watch only observes:
+
+    accept                nothing
+    reject                lock, unless it is the trusted person
+    revoked               lock, unless the device is learning for a new enrolment; then as for no answer, by comparing
+    the budget is spent   lock if the typing differs from both references, or if neither is of anybody known
+    no answer             by `when_unavailable`: "compare" locks if it differs from both; "lock" always; "allow" never
+
+A refusal that locks nothing would come again and again, and spend the day's budget. So after a few, the watch *holds*
+its questions for longer each time, until the references say that somebody else has come.
+
+A *sitting* lasts from one change of session to the next. An answer that comes in a later sitting than its question is
 not about whoever is there now, and is not acted on.
-
-*Rests* keep an owner from being locked out again and again. A stranger is locked out once, and stays out. Only someone
-with the password comes back to be locked again, so a second lock soon after the first means that the owner types
-differently. The watch then rests, for longer each time, until the owner is recognised again or enrols anew.
 """
 
 import enum
+import math
 from collections import deque
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from ppia.clock import describe_duration
 from ppia.decisions.judgement import Purpose
-from ppia.rhythm.blocks import Block
+from ppia.decisions.recent import REFERENCE_BLOCKS, Reference, Window
+from ppia.rhythm.blocks import Blank, Block
 from ppia.rhythm.model import Model
 
-FIRST_REST_SECONDS = 15 * 60
-LONGEST_REST_SECONDS = 8 * 3600
-ACCEPTS_TO_FORGIVE = 6  # This many accepted windows in a row take one lock off the count.
-SECONDS_TO_FORGET = 24 * 3600  # So that a stranger never meets a count of locks that is left from last week.
-# Windows wait their turn, so that none is skipped. One that has waited this long gives way to newer ones.
+PASSWORD_SECONDS = 2.5  # A screen that opens sooner than this asked for no password.
+TRUST_SECONDS = 16 * 3600
+LESSON_SECONDS = 7 * 86400  # how long `learn` waits for enough typing
+LESSON_BLOCKS = 20
+_LESSON_START_SECONDS = 30 * 60  # and for its first block
+_TRUSTED_LENIENCY = 4  # The trusted person may be on a keyboard that they are still getting used to.
+_HOLDS = (0, 0, 20, 60, 180, 540)  # in blocks, after the first refusal that locks nothing, the second, and so on
+_ACCEPTS_TO_KNOW, _ACCEPTS_TO_FORGET_HOLDS = 4, 20
+# Checks wait their turn, so that none is skipped. One that has waited this long gives way to newer ones.
 _OLDEST_CHECK_SECONDS = 30.0
 _MOST_WAITING = 1024
 
@@ -42,78 +63,173 @@ class Conduct(NamedTuple):
     """What `[watch]` in the config asks for."""
 
     locks: bool = True  # or else it only observes
-    when_unavailable: str = "allow"
+    when_unavailable: Literal["allow", "lock", "compare"] = "allow"
 
 
 class Answer(enum.Enum):
     ACCEPT = enum.auto()
     REJECT = enum.auto()
-    LOCKED_OUT = enum.auto()
+    IN_GOOD_STANDING = enum.auto()  # to a probe
+    OTHER_SAMPLE = enum.auto()  # The carrier wants a block where it was offered a window, or the other way round.
     REVOKED = enum.auto()
+    BUDGET_SPENT = enum.auto()
     NONE = enum.auto()
     NOT_ENROLLED = enum.auto()
 
 
+class Why(enum.StrEnum):
+    """The reasons for a lock, as `ppia status` gives them."""
+
+    NOT_RECOGNISED = "the typing was not recognised"
+    DIFFERENT = "the typing changed, while the carrier gave no answer"
+    NOBODY_KNOWN = "the carrier allows no more checks, and there was no earlier typing to compare with"
+    NO_ANSWER = "the carrier gave no answer"
+    REVOKED = "this device was revoked"
+
+
+class BlindSpot(enum.Enum):
+    """Why a stranger would not be locked out now."""
+
+    OBSERVING = enum.auto()
+    PAUSED = enum.auto()
+    UNJUDGED = enum.auto()
+    ALLOWED_OFFLINE = enum.auto()
+    NOTHING_TO_COMPARE = enum.auto()
+
+
 class Ask(NamedTuple):
     traits: list[str]
+    adds_up: bool
+    after_password: bool
+
+
+class Probe(NamedTuple):
+    pass
 
 
 class Lock(NamedTuple):
-    why: str
+    why: Why
 
 
-class Warn(NamedTuple):
-    text: str
+class Alarm(NamedTuple):
+    why: Why
+
+
+class Propose(NamedTuple):
+    traits: list[str]
+
+
+Action = Ask | Probe | Lock | Alarm | Propose
 
 
 class _Check(NamedTuple):
+    """One block, and what the references made of it when it came."""
+
     model: Model
-    window: tuple[Block, ...]
+    traits: list[str]
+    place: list[float]
+    window: list[Block]
+    trusted: bool
+    differs: bool  # from both references
+    known: bool
     sitting: int
     since: float
+    asked_before: bool = False
 
 
 class Watch:
-    def __init__(self, conduct: Conduct | None = None, patience: float = float("inf")) -> None:
-        self.conduct = conduct  # Without one, typing serves only for verdicts.
-        self.patience = patience  # This long without a sign of life is a pause, even if the reader hangs.
-        self.window: tuple[Block, ...] = ()
+    def __init__(self, conduct: Conduct | None = None) -> None:
+        self._conduct = conduct  # Without one, typing serves only for verdicts.
+        self.patience = math.inf  # This long without a sign of life is a break, even if the reader hangs.
+        self.fresh = math.inf  # Older typing earns no verdict.
+        self.adds_up = True  # whether the carrier judges each block, or else each full window
+        self.enrolling = False
+        self.window = Window()
         self.sitting = self.checks = self.rejects = 0
         self.restarting = False  # from `start_afresh` until the reader has dropped its unfinished block too
-        self._now = self._heard_at = 0.0
+        self.last_answer: Answer | None = None
+        self._now = self._heard_at = self._paused_until = 0.0
+        self._model: Model | None = None
+        self._previous: list[Block] = []
         self._waiting: deque[_Check] = deque(maxlen=_MOST_WAITING)
         self._asked: _Check | None = None
-        self._due: deque[Lock | Warn] = deque()
-        self.last_was_reject = self._locking_for_a_reject = False
+        self._due: deque[Action] = deque()
         self._refused: dict[Purpose, object] = {}
-        self._locks = self._accepts = 0
-        self._locked_at = self._rest_until = 0.0
-        self._rest_owed = False
+        self._locked_at: float | None = None
+        self._awaits_password = False  # since one of the watch's own locks
+        self._after_password = False  # which the carrier has yet to be told
+        self._newcomer = False  # The password was just given, so the next block is by whoever gave it.
+        self._forget_people()
+
+    def _forget_people(self) -> None:
+        self._recent: Reference | None = None
+        self._known = self._alarmed = False
+        self._accepted: deque[list[float]] = deque(maxlen=_ACCEPTS_TO_FORGET_HOLDS)  # the places of a row of accepts
+        self._end_trust()
+        self._end_holds()
+
+    def _end_trust(self) -> None:
+        self._trusted: Reference | None = None
+        self._trusted_until = 0.0
+        self._lesson: deque[Block] = deque(maxlen=REFERENCE_BLOCKS)
+        self._wants_profile = self._proposing = False
+
+    def _end_holds(self) -> None:
+        self._holds = self._held_blocks = 0
+        self._held_as = (False, False)
+
+    def set_conduct(self, conduct: Conduct | None) -> None:
+        if conduct != self._conduct:
+            self._conduct = conduct
+            self._end_holds()
 
     # What happens at the desk.
 
     def advance(self, now: float) -> None:
         self._now = now
         if now - self._heard_at > self.patience:
-            self.paused()
+            self.went_quiet()
+        nobody_came = self._trusted is None and now - self._heard_at > _LESSON_START_SECONDS
+        if self._trusted_until and (now > self._trusted_until or nobody_came):
+            self._end_trust()
 
     def moved(self) -> None:
         self._heard_at = self._now
 
-    def typed(self, block: Block, model: Model) -> None:
-        if self.restarting:  # It was on its way when the window was emptied.
-            return
-        self.moved()
-        self.window = (*self.window, block)[-model.history_blocks :]
-        if len(self.window) >= model.window_blocks:
-            self._waiting.append(_Check(model, self.window, self.sitting, self._now))
-
-    def paused(self) -> None:
-        self.window = ()
+    def went_quiet(self) -> None:
+        """Whoever types next may be somebody else. No doubt is forgotten, so that pausing hides nobody."""
+        self.window.clear()
+        self._newcomer = False
+        if self._trusted is None and not self._wants_profile:
+            self._end_trust()
 
     def session_changed(self) -> None:
-        self.paused()
+        self.window.clear()
+        self._previous = []
         self.sitting += 1
+
+    def screen_locked(self) -> None:
+        self.session_changed()
+        self._locked_at = self._now if self._locked_at is None else self._locked_at
+
+    def screen_opened(self) -> None:
+        if self._locked_at is not None:
+            locked_for, self._locked_at = self._now - self._locked_at, None
+            if locked_for >= PASSWORD_SECONDS:
+                self.password_given()
+            self._awaits_password = False
+
+    def password_given(self) -> None:
+        self.moved()
+        self._newcomer = self._after_password = True
+        if self._awaits_password:
+            self._awaits_password, self._trusted_until = False, self._now + TRUST_SECONDS
+
+    def logged_out(self) -> None:
+        """Recent typing goes with the session. Logging in again takes the password."""
+        self.session_changed()
+        self._forget_people()
+        self._locked_at, self._awaits_password = -math.inf, False
 
     def start_afresh(self) -> None:
         """Forget the typing so far. The caller must have the reader do the same, and then call `reader_restarted`."""
@@ -123,77 +239,231 @@ class Watch:
     def reader_restarted(self) -> None:
         self.restarting = False
 
-    def enrolled(self) -> None:
+    @property
+    def listens(self) -> bool:
+        """Whether a block that comes now is of any use. One that was on its way at a lock is not."""
+        return not self.restarting and not self.pause_left
+
+    def typed(self, block: Block | Blank, model: Model, *, across_a_pause: bool = False) -> None:
+        """A block that began before a pause is judged, but is no evidence of who is here now."""
+        if not self.listens:
+            return
+        self.moved()
+        if not across_a_pause:
+            self.window.add(block, self._now, model)
+        if isinstance(block, Blank) or self._conduct is None:
+            return
+        if self._model and self._model.digest != model.digest:  # Places under two models cannot be compared.
+            self._forget_people()
+        self._model, self._previous = model, [*self._previous[-1:], block]
+        traits, place = model.latest(self._previous), model.place(block)
+        trusted, differs = self._is_trusted(block, traits, place, model), self._differs(traits, place, model)
+        views = trusted, differs and not trusted, self._known or trusted
+        self._waiting.append(_Check(model, traits, place, self.window.blocks(), *views, self.sitting, self._now))
+
+    def _is_trusted(self, block: Block, traits: list[str], place: list[float], model: Model) -> bool:
+        if not self._trusted_until:
+            return False
+        if self._trusted is None:
+            self._trusted = Reference(model.alike_at_least - _TRUSTED_LENIENCY, model.alike_doubt)
+        self._trusted.hear(traits, place)
+        if not self._trusted.differs:
+            self._lesson.append(block)
+            self._propose_when_ready()
+        return not self._trusted.differs
+
+    def _differs(self, traits: list[str], place: list[float], model: Model) -> bool:
+        if self._recent is None or (self._newcomer and self._recent.shortfall(traits) > 0):
+            self._recent = Reference(model.alike_at_least, model.alike_doubt)
+        if self._newcomer:
+            self._newcomer, self._known, self._recent.doubt = False, True, 0
+        self._recent.hear(traits, place)
+        self._alarmed &= self._recent.doubt > 0
+        return self._recent.differs
+
+    # What the person asks for. The caller has checked their password.
+
+    def learn(self) -> None:
+        """Make a further profile of the trusted person's typing, or else of what is typed from now on."""
+        if self._trusted is None or self._trusted.differs:
+            self._end_trust()
+            self.start_afresh()
+            self.password_given()
+        self._wants_profile, self._trusted_until = True, self._now + LESSON_SECONDS
+        self._propose_when_ready()
+
+    @property
+    def lesson_blocks_left(self) -> int | None:
+        return max(0, LESSON_BLOCKS - len(self._lesson)) if self._wants_profile else None
+
+    def _propose_when_ready(self) -> None:
+        if self.lesson_blocks_left == 0 and self._model and not self._proposing:
+            self._proposing = True
+            self._due.append(Propose(self._model.profile(self._lesson)))
+
+    def proposed(self, *, stored: bool) -> None:
+        """If the carrier did not store the profile, it is offered again after the next block."""
+        self._proposing = False
+        if stored and self._wants_profile:
+            self._wants_profile, self._trusted_until = False, self._now + TRUST_SECONDS
+            self.profiles_changed()
+
+    def profiles_changed(self) -> None:
+        """What the carrier refused before, it may now accept."""
         self._refused.clear()
-        self._locks, self._accepts, self._rest_until = 0, 0, 0.0
+        self._held_blocks = 0
+
+    def enrolled(self) -> None:
+        self._end_trust()
+        self._end_holds()
+        self._refused.clear()
+        self._known, self.last_answer = self._recent is not None and not self._recent.differs, None
+
+    def pause(self, seconds: float) -> None:
+        self._paused_until = self._now + seconds
+        self.session_changed()
+
+    def resume(self) -> None:
+        self._paused_until = 0.0
+        self.went_quiet()
+        self.start_afresh()
+
+    @property
+    def pause_left(self) -> float:
+        return max(0.0, self._paused_until - self._now)
 
     # Asking the carrier, and acting on its answer.
 
-    def next_action(self) -> Ask | Lock | Warn | None:
+    def next_action(self) -> Action | None:
         if self._due:
             return self._due.popleft()
         while self._waiting and self._asked is None:
             check = self._waiting.popleft()
             outdated = self._waiting and self._now - check.since > _OLDEST_CHECK_SECONDS
-            if not outdated and self._matters(check):
-                self._asked = check
-                return Ask(check.model.traits(check.window))
+            too_short = not self.adds_up and len(check.window) < check.model.window_blocks
+            if outdated or too_short or not self._matters(check):
+                continue
+            self._asked = check
+            self._held_blocks = max(0, self._held_blocks - 1) if self._held_as == (check.trusted, check.differs) else 0
+            if self._held_blocks:
+                return Probe()
+            return Ask(
+                check.traits if self.adds_up else check.model.traits(check.window), self.adds_up, self._after_password
+            )
         return None
 
     def _matters(self, check: _Check) -> bool:
-        return self.conduct is not None and check.sitting == self.sitting and not self.rest_left
+        return self._conduct is not None and check.sitting == self.sitting
 
     def answered(self, answer: Answer) -> None:
         check, self._asked = self._asked, None
         if check is None or answer is Answer.NOT_ENROLLED:
             return
-        # A lock-out says nothing of who types now. But right after a reject it counts as another, or a stranger could
-        # switch the watch off by failing often enough.
-        rejected = answer in (Answer.REJECT, Answer.REVOKED) or (answer is Answer.LOCKED_OUT and self.last_was_reject)
-        self.checks += 1
-        self.rejects += rejected
-        if not self.conduct or not self._matters(check):
-            return
+        if answer is Answer.OTHER_SAMPLE:
+            self.adds_up, answer = not self.adds_up, Answer.NONE
+            if not check.asked_before:
+                self._waiting.appendleft(check._replace(asked_before=True))
+                return
+        self.last_answer = answer
+        self.rejects += answer in (Answer.REJECT, Answer.REVOKED)
+        # Those that waited behind a carrier that hangs would only wait as long again.
+        unanswered = [self._waiting.popleft() for _ in range(len(self._waiting))] if answer is Answer.NONE else []
+        self.checks += 1 + len(unanswered)
+        for each in (check, *unanswered):
+            if self._conduct and self._matters(each) and (action := self._respond(answer, each, self._conduct)):
+                self._due.append(action)
+                return
+
+    def _respond(self, answer: Answer, check: _Check, conduct: Conduct) -> Lock | Alarm | None:
+        why, locks = None, conduct.locks
+        if answer in (Answer.ACCEPT, Answer.REJECT):
+            self._after_password = False
         if answer is Answer.ACCEPT:
-            self.last_was_reject, self._accepts = False, self._accepts + 1
-            if self._accepts >= ACCEPTS_TO_FORGIVE:
-                self._locks, self._accepts = max(0, self._locks - 1), 0
-        elif rejected:
-            self.last_was_reject = self.conduct.locks
-            self._on_reject(self.conduct)
-        elif self.conduct.when_unavailable == "lock" and self.conduct.locks:
-            self._due.append(Lock("the carrier gave no answer"))
+            self._note_accept(check)
+        elif answer is Answer.REJECT:
+            self._note_reject(check, conduct)
+            why = None if check.trusted else Why.NOT_RECOGNISED
+        elif answer is Answer.REVOKED and not self.enrolling:
+            why = Why.REVOKED
+        elif answer is not Answer.IN_GOOD_STANDING:
+            setting = conduct.when_unavailable if answer is Answer.NONE else "compare"
+            if setting == "lock" and locks:
+                why = Why.NO_ANSWER
+            elif answer is Answer.BUDGET_SPENT and not check.known and locks:
+                why = Why.NOBODY_KNOWN
+            elif check.differs:
+                locks &= setting == "compare"
+                why, self._alarmed = Why.DIFFERENT if locks or not self._alarmed else None, True
+        return None if why is None else Lock(why) if locks else Alarm(why)
 
-    def _on_reject(self, conduct: Conduct) -> None:
-        if not conduct.locks:
-            self._due.append(Warn("the watch did not recognise the typing; it only observes, so nothing is locked"))
-        elif self._rest_owed and self.locks_repeat and self._now - self._locked_at <= SECONDS_TO_FORGET:
-            # A rest begins only at a reject, so that an owner who is recognised again stays watched.
-            seconds = min(FIRST_REST_SECONDS * 2 ** min(self._locks - 2, 16), LONGEST_REST_SECONDS)
-            self._rest_owed, self._rest_until = False, self._now + seconds
-            self._due.append(Warn(f"the watch rests for {describe_duration(seconds)} after repeated locks"))
-        else:
-            self._locking_for_a_reject = True
-            self._due.append(Lock("the typing was not recognised"))
+    def _note_accept(self, check: _Check) -> None:
+        self._accepted.append(check.place)
+        if len(self._accepted) == _ACCEPTS_TO_FORGET_HOLDS:
+            self._end_holds()
+        if len(self._accepted) >= _ACCEPTS_TO_KNOW and self._recent is not None:
+            self._known = True
+            if check.differs and self._recent.differs:  # The owner has moved to another of their keyboards.
+                self._recent = Reference(check.model.alike_at_least, check.model.alike_doubt)
+                for place in list(self._accepted)[-_ACCEPTS_TO_KNOW:]:
+                    self._recent.add(place)
 
-    def lock_ended(self, *, failed: bool) -> None:
-        if self._locking_for_a_reject and not failed:
-            earlier = self._locks if self._now - self._locked_at <= SECONDS_TO_FORGET else 0
-            self._locks, self._accepts, self._locked_at = earlier + 1, 0, self._now
-            self._rest_owed = self.locks_repeat
-        self._locking_for_a_reject = False
+    def _note_reject(self, check: _Check, conduct: Conduct) -> None:
+        self._accepted.clear()
+        # If the refused typist is the recent one, that reference must not let him stay once the budget is spent.
+        self._known &= check.trusted or (self._recent is not None and self._recent.doubt > 0)
+        if check.trusted or (self.adds_up and not conduct.locks):
+            self._held_blocks, self._held_as = _HOLDS[min(self._holds, len(_HOLDS) - 1)], (check.trusted, check.differs)
+            self._holds += 1
+
+    def locking(self, why: Why | None) -> None:
+        """Call this first, so that nothing is accepted on this typing while the screen is being locked."""
+        self.start_afresh()
+        if why is None:  # The lock is only being tried.
+            return
+        self._accepted.clear()
+        if self._recent is not None:
+            self._recent.doubt = 0
+        if why in (Why.NOT_RECOGNISED, Why.DIFFERENT, Why.NOBODY_KNOWN):
+            self._end_trust()
+            self._end_holds()
+            self._awaits_password = True
+        # Some lockers never say that they were opened. Without this, the person would be locked at every block.
+        self._newcomer = why is Why.NOBODY_KNOWN
 
     @property
-    def locks_repeat(self) -> bool:
-        return self._locks >= 2
+    def is_overruling(self) -> bool:
+        """Whether the carrier has lately refused the trusted person."""
+        return self._trusted is not None and self._holds > 0
 
-    @property
-    def rest_left(self) -> float:
-        return max(0.0, self._rest_until - self._now) if self.conduct and self.conduct.locks else 0.0
+    def lock_failed(self) -> None:
+        self._awaits_password = self._newcomer = False
 
-    # Sparing the owner's attempts: the carrier is not asked again about a sample that it has just refused.
+    def blind_spot(self, *, unreachable: bool = False) -> BlindSpot | None:
+        """`unreachable` says that the carrier is known to be so, although no check has found that out yet."""
+        if self._conduct is None or not self._conduct.locks:
+            return BlindSpot.OBSERVING
+        if self.pause_left:
+            return BlindSpot.PAUSED
+        if self.window.unjudged:
+            return BlindSpot.UNJUDGED
+        offline, setting = unreachable or self.last_answer is Answer.NONE, self._conduct.when_unavailable
+        if offline and setting == "allow":
+            return BlindSpot.ALLOWED_OFFLINE
+        compares = (offline and setting == "compare") or (self.last_answer is Answer.REVOKED and self.enrolling)
+        return BlindSpot.NOTHING_TO_COMPARE if compares and not (self._known or self._newcomer) else None
+
+    # Verdicts.
+
+    def evidence(self, model: Model) -> list[Block]:
+        """The window, if it is full of fresh typing."""
+        blocks = self.fresh_blocks()
+        return blocks if len(blocks) >= model.window_blocks else []
+
+    def fresh_blocks(self) -> list[Block]:
+        return self.window.blocks(since=self._now - self.fresh)
 
     def note_refusal(self, purpose: Purpose, sample: object) -> None:
+        """To spare the owner's attempts, the carrier is not asked again about a sample that it has just refused."""
         self._refused[purpose] = sample
 
     def already_refused(self, purpose: Purpose, sample: object) -> bool:

@@ -64,6 +64,8 @@ class ModelFile(_Header, forbid_unknown_fields=True):
     scales: _PerStatistic
     weights_sha256: str
     weights: bytes
+    alike_at_least: Annotated[int, Meta(ge=1, le=MAX_DIRECTIONS)] = 60
+    alike_doubt: Annotated[int, Meta(ge=0, le=MAX_DIRECTIONS)] = 18
 
     def __post_init__(self) -> None:
         if self.window_blocks > min(self.history_blocks, self.enough_blocks):
@@ -122,6 +124,8 @@ class Model:
         self.window_blocks = file.window_blocks  # the fewest blocks that make a full window
         self.history_blocks = file.history_blocks  # the most that `traits` looks at
         self.enough_blocks = file.enough_blocks  # how much learning makes a good profile
+        # What a block must score against the same person's recent typing, and the doubt past which it is another's.
+        self.alike_at_least, self.alike_doubt = file.alike_at_least, file.alike_doubt
         self.directions = count = len(file.weights) // STATISTICS
 
         # A loop over all weights would take most of the agent's CPU budget. So each statistic's weights are packed
@@ -168,9 +172,16 @@ class Model:
         """The traits of all the learning, strongest first."""
         return self._ranked(blocks, [1.0] * len(blocks))
 
+    def place(self, block: Block) -> list[float]:
+        """How far one block lies along each direction. Places add up, so the mean of many is cheap to keep."""
+        along, step = self._along([block], [1.0])
+        return [step * each for each in along]
+
     def _ranked(self, blocks: Sequence[Block], shares: list[float]) -> list[str]:
-        if not blocks:
-            return []
+        return traits_at(self._along(blocks, shares)[0]) if blocks else []
+
+    def _along(self, blocks: Sequence[Block], shares: list[float]) -> tuple[list[int], float]:
+        """The blocks' mean place, in whole steps, and the size of a step."""
         file, whole = self._file, sum(shares)
         columns = zip(*(deviations(block, file.means, file.damping) for block in blocks), strict=True)
         point = [
@@ -180,9 +191,13 @@ class Model:
         step = max(map(abs, point)) / _LEVELS or 1
         # Half a lane's range is added to each lane, so that a negative one does not borrow from its neighbour.
         packed = sum(map(mul, [round(value / step) for value in point], self._weights), self._ones << 31)
-        along = [lane - 2**31 for lane in self._lanes.unpack(packed.to_bytes(self._lanes.size, "little"))]
-        ranking = sorted(range(self.directions), key=lambda number: -abs(along[number]))
-        return [f"t{2 * number + (along[number] < 0)}" for number in ranking]
+        return [lane - 2**31 for lane in self._lanes.unpack(packed.to_bytes(self._lanes.size, "little"))], step
+
+
+def traits_at(place: Sequence[float]) -> list[str]:
+    """Strongest first."""
+    ranking = sorted(range(len(place)), key=lambda number: -abs(place[number]))
+    return [f"t{2 * number + (place[number] < 0)}" for number in ranking]
 
 
 def load_model(path: Path) -> Model:

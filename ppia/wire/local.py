@@ -55,6 +55,10 @@ def peer_uid(get_option: Callable[[int, int, int], bytes]) -> int:
     return int.from_bytes(get_option(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)[4:8], sys.byteorder)
 
 
+def peer_pid(get_option: Callable[[int, int, int], bytes]) -> int:
+    return int.from_bytes(get_option(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)[:4], sys.byteorder)
+
+
 class Exchange:
     """One request and the events that answer it."""
 

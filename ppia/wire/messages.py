@@ -1,7 +1,7 @@
 """The messages between device and carrier.
 
-A peer refuses any key that it does not know, so an optional key is left out while it has its default. Version 2 of the
-protocol only adds to version 1. The TLS handshake settles which is spoken, and `is_of_version_2` tells the additions.
+A peer refuses any key that it does not know, so an optional key is left out while it has its default. Revision 2 of the
+protocol only adds to the first. The TLS handshake settles which is spoken, and `is_of_revision_2` tells the additions.
 """
 
 from collections.abc import Collection, Mapping, Sized
@@ -14,7 +14,7 @@ from ppia.errors import ProtocolError
 from ppia.features.policy import Policy, PolicyShape, SuiteName
 from ppia.suites.interface import Fields
 
-ALPN_NAMES = {"ppia/2": 2, "ppia/1": 1}  # each with its version, in order of preference
+ALPN_NAMES = {"ppia/1r2": 2, "ppia/1": 1}  # each with its revision, in order of preference
 MOST_NEWS = 6  # in one probe, which must fit a small frame
 # What a peer may send before it is known, and the allowance for a larger message's names and headers.
 SMALL_FRAME_BYTES = 4096
@@ -61,8 +61,8 @@ class Provisions(Struct, frozen=True):
     attempts: int  # failures in a row that start a lock-out, or 0 if none do
     per_day: int
     longest_pause: Seconds
-    profiles: int
-    waiting: bool  # whether a further profile waits for the operator
+    further: list[ProfileName]  # the further profiles in use
+    waiting: bool  # whether one more waits for the operator
 
 
 class News(Struct, frozen=True, omit_defaults=True):
@@ -249,7 +249,7 @@ _ADDED_KEYS = (
 )
 
 
-def is_of_version_2(message: Message) -> bool:
+def is_of_revision_2(message: Message) -> bool:
     return isinstance(message, Propose | Candidate | Considered) or any(getattr(message, k, 0) for k in _ADDED_KEYS)
 
 

@@ -18,7 +18,7 @@ from tests.keyboard.listener import typing
 from tests.sources.support import start_learning
 from tests.support import until
 
-[BLOCK] = (m.Sums(*block) for block in typing(seed=5, blocks=1)[1])
+[BLOCK] = (m.Sums(*block, False) for block in typing(seed=5, blocks=1)[1])
 
 
 @pytest.fixture

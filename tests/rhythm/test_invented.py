@@ -1,7 +1,7 @@
 """The demo and many tests rely on the shipped model telling the two invented typists apart."""
 
 from ppia.features.policy_file import load_policy
-from ppia.lab.rhythm.checks import watch_checks
+from ppia.lab.rhythm.desk import watch_checks
 from ppia.lab.rhythm.invented import OWNER, STRANGER, Typist
 from ppia.lab.rhythm.keystrokes import Typing
 from ppia.rhythm import FEATURE, PRESET

@@ -16,7 +16,7 @@ from ppia.decisions.judgement import Purpose
 from ppia.decisions.watch import Watch
 from ppia.errors import PpiaError, os_reason, printable
 from ppia.features.shapes import Shape, Values
-from ppia.rhythm.blocks import BLOCK_KEYS, STATISTICS, STATISTICS_VERSION, Block
+from ppia.rhythm.blocks import BLOCK_KEYS, CAUSES, STATISTICS, STATISTICS_VERSION, Blank, Block
 from ppia.rhythm.model import Model
 from ppia.service.logs import log
 from ppia.tasks import Bell, open_nursery
@@ -30,11 +30,13 @@ from ppia_agent.sources.keyboard import Keyboard
 from ppia_reader import messages as m
 
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.1, 2.0
+_FRESH_PAUSES = 5
 _FROM_READER: dict[str, type[m.FromReader]] = {kind.__name__.lower(): kind for kind in get_args(m.FromReader)}
 _SESSION_NOTES = {
     "active": "",
     "locked": "; the session is locked, so typing is dropped",
     "away": "; this person's session is not the active one, so typing is dropped",
+    "absent": "; this person has no session on the reader's seat, so typing is dropped",
 }
 
 
@@ -44,7 +46,7 @@ class Desk:
     def __init__(self, keyring: Keyring, person_uid: int) -> None:
         self.keyring, self.person_uid = keyring, person_uid
         self.feed: TypingFeed | None = None
-        self.changed = Bell()  # rings when the watch has been told something
+        self.changed = Bell()  # rings when the watch has been told something, or anything else here has changed
         self._watch = Watch()
         self._suspend = SuspendDetector()
 
@@ -55,6 +57,11 @@ class Desk:
             self._watch.session_changed()
         self._watch.advance(boot_seconds())
         return self._watch
+
+    def password_given(self) -> None:
+        """For a locker that logind knows nothing of. What was typed into it must not count."""
+        self.start_afresh()
+        self.watch.password_given()
 
     def start_afresh(self) -> None:
         self.watch.start_afresh()
@@ -73,16 +80,21 @@ class TypingFeed(Feed):
         self._one_verdict_at_a_time = trio.Lock()  # so that requests made together spend one attempt on a window
         self._sitting = 0
         desk.feed, desk.watch.patience = self, source.pause + m.activity_interval(source.pause)
-        desk.watch.paused()
+        desk.watch.went_quiet()
+        self.adopt(source)
 
     def adopt(self, source: Source) -> bool:
         if not isinstance(source, Keyboard) or (source.socket, source.pause) != (self.source.socket, self.source.pause):
             return False
-        self.source = source
+        self.source, self._desk.watch.fresh = source, source.fresh or _FRESH_PAUSES * source.pause
         return True
 
     def model(self) -> Model:
         return self._desk.keyring.model(self.source.loaded_model)
+
+    @property
+    def screen_is_locked(self) -> bool:
+        return self._reader is not None and self._reader.session != "active"
 
     def fault(self) -> str | None:
         try:
@@ -97,8 +109,8 @@ class TypingFeed(Feed):
 
     def _traits(self) -> list[str]:
         with suppress(PpiaError):
-            if len(window := self._desk.watch.window) >= (model := self.model()).window_blocks:
-                return model.traits(window)
+            model = self.model()
+            return model.traits(self._desk.watch.evidence(model))
         return []
 
     async def values(self, shape: Shape | None, spelling: int) -> list[Any]:
@@ -108,8 +120,10 @@ class TypingFeed(Feed):
         if fault := self.fault():
             return SourceHealth(self.feature, self.source.kind, False, printable(fault), 0)
         assert self._reader
-        blocks, full = len(self._desk.watch.window), self.model().window_blocks
+        blocks, full = len(self._desk.watch.fresh_blocks()), self.model().window_blocks
         detail = "the window is full" if blocks >= full else f"the window has {blocks} of {full} blocks"
+        if cause := self._desk.watch.window.unjudged:
+            detail = f"the latest typing cannot be judged, as {CAUSES[cause]}; {detail}"
         detail += _SESSION_NOTES[self._reader.session]
         return SourceHealth(self.feature, self.source.kind, True, detail, len(self._traits()))
 
@@ -126,16 +140,18 @@ class TypingFeed(Feed):
 
     def objection(self, purpose: Purpose, sample: Mapping[str, Values]) -> NotAsked | None:
         watch = self._desk.watch
-        if not sample[self.feature] or not watch.window:
+        if not sample[self.feature] or not watch.fresh_blocks():
             if fault := self.fault():
                 return NotAsked(f"{self.feature} has no typing: {fault}", "no-evidence")
-            keys = max(1, self.model().window_blocks - len(watch.window)) * BLOCK_KEYS
+            if cause := watch.window.unjudged:
+                return NotAsked(
+                    f"the latest typing cannot be judged, as {CAUSES[cause]}; type on with some text", "type-on"
+                )
+            keys = max(1, self.model().window_blocks - len(watch.fresh_blocks())) * BLOCK_KEYS
             lack = "there is too little typing since the last lock or pause to tell who it is"
             return NotAsked(f"{lack}; type on for {keys} keys", "type-on")
-        if watch.rest_left:
-            return NotAsked(
-                "the watch rests after repeated locks, so typing vouches for nobody; see 'ppia status'", "resting"
-            )
+        if purpose is Purpose.WATCH and watch.adds_up:  # Asking about the owner's window again would wash doubt away.
+            return NotAsked("only the watch itself may have typing checked for its audience", "no-evidence")
         if watch.already_refused(purpose, sample):
             return NotAsked("this typing was already refused; type on, or sign in another way", "already-refused")
         return None
@@ -160,7 +176,8 @@ class TypingFeed(Feed):
                 self._fault = str(error)
             retry = _FIRST_RETRY_SECONDS if self._reader else min(2 * retry, _LONGEST_RETRY_SECONDS)
             self._reader = None
-            self._desk.watch.paused()
+            self._desk.watch.went_quiet()
+            self._desk.changed.ring()
             await trio.sleep(retry)
 
     async def _listen(self) -> None:
@@ -203,19 +220,29 @@ class TypingFeed(Feed):
                 raise SourceFault("the keyboard reader is of another release than this agent; restart both")
             case m.State():
                 self._reader = message
+                if message.session == "locked":
+                    watch.screen_locked()
+                elif message.session == "active":
+                    watch.screen_opened()
+                elif message.session == "absent":
+                    watch.logged_out()
             case m.Break(cause="restart"):
                 watch.reader_restarted()
             case m.Break(cause="session"):
                 watch.session_changed()
             case m.Break():
-                watch.paused()
+                watch.went_quiet()
             case m.Activity():
                 watch.moved()
             case m.Sums(sums=sums, counts=counts):
                 if not (len(sums) == len(counts) == STATISTICS and all(map(math.isfinite, sums))):
                     raise SourceFault("the keyboard reader sent a malformed block; check that this is its socket")
-                if self.learning and not watch.restarting:
+                if self.learning and watch.listens:
                     self.learning.add_block(self.feature, Block(sums, counts))
-                # A model that cannot be loaded stops the checks, but not the learning that will replace it.
-                with suppress(PpiaError):
-                    watch.typed(Block(sums, counts), self.model())
+                self._typed(Block(sums, counts), across_a_pause=message.across_a_pause)
+            case m.Unjudged(cause):
+                self._typed(Blank(cause), across_a_pause=False)
+
+    def _typed(self, block: Block | Blank, *, across_a_pause: bool) -> None:
+        with suppress(PpiaError):  # A model that cannot be loaded stops the checks, but not the learning.
+            self._desk.watch.typed(block, self.model(), across_a_pause=across_a_pause)

@@ -6,6 +6,7 @@ only puts those in place, and none of it runs afterwards.
 
 - `layout` says what one person's guard is called and where its files are.
 - `system` changes the machine. Each step can be repeated, so the cure for a failure is to run the command again.
+- `polkit` writes the actions that let it ask for the person's password.
 - `command` is the command line, and tells the person what will be watched.
 
 The guard never takes over the keys of the person's own agent. The person could read those, so a visitor may have a

@@ -17,12 +17,14 @@ from ppia.inputs.documents import read_toml
 from ppia.wire.local import system_socket
 from ppia_agent.guard import system
 from ppia_agent.guard.layout import READER_GROUP, Layout, layout_of
+from ppia_agent.guard.polkit import write_policy
 
 _WHAT_TYPING_SHOWS = (
     "It watches the rhythm of typing: how long keys are held, and the gaps between them, while this person's session "
     "is active and unlocked. It also notices that the pointer moves. What is typed never leaves the keyboard reader, "
     "and is not stored. The carrier learns when and roughly how much is typed, and a score for each check."
 )
+_COMPARE = 'when_unavailable = "compare", under [watch],'
 _RISKY_GROUPS = {
     "input": "can read the keyboard and take it away from the reader",
     READER_GROUP: "has rights that are meant for guarded agents alone",
@@ -64,6 +66,11 @@ def _describe(layout: Layout) -> None:
             _say("It locks the screen when the typing is not the owner's. The usual password opens it.")
         case list(command):
             _say(f"When the typing is not the owner's, it runs: {shlex.join(command)}")
+    match config.get("watch", {"when_unavailable": None}).get("when_unavailable", "allow"):
+        case "lock":
+            _say(f"Without the carrier it locks every few sentences, whoever types. {_COMPARE} does not.")
+        case "allow":
+            _say(f"Without the carrier it locks nobody out. {_COMPARE} does.")
     if layout.own_agent_marker.exists() or Path("/var/lib/ppia-agent", layout.person, "device.json").exists():
         _say(
             "It takes the place of this person's own agent, but not its keys, which anyone at the desk could have "
@@ -130,3 +137,9 @@ def guard(user: str, lock: bool | None, try_lock: bool | None, undo: bool) -> No
         _try_lock(agent)
     elif try_lock is None:
         _say(f"To try the lock, as {layout.person}: ppia status --try-lock")
+
+
+@click.command(epilog=example("sudo ppia-agent polkit"))
+def polkit() -> None:
+    """As root, let 'ppia learn' and 'ppia pause' ask for the password. The package and 'guard' do this themselves."""
+    write_policy()

@@ -20,6 +20,7 @@ from ppia.inputs.text import decode_text
 from ppia.wire.local import system_socket
 from ppia_agent.config import parse_config
 from ppia_agent.guard.layout import CONFIG_FOLDER, READER_GROUP, Layout
+from ppia_agent.guard.polkit import write_policy
 
 _NEW_CONFIG = """\
 # The config of a guarded ppia agent. After an edit, run: systemctl reload {service}
@@ -32,8 +33,9 @@ kind = "keyboard"
 [watch]
 # When the typing is not the owner's, "lock" locks the screen, and "observe" only logs it.
 action = "{action}"
-# While the carrier is out of reach, "allow" lets the person work on, and "lock" locks the screen.
-when_unavailable = "allow"
+# While the carrier gives no answer, "compare" locks if the typing differs from the recent typing, "allow" never locks,
+# and "lock" locks every few sentences, whoever types.
+when_unavailable = "compare"
 """
 _ACTION_LINE = re.compile(r"""(?m)^([ \t]*action[ \t]*=[ \t]*)("[^"\n]*"|'[^'\n]*'|\[[^\n]*\])""")
 
@@ -160,13 +162,14 @@ def set_up(layout: Layout, action: str | None) -> None:
     text = _config_text(layout, action)
     account = f'u {layout.account} - "ppia guarded agent"'
     _run("systemd-sysusers", "--inline", account, f"m {layout.account} {READER_GROUP}")
+    write_policy()
     _write_config(layout, text)
     _name_the_socket(layout)
     was_guarded = _is("enabled", layout.service)
     try:
         _stop_own_agent(layout)
         _run("systemctl", "enable", layout.service)
-        # A running agent is only reloaded, because a restart would lose what it has learnt so far.
+        # A running agent is only reloaded, because a restart would lose the recent typing that it compares with.
         _run("systemctl", "reload-or-restart", layout.service)
     except Unavailable as error:
         if was_guarded:
@@ -186,6 +189,7 @@ def undo(layout: Layout) -> bool:
     _run("systemctl", "disable", "--now", layout.service, layout.socket_unit)
     if layout.account in (_members(READER_GROUP) or []):
         _run("gpasswd", "--delete", layout.account, READER_GROUP)
+        write_policy()
     if layout.socket_drop_in.exists():
         layout.socket_drop_in.unlink()
         _run("systemctl", "daemon-reload")

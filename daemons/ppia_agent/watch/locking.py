@@ -2,6 +2,7 @@
 
 logind only passes a request on, and a command can exit with 0 having done nothing. So a lock counts as "locked" only
 once the screen locker has set logind's LockedHint. Without the hint it stays "requested", which may or may not be true.
+A desktop can also be set to lock without asking for a password, so a lock that opens again at once has "failed".
 """
 
 import subprocess
@@ -12,11 +13,11 @@ from typing import Literal, NamedTuple
 
 import trio
 
+from ppia.decisions.watch import PASSWORD_SECONDS
 from ppia.errors import os_reason
 from ppia_reader.logind import Logind, LogindError
 
 CONFIRM_SECONDS = 5.0
-_COMMAND_SECONDS = 2.0
 _POLL_SECONDS = 0.1
 
 
@@ -35,18 +36,31 @@ def _ask_logind(uid: int) -> None:
             logind.request_lock(session)
 
 
-def _is_confirmed(uid: int) -> bool:
-    give_up = time.monotonic() + CONFIRM_SECONDS
+def _is_locked(logind: Logind, uid: int) -> bool:
+    sessions = [session for session in logind.sessions() if session.uid == uid]
+    if not sessions:
+        raise LogindError("the person has no session")
+    # Some lockers switch to a greeter, so the locked session need not be the active one any more.
+    return all(each.locked for each in sessions if each.active) and any(each.locked for each in sessions)
+
+
+def _comes_true(condition: Callable[[], bool], seconds: float) -> bool:
+    give_up = time.monotonic() + seconds
+    while not (met := condition()) and time.monotonic() < give_up:
+        time.sleep(_POLL_SECONDS)
+    return met
+
+
+def _outcome(uid: int) -> LockResult:
+    result = LockResult(
+        "requested", "no screen locker confirmed it; either none listens, or it does not set LockedHint"
+    )
     with suppress(LogindError), closing(Logind()) as logind:
-        while time.monotonic() < give_up:
-            sessions = [session for session in logind.sessions() if session.uid == uid]
-            if not sessions:
-                break
-            # Some lockers switch to a greeter, so the locked session need not be the active one any more.
-            if all(each.locked for each in sessions if each.active) and any(each.locked for each in sessions):
-                return True
-            time.sleep(_POLL_SECONDS)
-    return False
+        if _comes_true(lambda: _is_locked(logind, uid), CONFIRM_SECONDS):
+            result = LockResult("locked", "the screen locker confirmed it")
+            if _comes_true(lambda: not _is_locked(logind, uid), PASSWORD_SECONDS):
+                return LockResult("failed", "the screen opened again at once, so its locker may ask for no password")
+    return result
 
 
 async def _run_command(command: Sequence[str], nursery: trio.Nursery, on_late_exit: Callable[[], None]) -> str | None:
@@ -62,7 +76,7 @@ async def _run_command(command: Sequence[str], nursery: trio.Nursery, on_late_ex
         if await process.wait() == 0:
             on_late_exit()
 
-    with trio.move_on_after(_COMMAND_SECONDS):
+    with trio.move_on_after(PASSWORD_SECONDS):
         status = await process.wait()
         return f"{command[0]} ended with status {status}" if status else None
     # Lockers such as swaylock run until the password is given. Ending one would open the screen, so it is left to run.
@@ -81,6 +95,4 @@ async def lock_screen(
             return LockResult("failed", failure)
     except LogindError as error:
         return LockResult("failed", str(error))
-    if await trio.to_thread.run_sync(_is_confirmed, uid, abandon_on_cancel=True):
-        return LockResult("locked", "the screen locker confirmed it")
-    return LockResult("requested", "no screen locker confirmed it; either none listens, or it does not set LockedHint")
+    return await trio.to_thread.run_sync(_outcome, uid, abandon_on_cancel=True)

@@ -2,16 +2,18 @@
 
 import secrets
 import time
+from functools import partial
 from typing import Any
 
 import trio
 
 from ppia.clock import describe_duration, timestamp
 from ppia.decisions.judgement import WATCH_AUDIENCE, Purpose
-from ppia.decisions.watch import Answer, Ask, Conduct, Lock, Warn
+from ppia.decisions.watch import Alarm, Answer, Ask, Conduct, Lock, Probe, Propose, Why
 from ppia.device.connection import CONNECT_SECONDS
 from ppia.device.credentials import Credentials
-from ppia.errors import Denied, PpiaError
+from ppia.errors import PpiaError
+from ppia.rhythm.blocks import BLOCK_KEYS, CAUSES
 from ppia.service.logs import log, log_bug
 from ppia.tasks import deadline
 from ppia.wire import messages as m
@@ -22,134 +24,184 @@ from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.learning import strongest
 from ppia_agent.evidence.sampler import PATIENCE
 from ppia_agent.requests import Caller
+from ppia_agent.standing import Contact
+from ppia_agent.watch.further import FurtherProfiles
 from ppia_agent.watch.locking import LockResult, lock_screen
 
 # Shorter than a request's deadline, because a stranger types on while the watch waits for a carrier that hangs.
 _BASE_SECONDS = CONNECT_SECONDS + PATIENCE
+_MEANINGS = {"revoked": Answer.REVOKED, "locked": Answer.BUDGET_SPENT, "terms-changed": Answer.OTHER_SAMPLE}
+_DECIDED_BY = {Why.NOT_RECOGNISED: "carrier", Why.DIFFERENT: "agent"}  # These are the locks that raise an alarm.
 
 
 class Watcher:
-    def __init__(self, desk: Desk, authenticator: Authenticator, nursery: trio.Nursery) -> None:
-        self._desk, self._authenticator, self._nursery = desk, authenticator, nursery
-        self._settings: WatchSettings | None = None
-        self._unavailable_since: float | None = None
-        self._problem: str | None = None
-        self._last_lock: dict[str, str] | None = None
+    def __init__(
+        self,
+        desk: Desk,
+        authenticator: Authenticator,
+        contact: Contact,
+        further: FurtherProfiles,
+        nursery: trio.Nursery,
+    ) -> None:
+        self.settings: WatchSettings | None = None
+        self.further = further
+        self.unavailable_since: float | None = None
+        self.problem: str | None = None  # why the last check had no answer
+        self.last_lock: dict[str, str] | None = None
+        self.locks = 0  # of the watch's own, that did not fail
+        self._desk, self._authenticator, self._contact, self._nursery = desk, authenticator, contact, nursery
         self._finished = 0  # checks that have also been acted on
+        contact.listeners.append(self._hear)
 
     def reconfigure(self, settings: WatchSettings | None) -> None:
-        self._settings = settings
+        self.settings = settings
         conduct = Conduct(settings.action != "observe", settings.when_unavailable) if settings else None
-        self._desk.watch.conduct = conduct
+        self._desk.watch.set_conduct(conduct)
+
+    def _hear(self, standing: m.Standing) -> None:
+        self._desk.watch.adds_up = bool(standing.provisions and standing.provisions.adds_up)
 
     async def run(self) -> None:
         while True:
             action = self._desk.watch.next_action()
-            if not isinstance(action, Lock | Warn):
+            if not isinstance(action, Lock | Alarm):
                 self._finished = self._desk.watch.checks
             match action:
-                case Ask(traits):
-                    answer = await self._ask(traits)
+                case Ask() | Probe():
+                    answer = await self._ask(action)
                     self._desk.watch.answered(answer)
                 case Lock(why):
-                    result = await self.lock(why)
-                    self._desk.watch.lock_ended(failed=result.outcome == "failed")
-                case Warn(text):
-                    log.warning("%s", text)
+                    await self.lock(why)
+                case Alarm(why):
+                    only = (
+                        "it only observes" if self.settings and self.settings.action == "observe" else "it must allow"
+                    )
+                    log.warning("the watch did not recognise the typing; %s, so nothing is locked (%s)", only, why)
+                    await self._raise_alarm(why, "none")
+                case Propose(traits):
+                    self._nursery.start_soon(self.further.propose, traits)
                 case None:
                     await self._desk.changed.wait()
 
-    def _why_idle(self) -> str | None:
+    def why_idle(self) -> str | None:
         """Why there is nothing to compare typing with."""
+        if self.settings is None or self._desk.feed is None:
+            return "the agent's config has no [watch]"
         try:
             current = self._desk.keyring.file.read().current
         except PpiaError:
             return None  # the check meets the same error, and `when_unavailable` decides
         if current is None:
             return "this device is not enrolled"
-        if (feed := self._desk.feed) and feed.feature not in current.profile.shape.features:
-            return f"the policy that this device enrolled with has no feature '{feed.feature}'"
+        if (feature := self._desk.feed.feature) not in current.profile.shape.features:
+            return f"the policy that this device enrolled with has no feature '{feature}'"
         return None
 
-    async def _check(self, credentials: Credentials, traits: list[str]) -> tuple[Answer, str | None]:
+    async def _check(self, question: Ask | Probe, credentials: Credentials) -> Answer:
+        if isinstance(question, Probe):
+            await self._contact.standing(credentials)
+            return Answer.IN_GOOD_STANDING
         assert self._desk.feed
         authenticator, feature, profile = self._authenticator, self._desk.feed.feature, credentials.profile
         with deadline(authentication_seconds(profile.cost, _BASE_SECONDS), "the carrier's decision"):
-            typed = {feature: strongest(traits, feature, profile.shape.features[feature])}
+            typed = {feature: strongest(question.traits, feature, profile.shape.features[feature])}
             values = (await authenticator.sample(credentials, {}, typed)).values
-            if self._desk.watch.already_refused(Purpose.WATCH, values):
-                return Answer.REJECT, None
             await authenticator.require_enough(credentials, values, Purpose.WATCH)
-            begin = m.Begin(WATCH_AUDIENCE, secrets.token_urlsafe(16))
+            kind = question.adds_up, not question.adds_up, question.after_password
+            begin = m.Begin(WATCH_AUDIENCE, secrets.token_urlsafe(16), *kind)
             answer = await authenticator.ask(credentials, values, begin, Caller())
         if isinstance(answer, m.Locked):
-            return Answer.LOCKED_OUT, f"the carrier allows no more checks for {describe_duration(answer.retry_after)}"
+            raise PpiaError(f"the carrier allows no more checks for {describe_duration(answer.retry_after)}", "locked")
         if isinstance(answer, m.Reject):
             self._desk.watch.note_refusal(Purpose.WATCH, values)
-        return Answer.ACCEPT if isinstance(answer, m.Accept) else Answer.REJECT, None
+        return Answer.ACCEPT if isinstance(answer, m.Accept) else Answer.REJECT
 
-    async def _ask(self, traits: list[str]) -> Answer:
-        if self._why_idle():
+    async def _ask(self, question: Ask | Probe) -> Answer:
+        if self.why_idle():
             return Answer.NOT_ENROLLED
         try:
-            answer, problem = await self._desk.keyring.use(lambda credentials: self._check(credentials, traits))
-        except Denied:  # the operator has revoked this device, so nobody at it is the owner
-            answer, problem = Answer.REVOKED, None
+            answer, problem = await self._desk.keyring.use(partial(self._check, question)), None
         except PpiaError as error:
-            answer, problem = Answer.NONE, str(error)
+            answer = _MEANINGS.get(error.code, Answer.NONE)
+            problem = str(error) if answer in (Answer.NONE, Answer.BUDGET_SPENT) else None
         except Exception as error:
             log_bug(error)
             answer, problem = Answer.NONE, "internal error; see the agent's log"
-        if answer is Answer.LOCKED_OUT and self._desk.watch.last_was_reject:
-            problem = None
-        if problem and not self._problem:
+        if problem and not self.problem:
             log.warning("the watch gets no answer: %s", problem)
-        elif self._problem and not problem:
+        elif self.problem and not problem:
             log.info("the watch gets answers again")
-        self._problem, self._unavailable_since = problem, (self._unavailable_since or time.time()) if problem else None
+        self.problem, self.unavailable_since = problem, (self.unavailable_since or time.time()) if problem else None
+        self._desk.changed.ring()
         return answer
 
-    async def lock(self, why: str) -> LockResult:
-        desk, action = self._desk, self._settings and self._settings.action
-        desk.start_afresh()  # first, so that nothing is accepted on this typing while the screen is being locked
+    async def _raise_alarm(self, why: Why, lock: str) -> None:
+        if why in _DECIDED_BY:
+            await self._contact.tell("alarm", decided_by=_DECIDED_BY[why], lock=lock)
+
+    async def lock(self, why: Why | None) -> LockResult:
+        """Without a reason, the person is only trying the lock."""
+        desk, action = self._desk, self.settings and self.settings.action
+        desk.watch.locking(why)
+        desk.changed.ring()
         command = action if isinstance(action, tuple) else None
-        result = await lock_screen(desk.person_uid, command, self._nursery, desk.start_afresh)
-        log.warning("%s; lock: %s (%s)", why, result.outcome, result.detail)
-        self._last_lock = {"time": timestamp(time.time()), "why": why, **result._asdict()}
+        result = await lock_screen(desk.person_uid, command, self._nursery, desk.password_given)
+        reason = str(why or "the lock was tried")
+        log.warning("%s; lock: %s (%s)", reason, result.outcome, result.detail)
+        if result.outcome == "failed":
+            desk.watch.lock_failed()
+        self.last_lock = {"time": timestamp(time.time()), "why": reason, **result._asdict()}
+        self.locks += why is not None and result.outcome != "failed"
+        desk.changed.ring()
+        if why:
+            await self._raise_alarm(why, result.outcome)
         return result
 
     def report(self) -> dict[str, Any] | None:
-        if self._settings is None or self._desk.feed is None:
+        if self.settings is None or self._desk.feed is None:
             return None
-        watch, state, problem = self._desk.watch, "watching", self._why_idle() or self._desk.feed.fault()
-        if problem:
+        watch, state, problem = self._desk.watch, "watching", self.why_idle() or self._desk.feed.fault()
+        if not problem and (cause := watch.window.unjudged):
+            problem = f"the latest typing cannot be judged, as {CAUSES[cause]}"
+        if watch.pause_left:
+            state, problem = "paused", None
+        elif problem:
             state = "idle"
-        elif watch.rest_left:
-            state = "resting"
-        elif self._problem:
-            state, problem = "unavailable", self._problem
+        elif self.problem:
+            state, problem = "unavailable", self.problem
+        left, current = watch.lesson_blocks_left, self._desk.keyring.current
+        provisions = self._contact.provisions
         return {
             "state": state,
             "problem": problem,
-            "action": self._settings.action,
-            "when_unavailable": self._settings.when_unavailable,
-            "unavailable_since": self._unavailable_since and timestamp(self._unavailable_since),
-            "resting_until": timestamp(time.time() + watch.rest_left) if state == "resting" else None,
-            "blocks": None if watch.restarting else len(watch.window),
+            "action": self.settings.action,
+            "when_unavailable": self.settings.when_unavailable,
+            "unavailable_since": self.unavailable_since and timestamp(self.unavailable_since),
+            "resting_until": None,  # Released programs read this key.
+            "paused_until": timestamp(time.time() + watch.pause_left) if watch.pause_left else None,
+            "blocks": None if watch.restarting else len(watch.window.blocks()),
             "checks": self._finished,
             "rejects": watch.rejects,
-            "last_lock": self._last_lock,
+            "last_lock": self.last_lock,
+            "profiles": current and 1 + len(provisions.further if provisions else current.further),
+            "further_profile": self.further.outcome if left is None else "learning",
+            "keystrokes_left": None if left is None else left * BLOCK_KEYS,
         }
 
     def advice(self) -> list[str]:
-        advice = []
-        if self._settings and self._desk.watch.locks_repeat:
+        advice, left = [], self._desk.watch.lesson_blocks_left
+        if self.last_lock and self.last_lock["outcome"] == "failed":
             advice.append(
-                "the watch keeps failing to recognise this typing, so it backs off; if your keyboard or your hands "
-                "have changed, ask for a new invitation and enrol again"
+                f"the last lock failed: {self.last_lock['detail']}; mend it, and run 'ppia status --try-lock'"
             )
-        if self._last_lock and self._last_lock["outcome"] == "failed":
+        if left:
             advice.append(
-                f"the last lock failed: {self._last_lock['detail']}; mend it, and run 'ppia status --try-lock'"
+                f"type on as usual; a further profile is made after about {left * BLOCK_KEYS} more keys of text"
             )
+        elif left == 0 and self.further.problem:
+            advice.append(f"the further profile is ready, and the agent keeps offering it: {self.further.problem}")
+        elif self.further.outcome == "waiting":
+            advice.append("a further profile waits for approval; ask the operator to run 'ppia-carrier approve'")
+        elif self._desk.watch.is_overruling:
+            advice.append("the carrier does not recognise this typing; if this is a new keyboard, run 'ppia learn'")
         return advice

@@ -2,8 +2,8 @@
 
 A carrier locks a device out after some refused verdicts in a row or in a day, and limits how often it may ask. Sudo and
 the watch need those attempts, and a page can ask as often as it likes, at the worst moment. So the agent counts refused
-verdicts too, whoever asked for them, and gives pages two thirds of each of the judgement's budgets. A page's refusal is
-then never the one that locks the device.
+verdicts too, whoever asked for them, and gives pages two thirds of each budget: of the default, or of the carrier's own
+if it says that this is smaller. A page's refusal is then never the one that locks the device.
 
 The counts follow the carrier's: an accept ends the row but does not refill the day, and a refusal is forgotten after a
 day. They are kept in a file, since the carrier does not forget them when the agent restarts.
@@ -11,6 +11,7 @@ day. They are kept in a file, since the carrier does not forget them when the ag
 
 import time
 from collections import deque
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
@@ -23,6 +24,7 @@ from ppia.decisions.judgement import DAY, Budgets
 from ppia.errors import os_reason
 from ppia.files import write_atomically
 from ppia.service.logs import log
+from ppia.wire.messages import Provisions
 
 REFUSALS_IN_A_ROW, REFUSALS_A_DAY = Budgets().attempts * 2 // 3, Budgets().per_day * 2 // 3
 REQUESTS_A_MINUTE = 20
@@ -47,7 +49,8 @@ def _load(path: Path) -> _Refusals:
 
 
 class Allowance:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, told: Callable[[], Provisions | None] = lambda: None) -> None:
+        self._told = told
         self.is_needed = False  # While no page is listed, the counts are not written down.
         self._path = folder / FILE_NAME
         self._refusals = self._saved = _load(self._path)
@@ -92,8 +95,11 @@ class Allowance:
             wait = describe_duration(times[-limit] + _DAY - now)
             return f"web pages get no verdict for {wait}, after {limit} refusals"
 
-        if len(times) >= REFUSALS_A_DAY:
-            return f"{paused(REFUSALS_A_DAY)} in a day"
-        if self._refusals.in_a_row >= REFUSALS_IN_A_ROW:
-            return f"{paused(REFUSALS_IN_A_ROW)} in a row; an accepted 'ppia auth' ends that sooner"
+        in_a_row, a_day = REFUSALS_IN_A_ROW, REFUSALS_A_DAY
+        if (told := self._told()) and told.attempts:
+            in_a_row, a_day = min(in_a_row, max(1, told.attempts * 2 // 3)), min(a_day, max(1, told.per_day * 2 // 3))
+        if len(times) >= a_day:
+            return f"{paused(a_day)} in a day"
+        if self._refusals.in_a_row >= in_a_row:
+            return f"{paused(in_a_row)} in a row; an accepted 'ppia auth' ends that sooner"
         return None

@@ -3,30 +3,32 @@
 `measure` puts one set of users through the daemons' own two machines, and finds three things:
 
 - Takeovers: the owner types OWNER_KEYS of their later typing, and then another user types theirs, without a pause.
-- False locks: each owner types all their later typing. After a lock the reader and the window start empty.
+- False locks: each owner types all their later typing, as in `ppia rhythm watch`.
 - Verdicts: each window of later typing is scored against its owner's profile and against other users'.
 """
 
-import copy
 import math
 import statistics
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ppia.decisions.recent import Window
 from ppia.errors import BadInput
 from ppia.features.policy import Policy
 from ppia.lab.calibration.rates import Histograms
-from ppia.lab.rhythm.checks import PlainDesk, rhythm_shape, windows
-from ppia.lab.rhythm.keystrokes import Completed, Key, Typing, blocks_of, completed_blocks, events
+from ppia.lab.rhythm.desk import PlainDesk, rhythm_shape
+from ppia.lab.rhythm.keystrokes import Key, Typing, blocks_of, completed_blocks
 from ppia.rhythm import FEATURE
-from ppia.rhythm.blocks import BLOCK_KEYS, BlockMaker
+from ppia.rhythm.blocks import BLOCK_KEYS, Block
 from ppia.rhythm.model import Model
 
 OWNER_KEYS = 500
 SOON_KEYS = 500  # A takeover counts as noticed if it is locked within this many keystrokes.
 FOLLOWED_KEYS = 1000
-MOST_STRANGERS = 60  # for each owner, so that time grows linearly with the number of users
+MOST_STRANGERS = 60  # for each owner
+MOST_TAKEOVERS = 10_000  # In a large set each owner meets fewer strangers, but at least one.
 
 
 class Figures(NamedTuple):
@@ -88,63 +90,77 @@ class Outcomes:
         )
 
 
+class Sample(NamedTuple):
+    traits: list[str]
+    keystrokes: int
+
+
+def windows(model: Model, keys: Iterable[Key]) -> Iterator[Sample]:
+    """Each full window of typing that starts empty and is never emptied."""
+    window = Window()
+    for block, keystrokes, _ in completed_blocks(keys):
+        window.add(block, 0, model)
+        if isinstance(block, Block) and len(window.blocks()) >= model.window_blocks:
+            yield Sample(model.traits(window.blocks()), keystrokes)
+
+
 class _User(NamedTuple):
-    later: Sequence[Key]
+    first_keys: list[Key]  # of the later typing
     desk: PlainDesk  # nobody has typed at it
-    samples: list[list[str]]
-
-
-def _keys_until_a_lock(desk: PlainDesk, blocks: Iterable[Completed]) -> int | None:
-    return next((check.keystrokes for check in desk.copy().checks(blocks) if check.locked), None)
+    samples: list[frozenset[str]]
 
 
 def _takeovers(owner: _User, strangers: Iterable[_User]) -> Iterator[float]:
     """The owner's part is worked out only once."""
-    desk, maker, lead = owner.desk.copy(), BlockMaker(), owner.later[:OWNER_KEYS]
-    list(desk.checks(completed_blocks(lead, maker)))
-    left_at = max(event.microseconds for event in events(lead))
+    desk = owner.desk.copy()
+    list(desk.type(owner.first_keys[:OWNER_KEYS], without_a_pause=True))
     for stranger in strangers:
-        blocks = completed_blocks(stranger.later[:FOLLOWED_KEYS], copy.deepcopy(maker), left_at)
-        yield _keys_until_a_lock(desk, blocks) or math.inf
-
-
-def _false_locks(owner: _User) -> int:
-    locks = typed = 0
-    while keys := _keys_until_a_lock(owner.desk, completed_blocks(owner.later[typed:])):
-        locks, typed = locks + 1, typed + keys
-    return locks
+        checks = desk.copy().type(stranger.first_keys, without_a_pause=True)
+        yield next((check.keystrokes for check in checks if check.locked), math.inf)
 
 
 def measure(
-    model: Model, policy: Policy, typing: Mapping[str, Typing], common: Sequence[str] = ()
+    model: Model,
+    policy: Policy,
+    typing: Mapping[str, Typing],
+    common: Sequence[str] = (),
+    *,
+    offline: bool = False,
+    progress: Callable[[float], None] = lambda fraction: None,
 ) -> tuple[Outcomes, list[str]]:
     """Also returns the users who typed too little.
 
     `common` is the guesser's traits. By default they are the most common ones in these users' own profiles.
     """
-    users, left_out, scores, locks = [], [], Histograms(), list[float]()
-    for name, (learning, later) in typing.items():
+    users, left_out, scores, locks = list[_User](), [], Histograms(), list[float]()
+    typed = false_locks = 0
+    for number, (name, (learning, later)) in enumerate(typing.items()):
+        progress(number / len(typing) / 2)
         learnt, samples = blocks_of(learning), [window.traits for window in windows(model, later)]
         if len(learnt) < model.window_blocks or not samples:
             left_out.append(name)
-        else:
-            users.append(_User(later, PlainDesk(model, policy, model.profile(learnt)), samples))
+            continue
+        desk = PlainDesk(model, policy, learnt, offline=offline)
+        users.append(_User(later[:FOLLOWED_KEYS], desk, [desk.kept(map(sys.intern, each)) for each in samples]))
+        typed, false_locks = typed + len(later), false_locks + sum(check.locked for check in desk.copy().type(later))
     if len(users) < 2:
         raise BadInput(
-            f"a takeover needs two users with {model.window_blocks * BLOCK_KEYS} keys of text in both halves of "
-            f"their sessions, and there are {len(users)}"
+            f"a takeover needs two users with {model.window_blocks * BLOCK_KEYS} keys of text in both their learning "
+            f"and their later typing, and there are {len(users)}; if each has one session, give --learn"
         )
+    strangers = max(1, min(len(users) - 1, MOST_STRANGERS, MOST_TAKEOVERS // len(users)))
     for number, owner in enumerate(users):
-        others = [users[(number + step) % len(users)] for step in range(1, min(len(users), MOST_STRANGERS + 1))]
-        scores.genuine.update(map(owner.desk.score, owner.samples))
-        scores.impostor.update(owner.desk.score(sample) for other in others for sample in other.samples)
+        progress(0.5 + number / len(users) / 2)
+        others, profile = [users[(number + 1 + step) % len(users)] for step in range(strangers)], owner.desk.profiles[0]
+        scores.genuine.update(len(profile & sample) for sample in owner.samples)
+        scores.impostor.update(len(profile & sample) for other in others for sample in other.samples)
         locks += _takeovers(owner, others)
     shape, at_least = rhythm_shape(policy), policy.rule.thresholds[FEATURE]
-    guess = list(map(str, common or shape.typical([tuple(user.desk.profile) for user in users])))
+    profiles = [user.desk.profiles[0] for user in users]
+    guess = users[0].desk.kept(map(str, common or shape.typical([tuple(sorted(each)) for each in profiles])))
     verdicts = (
         sum(count for score, count in scores.genuine.items() if score < at_least),
         sum(count for score, count in scores.impostor.items() if score >= at_least),
-        sum(user.desk.score(guess) >= at_least for user in users),
+        sum(len(profile & guess) >= at_least for profile in profiles),
     )
-    typed, false_locks = sum(len(user.later) for user in users), sum(map(_false_locks, users))
     return Outcomes(shape.size, scores, [verdicts], locks, len(users), typed, false_locks), left_out

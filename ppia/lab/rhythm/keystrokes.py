@@ -20,7 +20,7 @@ from ppia.errors import BadInput
 from ppia.inputs.numbers import number_reader, parse_whole, plain_digits
 from ppia.inputs.tables import Row, read_table
 from ppia.inputs.text import read_packed_lines
-from ppia.rhythm.blocks import CLASSES, Blank, Block, BlockMaker
+from ppia.rhythm.blocks import BLOCK_KEYS, CLASSES, Blank, Block, BlockMaker
 
 COLUMNS = ("user", "session", "key", "press", "release")
 HIGHEST_CODE = 0x2FF  # KEY_MAX in the kernel's input-event-codes.h
@@ -231,3 +231,22 @@ def completed_blocks(keys: Iterable[Key], maker: BlockMaker | None = None, after
 
 def blocks_of(keys: Iterable[Key]) -> list[Block]:
     return [each.block for each in completed_blocks(keys) if isinstance(each.block, Block)]
+
+
+class SplitAfter(Mapping[str, Typing]):
+    """The same users, whose learning ends with the block that holds their first `keys` keys of text."""
+
+    def __init__(self, users: Mapping[str, Typing], keys: int) -> None:
+        self._users, self._blocks = users, -(-keys // BLOCK_KEYS)
+
+    def __getitem__(self, user: str) -> Typing:
+        keys = list(itertools.chain(*self._users[user]))
+        ends = (each.keystrokes for each in completed_blocks(keys) if isinstance(each.block, Block))
+        end = next(itertools.islice(ends, min(self._blocks - 1, len(keys)), None), len(keys))
+        return Typing(keys[:end], keys[end:])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._users)
+
+    def __len__(self) -> int:
+        return len(self._users)

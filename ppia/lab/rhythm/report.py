@@ -64,7 +64,7 @@ def save_plot(results: Mapping[str, Outcomes], at_least: int, watch_at_least: in
         for counts, label, colour in sides:
             shares = [100 * count / counts.total() for count in counts.values()]
             scores.hist(list(counts), edges, weights=shares, alpha=0.55, color=colour, label=label)
-        scores.axvline(watch_at_least - 0.5, color="black", linestyle=":", label=f"lock below {watch_at_least}")
+        scores.axvline(watch_at_least - 0.5, color="black", linestyle=":", label=f"the watch's {watch_at_least}")
         scores.axvline(at_least - 0.5, color="black", linestyle="--", label=f"verdict from {at_least}")
         scores.set(xlabel="traits shared with the owner's profile", ylabel="share of windows (%)")
         scores.set_title(f"{name}: scores", parse_math=False)

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 from ppia.errors import PpiaError
 from ppia.features.policy_file import load_policy
 from ppia.lab.rhythm import invented
+from ppia.lab.rhythm.desk import describe_rule
 from ppia.lab.trial.replay import describe, replay
 from ppia.lab.trial.sandbox import UNLIMITED, Sandbox
-from ppia.rhythm import FEATURE, PRESET
+from ppia.rhythm import PRESET
 from ppia.rhythm.blocks import BLOCK_KEYS
 from ppia.rhythm.model import SHIPPED_MODEL, load_model
 from ppia.suites import suites_for
@@ -118,9 +119,9 @@ def show_takeover() -> Iterator[str]:
     suites_for(policy.shape)
     owner, stranger = invented.Typist(invented.OWNER), invented.Typist(invented.STRANGER)
     learning, own = owner.keys(load_model(SHIPPED_MODEL).enough_blocks * BLOCK_KEYS * 5 // 4), owner.keys(500)
-    lowest = policy.for_watch().rule.thresholds[FEATURE]
     yield f"An invented owner types until the agent has learnt their rhythm, then {len(own)} keys more, and leaves."
-    yield f"An invented stranger types on. The carrier scores typing that it never sees; below {lowest} means lock."
+    yield f"An invented stranger types on. The carrier scores each block of {BLOCK_KEYS} keys, and never sees it."
+    yield describe_rule(policy)
     yield "Starting a keyboard reader, an agent and a carrier...\n"
     yield from describe(
         replay(PRESET, SHIPPED_MODEL, learning, own + stranger.keys(1000)), len(own), "owner", "stranger"

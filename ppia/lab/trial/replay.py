@@ -1,31 +1,27 @@
 """Recorded or invented typing, played through a real reader, agent and carrier.
 
 The reader gets the keys through a FIFO, with their recorded times, so a replay need not wait for them. It does wait for
-the watch after each window. The "lock" is a command that makes a file, and neither process can reach this machine's
+the watch after each block. The "lock" is a command that makes a file, and neither process can reach this machine's
 logind, so no real screen is locked.
 """
 
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ppia.decisions.judgement import WATCH_AUDIENCE
+from ppia.decisions.recent import Window
 from ppia.errors import Unavailable
+from ppia.features.policy_file import load_policy
+from ppia.lab.rhythm.desk import Check
 from ppia.lab.rhythm.keystrokes import Key, completed_blocks, events
 from ppia.lab.trial.sandbox import UNLIMITED, Sandbox, TrialAgent, TrialCarrier, TrialReader, toml_text
 from ppia.rhythm import FEATURE
-from ppia.rhythm.blocks import BLOCK_KEYS
+from ppia.rhythm.blocks import BLOCK_KEYS, Block
 from ppia.rhythm.model import load_model
 
 _PATIENCE_SECONDS = 120
-
-
-class Checked(NamedTuple):
-    keystrokes: int
-    decision: str  # this and the scores are from the carrier's audit log
-    scores: dict[str, int]
-    locked: bool
 
 
 class Desktop:
@@ -80,18 +76,21 @@ class Desktop:
 
     def enrol(self, invitation: str, learning: Sequence[Key]) -> None:
         """Have the agent learn from exactly these keys, and wait until it has enrolled by itself."""
-        ends = [played for _, _, played in completed_blocks(learning)]
+        ends = [played for block, _, played in completed_blocks(learning) if isinstance(block, Block)]
         self.configure({f"sources.{FEATURE}.enough": len(ends) * BLOCK_KEYS})
         self.agent.reload()
         self.agent.client.enroll(invitation)
         self.reader.play(list(events(learning))[: ends[-1]])
         self.wait_for("the enrolment", lambda status: not status["learning"] and status["watch"]["blocks"] == 0)
 
-    def type_by_windows(self, keys: Sequence[Key]) -> Iterator[int]:
+    def type_by_checks(self, keys: Sequence[Key], *, adds_up: bool = True) -> Iterator[int]:
         """Type into an empty window. After each check by the watch, yields how many keys have been typed."""
-        timeline, played = list(events(keys)), 0
+        timeline, played, window = list(events(keys)), 0, Window()
         checks = self.agent.client.status()["watch"]["checks"]
-        for _, keystrokes, end in list(completed_blocks(keys))[self.model.window_blocks - 1 :]:
+        for block, keystrokes, end in completed_blocks(keys):
+            window.add(block, 0, self.model)
+            if not isinstance(block, Block) or not (adds_up or len(window.blocks()) >= self.model.window_blocks):
+                continue
             self.reader.play(timeline[played:end])
             played, checks = end, checks + 1
             self._wait_for_check(checks)
@@ -101,37 +100,42 @@ class Desktop:
         self.wait_for("the watch", lambda status: status["watch"]["checks"] >= number)
 
 
-def _audited(carrier: TrialCarrier, checks: list[tuple[int, bool]]) -> list[Checked]:
+def _audited(carrier: TrialCarrier, checks: list[tuple[int, bool]], adds_up: bool) -> list[Check]:
     rows = [row for row in carrier.attempts() if row["audience"] == WATCH_AUDIENCE]
     if len(rows) != len(checks):
         raise Unavailable(f"the watch made {len(checks)} checks, but the carrier decided {len(rows)}")
+    doubts = [(row.get("doubt") or {}).get(FEATURE, 0) if adds_up else None for row in rows]
     return [
-        Checked(keys, row["decision"], row["scores"], locked) for (keys, locked), row in zip(checks, rows, strict=True)
+        Check(keys, row["decision"], row["scores"][FEATURE], doubt, locked)
+        for (keys, locked), row, doubt in zip(checks, rows, doubts, strict=True)
     ]
 
 
-def replay(policy: Path, model: Path, learning: Sequence[Key], later: Sequence[Key]) -> list[Checked]:
+def replay(policy: Path, model: Path, learning: Sequence[Key], later: Sequence[Key]) -> list[Check]:
     """Enrol with `learning`, then type `later` until the first lock."""
     with Sandbox() as sandbox:
         desktop = Desktop(sandbox, model, {f"sources.{FEATURE}.pause": "1h"})
         carrier = sandbox.carrier(policy, UNLIMITED)
         desktop.wait_until_ready()
         desktop.enrol(carrier.invite("owner")[0], learning)
-        checks = []
-        for keystrokes in desktop.type_by_windows(later):
+        checks, adds_up = [], bool(load_policy(policy).rule.doubt)
+        for keystrokes in desktop.type_by_checks(later, adds_up=adds_up):
             checks.append((keystrokes, desktop.locks > 0))
             if desktop.locks:
                 break
-        return _audited(carrier, checks)
+        return _audited(carrier, checks, adds_up)
 
 
-def describe(checks: Sequence[Checked], takeover_at: int, owner: str, successor: str) -> Iterator[str]:
+def describe(checks: Sequence[Check], takeover_at: int, owner: str, successor: str) -> Iterator[str]:
     """A line for each check, with a bar for its score, and how it ended."""
     width = max(len(owner), len(successor), len("typing"))
-    yield f"  {'keystrokes':>10}  {'typing':<{width}}  score"
+    yield f"  {'keystrokes':>10}  {'typing':<{width}}  score" + (
+        f"{'doubt':>39}" if checks and checks[0].doubt is not None else ""
+    )
     for check in checks:
-        who, score = owner if check.keystrokes <= takeover_at else successor, check.scores[FEATURE]
+        who, score = owner if check.keystrokes <= takeover_at else successor, check.score or 0
         outcome = "LOCKED" if check.locked else check.decision
+        outcome = outcome if check.doubt is None else f"{check.doubt:>4}  {outcome}"
         yield f"  {check.keystrokes:>10}  {who:<{width}}  {score:>5}  {'#' * (score // 4):<32} {outcome}"
     late = checks[-1].keystrokes - takeover_at if checks else 0
     if not checks or not checks[-1].locked:

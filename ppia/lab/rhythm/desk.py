@@ -1,0 +1,179 @@
+"""A desk without daemons: the agent's watch and the carrier's judgement, driven by recorded keys.
+
+Both are the daemons' own machines. A count of shared traits takes the place of the protocol, and the recorded times
+take the place of the clock. After each lock, the person gives the password and runs `ppia learn`, and the operator
+approves the profile that comes of it.
+"""
+
+import copy
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from ppia.decisions.judgement import MOST_PROFILES, Attempted, Budgets, Outcome, Purpose, Tally, after_password, judge
+from ppia.decisions.watch import Answer, Ask, Conduct, Lock, Probe, Propose, Watch
+from ppia.errors import BadInput
+from ppia.features.policy import Policy
+from ppia.features.sets import SetShape
+from ppia.lab.rhythm.keystrokes import Key, Typing, blocks_of, events
+from ppia.rhythm import FEATURE
+from ppia.rhythm.blocks import BLOCK_KEYS, Block, BlockMaker
+from ppia.rhythm.model import Model
+
+LOCKED_AFTER_SECONDS = 30 * 60  # So long a silence stands for a screen that was locked and opened.
+_PAUSE_SECONDS = 120  # the keyboard source's default
+_UNLOCKING_SECONDS = 10
+_ANSWERS = {Outcome.ACCEPT: Answer.ACCEPT, Outcome.REJECT: Answer.REJECT, Outcome.LOCKED: Answer.BUDGET_SPENT}
+
+
+class Check(NamedTuple):
+    keystrokes: int  # the rows typed so far
+    decision: str | None  # None if the carrier gave none
+    score: int | None
+    doubt: int | None
+    locked: bool
+
+    def as_json(self) -> dict[str, Any]:
+        """The line that `ppia rhythm replay --json` prints."""
+        scores = {FEATURE: self.score}
+        return {"keystrokes": self.keystrokes, "decision": self.decision, "scores": scores, "locked": self.locked}
+
+
+def rhythm_shape(policy: Policy) -> SetShape:
+    shape = policy.shape.features.get(FEATURE)
+    if len(policy.shape.features) > 1 or not isinstance(shape, SetShape):
+        raise BadInput(f"keystrokes alone can only be judged by a policy whose one feature is the set '{FEATURE}'")
+    return shape
+
+
+def describe_rule(policy: Policy) -> str:
+    lowest = f"{policy.for_watch().rule.thresholds[FEATURE]} of {rhythm_shape(policy).size} traits"
+    if (limit := policy.rule.doubt.get(FEATURE)) is None:
+        return f"The watch locks below {lowest}."
+    return f"What scores lack of {lowest} adds up to the doubt, and the watch locks past {limit}."
+
+
+def learnt_blocks(model: Model, learning: Sequence[Key]) -> list[Block]:
+    blocks = blocks_of(learning)
+    if len(blocks) < model.window_blocks:
+        who = f"{learning[0].user}'s" if learning else "the"
+        raise BadInput(
+            f"{who} learning is too short for a profile, which takes {model.window_blocks * BLOCK_KEYS} keys of text"
+        )
+    return blocks
+
+
+def _silence(before: Key, key: Key) -> float:
+    """In seconds. Sessions have clocks of their own, so nothing says how long the time between two was."""
+    return (key.press - before.press) / 1e6 if key[:2] == before[:2] else LOCKED_AFTER_SECONDS
+
+
+class PlainDesk:
+    def __init__(self, model: Model, policy: Policy, learnt: Sequence[Block], *, offline: bool = False) -> None:
+        """A device that has just enrolled. If `offline`, its carrier never answers again."""
+        self._model, self._policy, self._shape, self._offline = model, policy, rhythm_shape(policy), offline
+        self.profiles = [self.kept(model.profile(learnt))]
+        self.tally, self._watch, self._maker = Tally(), Watch(Conduct(when_unavailable="compare")), BlockMaker()
+        self._watch.adds_up = bool(policy.rule.doubt)
+        self._now, self._last_event = 0.0, 0
+        self._across_a_pause = False
+        if offline:  # The agent heard the learning too. With a carrier, that would soon make no difference.
+            for block in learnt:
+                self._watch.typed(block, model)
+        self._watch.enrolled()
+        self._watch.session_changed()
+
+    def copy(self) -> "PlainDesk":
+        unchanging = self._model, self._policy, self._shape, *self.profiles, *self._watch.window.blocks()
+        return copy.deepcopy(self, {id(each): each for each in unchanging})
+
+    def kept(self, traits: Iterable[str]) -> frozenset[str]:
+        """What `shape.prepare` keeps. It is far quicker, because traits need no normalising."""
+        return frozenset([trait for trait in traits if trait not in self._shape.ignore][: self._shape.size])
+
+    def type(self, keys: Sequence[Key], *, without_a_pause: bool = False) -> Iterator[Check]:
+        """Each check that these keys bring. A block that is begun outlasts every break but a lock of the watch."""
+        pressed = 0
+        for event in events(keys, self._last_event):
+            self._last_event, pressed = event.microseconds, pressed + event.down
+            if event.down and pressed > 1:
+                self._wait(_silence(keys[pressed - 2], keys[pressed - 1]), without_a_pause)
+            for block in (self._maker.press if event.down else self._maker.release)(event.code, event.microseconds):
+                self._watch.advance(self._now)
+                self._watch.typed(block, self._model, across_a_pause=self._across_a_pause)
+                self._across_a_pause = False
+                if check := self._act(pressed):
+                    yield check
+
+    def _wait(self, seconds: float, without_a_pause: bool) -> None:
+        if seconds <= _PAUSE_SECONDS:
+            self._now += max(seconds, 0)
+        elif without_a_pause:
+            return
+        elif seconds >= LOCKED_AFTER_SECONDS:
+            self._lock_and_open(seconds)
+        else:
+            self._now, self._across_a_pause = self._now + seconds, True
+            self._watch.went_quiet()
+
+    def _lock_and_open(self, seconds: float) -> None:
+        self._watch.advance(self._now)
+        self._watch.screen_locked()
+        self._now += seconds
+        self._watch.advance(self._now)
+        self._watch.screen_opened()
+
+    def _act(self, keystrokes: int) -> Check | None:
+        check = None
+        while (action := self._watch.next_action()) is not None:
+            match action:
+                case Ask() | Probe():
+                    answer, attempt = self._answer(action)
+                    self._watch.answered(answer)
+                    check = Check(keystrokes, None, None, None, locked=False)
+                    if attempt and attempt.scores:
+                        doubt = (attempt.doubt or {}).get(FEATURE, 0) if self._watch.adds_up else None
+                        check = Check(keystrokes, attempt.outcome.value, attempt.scores[FEATURE], doubt, locked=False)
+                case Propose(traits):
+                    if stored := self._judge(Purpose.PROFILE, traits)[0] in (Outcome.ACCEPT, Outcome.REJECT):
+                        self.profiles[1:] = [*self.profiles[1:], self.kept(traits)][1 - MOST_PROFILES :]
+                    self._watch.proposed(stored=stored)
+                case Lock(why):
+                    assert check
+                    check, self._maker = check._replace(locked=True), BlockMaker()
+                    self._watch.locking(why)
+                    self._lock_and_open(_UNLOCKING_SECONDS)
+                    if not self._offline:
+                        self._watch.learn()
+                    self._watch.reader_restarted()
+        return check
+
+    def _answer(self, question: Ask | Probe) -> tuple[Answer, Attempted | None]:
+        if self._offline:
+            return Answer.NONE, None
+        if isinstance(question, Probe):
+            return Answer.IN_GOOD_STANDING, None
+        if question.after_password:
+            self.tally = after_password(self.tally, self._now)
+        outcome, attempt = self._judge(Purpose.WATCH, question.traits)
+        return _ANSWERS[outcome], attempt
+
+    def _judge(self, purpose: Purpose, traits: list[str]) -> tuple[Outcome, Attempted | None]:
+        sample = self.kept(traits)
+        scores = [{FEATURE: len(profile & sample)} for profile in self.profiles]
+        self.tally, outcome, happened = judge(
+            self.tally, purpose, scores, self._policy, Budgets(), self._now, [FEATURE]
+        )
+        return outcome, next((each for each in happened if isinstance(each, Attempted)), None)
+
+
+def until_a_lock(checks: Iterable[Check]) -> Iterator[Check]:
+    for check in checks:
+        yield check
+        if check.locked:
+            return
+
+
+def watch_checks(model: Model, policy: Policy, owner: Typing, then: Typing) -> list[Check]:
+    """The checks for `owner.later + then.later` against the owner's learning, up to the first lock."""
+    desk = PlainDesk(model, policy, learnt_blocks(model, owner.learning))
+    return list(until_a_lock(desk.type(owner.later + then.later, without_a_pause=True)))

@@ -1,0 +1,90 @@
+"""What the desktop tells the person about the watch, and when. It is quiet unless something has changed for them.
+
+`Announcer` is given the agent's view of the desk each time that changes, and gives the notices to show. It does no I/O.
+No notice has a button, since whoever sits at the desk could press it.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from ppia.decisions.watch import Why
+
+REPEAT_SECONDS = 3600  # A state that comes and goes is told of this seldom.
+AGENT_GONE = "the agent is not running"
+_IF_IT_WAS_YOU = (
+    "If that was you, as on a new keyboard, run 'ppia learn'. If not, tell whoever looks after this machine."
+)
+_WHY_LOCKED: dict[str, str] = {
+    Why.NOT_RECOGNISED: f"The typing was not recognised as yours. {_IF_IT_WAS_YOU}",
+    Why.DIFFERENT: f"The server gave no answer, and the typing was not like that before it. {_IF_IT_WAS_YOU}",
+    Why.NOBODY_KNOWN: "The server allows no more checks for now, so ppia needed your password to know who is here.",
+    Why.NO_ANSWER: "The server gave no answer, and this machine is set to lock then.",
+    Why.REVOKED: "This device was revoked, so it will go on locking. Ask for a new invitation, and run 'ppia enroll'.",
+}
+_OFFLINE = {
+    "compare": "It compares with your recent typing, and still locks. Your typing cannot sign you in meanwhile.",
+    "allow": "Until it does, the screen is not locked if somebody else types.",
+    "lock": "Until it does, the screen locks every few sentences.",
+}
+
+
+class Notice(NamedTuple):
+    title: str
+    body: str
+    stays: bool = False  # until it is dismissed
+
+
+_LEARNING = {
+    "running": Notice("ppia is learning your typing", "Work as usual. It notes the rhythm, and never what you type."),
+    None: Notice("ppia has learnt your typing", "'ppia status' says whether this desk is protected."),
+    "failed": Notice("ppia could not finish learning", "'ppia status' says why, and what to do.", stays=True),
+    "lost": Notice("ppia could not finish learning", "It was restarted. Run 'ppia enroll' again.", stays=True),
+}
+_FURTHER = {
+    "learning": Notice("ppia is learning this way of typing", "Type on as usual for a few paragraphs."),
+    "added": Notice("ppia has learnt this way of typing", "It now counts as yours."),
+    "waiting": Notice("This way of typing needs approval", "Ask whoever looks after this machine to approve it."),
+    "denied": Notice("This way of typing was not approved", "The screen may lock on it again."),
+}
+
+
+class Announcer:
+    def __init__(self) -> None:
+        self._seen: Mapping[str, Any] = {}
+        self._locks_told: int | None = None
+        self._told_at: dict[Notice, float] = {}
+
+    def notices(self, view: Mapping[str, Any], now: float) -> list[Notice]:
+        if view.get("screen_is_locked"):  # Whoever looks at a lock screen need not learn how the watch works.
+            self._locks_told = view["locks"] if self._locks_told is None else self._locks_told
+            return []
+        before, self._seen = self._seen, {**self._seen, **view}
+        changed = {key for key in view if view[key] != before.get(key)}
+        states = [
+            each for each in self._states(changed) if now - self._told_at.get(each, -REPEAT_SECONDS) >= REPEAT_SECONDS
+        ]
+        self._told_at |= dict.fromkeys(states, now)
+        return [*self._events(changed, is_first=not before), *states]
+
+    def _events(self, changed: set[str], *, is_first: bool) -> Iterator[Notice]:
+        view = self._seen
+        if self._locks_told is not None and view["locks"] > self._locks_told and view["why_locked"] in _WHY_LOCKED:
+            yield Notice("Why ppia locked the screen", _WHY_LOCKED[view["why_locked"]], stays=True)
+        self._locks_told = view.get("locks")
+        if "learning" in changed and view["learning"] in _LEARNING:
+            yield _LEARNING[view["learning"]]
+        if "further_profile" in changed and view["further_profile"] in _FURTHER and not is_first:
+            yield _FURTHER[view["further_profile"]]
+        if "paused" in changed and view["paused"]:
+            yield Notice("ppia is paused", "Anybody can type here without a lock. 'ppia resume' ends the pause.")
+        elif "paused" in changed and not is_first:
+            yield Notice("ppia is watching again", "The pause is over.")
+
+    def _states(self, changed: set[str]) -> Iterator[Notice]:
+        view = self._seen
+        if "long_offline" in changed and view["long_offline"]:
+            yield Notice(
+                "ppia has been offline for a while", f"The server gives no answer. {_OFFLINE[view['when_unavailable']]}"
+            )
+        if "fault" in changed and (fault := view["fault"]):
+            yield Notice("ppia is not protecting this desk", f"{fault[0].upper()}{fault[1:]}.", stays=True)
