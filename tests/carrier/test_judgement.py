@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ppia.decisions.judgement import (
+    AWAY_SECONDS,
     DAY,
     UNJUDGED_RECORDS_PER_HOUR,
     Attempted,
@@ -17,6 +18,8 @@ from ppia.decisions.judgement import (
     LockoutBegan,
     Purpose,
     Tally,
+    after_password,
+    best_scores,
     judge,
 )
 from ppia.errors import ProtocolError
@@ -210,3 +213,32 @@ def test_lock_outs_double_up_to_the_longest(laptop):
         laptop.verdicts(BAD)
         lengths.append(laptop.tally.strikes.locked_for(laptop.now))
     assert lengths == [0, 60, 0, 120, 0, 200, 0, 200]
+
+
+DOUBTING = policy_with(watch_at_least=50, watch_doubt=20, profile_at_least=70)
+
+
+def test_shortfalls_add_up_across_any_pause_and_surplus_takes_them_away(laptop):
+    laptop.enrol(DOUBTING)
+    assert laptop.watch(128, 40, 45, 55, 40) == ["accept"] * 5  # A surplus is not saved up: the doubt is now 20.
+    laptop.now += 30 * DAY
+    assert laptop.watch(49, 30) == ["reject", "accept"]
+
+
+def test_no_verdict_is_given_while_the_doubt_is_high(laptop):
+    laptop.enrol(DOUBTING).watch(40)
+    assert laptop.verdicts(GOOD) == ["accept"]
+    for check, verdict in [(49, "reject"), (20, "reject"), (49, "reject"), (51, "accept")]:
+        laptop.watch(check)
+        assert laptop.verdicts(GOOD) == [verdict]
+
+
+def test_a_device_cannot_clear_its_doubt_at_will(laptop):
+    laptop.enrol(DOUBTING).watch(35)
+    assert after_password(laptop.tally, laptop.now + AWAY_SECONDS - 1).doubt == {"rhythm": 15}
+    assert after_password(laptop.tally, laptop.now + AWAY_SECONDS).doubt == {}
+
+
+def test_a_further_profile_counts_a_little_less_than_the_first():
+    assert best_scores([{"rhythm": 60}, {"rhythm": 70}, {}], DOUBTING) == {"rhythm": 67}
+    assert best_scores([{"rhythm": 60}, {"rhythm": 62}], DOUBTING) == {"rhythm": 60}

@@ -32,13 +32,16 @@ EXAMPLES = {
     "begin": BEGIN,
     "challenge": m.Challenge(bytes(32), "ristretto", "p", {}),
     "response": m.Response({}),
+    "propose": m.Propose(),
+    "candidate": m.Candidate("0" * 16, {}, {}, {}),
+    "considered": m.Considered(False, []),
     "accept": m.Accept("a.b.c"),
     "reject": m.Reject(),
     "locked": m.Locked(1),
     "probe": m.Probe(),
     "standing": m.Standing("d", 0, False, 0),
 }
-EXPECTED = {"START": {"invite", "begin", "probe"}, "OFFERED": {"enrol"}, "CHALLENGED": {"response"}}
+EXPECTED = {"START": {"invite", "begin", "propose", "probe"}, "OFFERED": {"enrol"}, "CHALLENGED": {"response"}}
 
 
 @pytest.fixture(scope="module")

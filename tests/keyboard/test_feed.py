@@ -30,7 +30,7 @@ async def desk(sandbox, nursery):
         nursery.start_soon(TypingFeed("rhythm", Keyboard(socket=path), desk).run)
         desk.reader = trio.SocketStream((await server.accept())[0])
         await send(desk, m.State(STATISTICS_VERSION, 1, "active"), BLOCK)
-        await until(lambda: desk.watch.window)
+        await until(lambda: desk.watch.window.blocks())
         async with desk.reader:
             yield desk
 
@@ -44,17 +44,17 @@ async def test_a_block_that_was_on_its_way_at_a_lock_is_neither_evidence_nor_lea
     desk.start_afresh()
     await send(desk, BLOCK, m.Break("restart"), BLOCK, m.State(STATISTICS_VERSION, 0, "active"))
     await until(desk.feed.fault)
-    assert len(desk.watch.window) == len(learning.blocks["rhythm"]) == 1
+    assert len(desk.watch.window.blocks()) == len(learning.blocks["rhythm"]) == 1
 
 
 async def test_a_suspend_empties_the_window_although_the_reader_says_nothing(desk, monkeypatch):
     awake, sitting = clock.boot_seconds, desk.watch.sitting
     monkeypatch.setattr(clock, "boot_seconds", lambda: awake() + 5)
-    assert (desk.watch.window, desk.watch.sitting) == ((), sitting + 1)
+    assert (desk.watch.window.blocks(), desk.watch.sitting) == ([], sitting + 1)
 
 
 @pytest.mark.parametrize("sums", [BLOCK.sums[1:], [math.nan] * STATISTICS], ids=["short", "not a number"])
 async def test_a_malformed_block_is_named_and_empties_the_window(desk, sums):
-    await send(desk, m.Sums(sums, BLOCK.counts))
+    await send(desk, m.Sums(sums, BLOCK.counts, False))
     assert "malformed block" in await until(desk.feed.fault)
-    assert not desk.watch.window
+    assert not desk.watch.window.blocks()

@@ -1,5 +1,7 @@
 """An invented owner at a desktop with the real reader and agent."""
 
+import itertools
+
 from ppia.decisions.judgement import WATCH_AUDIENCE
 from ppia.lab.rhythm import invented
 from ppia.lab.rhythm.keystrokes import completed_blocks, events
@@ -29,11 +31,17 @@ class Office(Desktop):
         keys = typist.keys(2 * (count + 1) * BLOCK_KEYS)
         self.reader.play(list(events(keys))[: list(completed_blocks(keys))[count - 1].events])
 
+    def type_and_wait(self, typist, blocks):
+        """Type block by block, until that many are checked or the screen is locked. Returns the watch's report."""
+        before = self.wait_for("the reader", lambda now: now["watch"]["blocks"] is not None)["watch"]["last_lock"]
+        for _ in itertools.islice(self.type_by_checks(typist.keys(2 * (blocks + 1) * BLOCK_KEYS)), blocks):
+            if (watch := self.client.status()["watch"])["last_lock"] != before or not watch["blocks"]:
+                break
+        return watch
+
     def fill_window(self, typist):
-        """Type one window into an empty one, and wait for the watch. Returns its report."""
-        checks = self.wait_for_blocks(0)["checks"]
-        self.type_blocks(typist, MODEL.window_blocks)
-        return self.wait_for("the watch", lambda status: status["watch"]["checks"] > checks)["watch"]
+        self.wait_for_blocks(0)
+        return self.type_and_wait(typist, MODEL.window_blocks)
 
     def wait_for_blocks(self, count):
         return self.wait_for(f"{count} blocks", lambda status: status["watch"]["blocks"] == count)["watch"]

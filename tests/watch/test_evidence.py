@@ -6,13 +6,23 @@ import signal
 import time
 
 import pytest
+import trio
+from sqlalchemy import select
 
-from ppia.errors import BadInput
+from ppia.device.enrolment import Enroller
+from ppia.errors import BadInput, PpiaError
 from ppia.lab.rhythm.keystrokes import Key
 from ppia.lab.trial.sandbox import input_event
 from ppia.rhythm.blocks import BLOCK_KEYS
-from tests.support import eventually, invite, ppia, start_carrier
+from ppia.wire.invitation import decode_invitation
+from ppia.wire.messages import DeskReport
+from ppia_agent.evidence import saved_learning
+from ppia_carrier.store.schema import invitations
+from tests.devices import Inline
+from tests.support import eventually, invite, ppia, start_carrier, transaction
 from tests.watch.support import MODEL, Office
+
+DESK = DeskReport("desk", "1", False, "off", False, 0, None)
 
 
 def assert_told_to_type_on(office):
@@ -31,8 +41,17 @@ def test_enroll_learns_until_there_is_enough_typing_and_stores_none_of_it(sandbo
     assert (status["state"], status["learning"]["fraction"]) == ("learning", 1 - 2 / MODEL.enough_blocks)
     assert f"after about {2 * BLOCK_KEYS} more keys" in ppia(office.agent, "status").stdout
 
+    old_copy = saved_learning.read(office.agent.state_folder / saved_learning.FILE_NAME)
+    key = trio.run(Enroller(decode_invitation(old_copy.invitation), Inline()).preview, DESK).learning_key
+    assert old_copy.open(key).blocks["rhythm"]
+
     office.type_blocks(office.owner, 2)
     office.wait_for("the enrolment", lambda now: now["state"] == "ready" and not now["learning"])
+    with pytest.raises(PpiaError, match="invitation"):
+        trio.run(Enroller(decode_invitation(old_copy.invitation), Inline()).preview, DESK)
+    assert not [path for path in sandbox.folder.rglob("*") if path.is_file() and key in path.read_bytes()]
+    with transaction(typing_carrier) as connection:
+        assert key not in connection.execute(select(invitations.c.learning_key)).scalars().all()
     assert_told_to_type_on(office)
     done = ppia(office.agent, "auth")
     assert (done.returncode, "type on" in done.stderr) == (1, True)
@@ -76,7 +95,7 @@ def test_a_lock_a_switch_and_a_lost_reader_each_empty_the_window(sandbox, typing
         office.wait_for("typing to count", lambda now: now["sources"][0]["detail"].endswith("blocks"))
         assert_told_to_type_on(office)
     office.fill_window(office.owner)
-    assert office.decisions(watch=True) == ["accept"] * 4
+    assert office.decisions(watch=True) == ["accept"] * 4 * MODEL.window_blocks
 
 
 def test_a_pause_empties_the_window_even_if_the_reader_hangs_but_the_pointer_keeps_it(sandbox, typing_carrier):
@@ -86,8 +105,7 @@ def test_a_pause_empties_the_window_even_if_the_reader_hangs_but_the_pointer_kee
     office.wait_for("the reader", lambda now: now["sources"][0]["ok"])
     office.type_blocks(office.owner, MODEL.window_blocks)
     for _ in range(15):
-        office.reader.write(input_event(2, 0, 1, 0))
-
+        office.reader.write(input_event(2, 0, 40, 0))
         time.sleep(0.2)
     assert office.client.sample()["sample"]["rhythm"]
     os.kill(office.reader.pid, signal.SIGSTOP)
@@ -106,7 +124,7 @@ def test_a_slow_typist_is_checked(sandbox, typing_carrier):
             keys = office.stranger.keys(count)
             return [Key(*key[:3], key.press + n * 900_000, key.release + n * 900_000) for n, key in enumerate(keys)]
 
-    assert office.fill_window(Slow())["rejects"] == office.locks == 1
+    assert office.type_and_wait(Slow(), 8)["rejects"] == office.locks == 1
 
 
 def test_a_device_keeps_the_model_that_it_enrolled_with(sandbox, typing_carrier):
