@@ -145,27 +145,29 @@ class BlockMaker:
     """Takes every press and release, but no auto-repeat. Only differences between times matter."""
 
     def __init__(self) -> None:
-        self._sieve = Sieve(BLOCK_KEYS)
+        self._sieve, self._complete = Sieve(BLOCK_KEYS), list[Block | Blank]()
         self._sums, self._counts = [0.0] * STATISTICS, [0] * STATISTICS
         self._text_keys, self._last_kind, self._last_hold = 0, OTHER, math.nan
         self._wasted, self._causes = 0.0, Counter[Cause]()
 
     def interrupt(self) -> None:
-        """Events were lost. Forget the keys that are down, and keep the open block."""
-        self._sieve.interrupt()
+        """Events were lost, or the typist paused. Forget every key, and keep the open block."""
+        self._take(self._sieve.interrupt())
 
     def press(self, code: int, microseconds: int) -> list[Block | Blank]:
         """Returns what is now complete: usually nothing."""
-        complete: list[Block | Blank] = []
-        for stroke in self._sieve.press(code, microseconds):
-            complete += [] if stroke.cause else self._count(stroke)
-            complete += [] if stroke.kind == SHIFT else self._weigh(stroke)
+        self._take(self._sieve.press(code, microseconds))
+        complete, self._complete = self._complete, []
         return complete
 
     def release(self, code: int, microseconds: int) -> list[Block | Blank]:
-        """Completes nothing, because the key may yet bounce."""
         self._sieve.release(code, microseconds)
-        return []
+        return []  # The key may yet bounce.
+
+    def _take(self, strokes: list[Stroke]) -> None:
+        for stroke in strokes:
+            self._complete += [] if stroke.cause else self._count(stroke)
+            self._complete += [] if stroke.kind == SHIFT else self._weigh(stroke)
 
     def _weigh(self, stroke: Stroke) -> list[Blank]:
         """A key of text makes up for two that are wasted, so writing with its digits and arrows gives no blank."""

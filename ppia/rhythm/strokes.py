@@ -65,6 +65,10 @@ class _Rules:
         elif stroke.hold is not None and stroke.hold < _SHORTEST_HOLD:
             stroke.cause = "machine-timing"
 
+    def looks_like_writing(self) -> bool:
+        """If not, the latest keys may turn out to be the start of a game."""
+        return len(set(self._codes[-12:])) > 7
+
     def _judge_timing(self, stroke: Stroke, before: Stroke | None) -> None:
         hold, gap = stroke.hold, math.inf if stroke.gap is None else stroke.gap
         # A key that doubles as a modifier is tapped at its release, with the keys pressed meanwhile right behind it.
@@ -116,17 +120,20 @@ class Sieve:
 
     def __init__(self, batch: int) -> None:
         self._batch = self._missing = self._soonest_batch = batch
-        self._rules, self._line, self._follows_evidence = _Rules(), deque[Stroke](), False
+        self._line, self._follows_evidence = deque[Stroke](), False
         self.interrupt()
 
-    def interrupt(self) -> None:
+    def interrupt(self) -> list[Stroke]:
+        """Forgets every key, and gives those that were in line."""
+        self._rules = _Rules()
         self._waiting: list[Stroke] = []
         self._judged_last: Stroke | None = None
         self._shortcut_keys: dict[int, int] = {}  # those that are down, and since when
+        return self._settled(0)
 
     def press(self, code: int, microseconds: int) -> list[Stroke]:
         if self._waiting and microseconds < self._waiting[-1].pressed:
-            self.interrupt()
+            return self.interrupt() + self.press(code, microseconds)
         waiting, new = self._waiting, Stroke(code, _KIND_OF.get(code, OTHER), microseconds)
         if code in _SHORTCUT_KEYS:
             self._shortcut_keys[code] = microseconds
@@ -144,7 +151,7 @@ class Sieve:
         while waiting and (not (waiting[0].down or waiting[0].released >= just_now) or len(waiting) >= _MOST_WAITING):
             self._judge(waiting.pop(0))
         waiting.append(new)
-        return self._settled()
+        return self._settled(_LINE)
 
     def release(self, code: int, microseconds: int) -> None:
         self._shortcut_keys.pop(code, None)
@@ -164,12 +171,12 @@ class Sieve:
         self._line.append(stroke)
         self._soonest_batch -= 1
 
-    def _settled(self) -> list[Stroke]:
+    def _settled(self, longest_line: int) -> list[Stroke]:
         line, settled = self._line, []
         if self._soonest_batch <= 0:  # Counting the line after every key would be slow.
             self._soonest_batch = self._missing - sum(each.kind <= SPACE and not each.cause for each in line)
-        completes_batch = self._soonest_batch <= 0
-        while line and (completes_batch or line[0].cause or len(line) > _LINE):
+        completes_batch = self._soonest_batch <= 0 and self._rules.looks_like_writing()
+        while line and (completes_batch or line[0].cause or len(line) > longest_line):
             settled.append(stroke := line.popleft())
             stroke.gap, self._follows_evidence = stroke.gap if self._follows_evidence else None, not stroke.cause
             if stroke.kind <= SPACE and not stroke.cause:

@@ -148,3 +148,37 @@ def test_a_key_that_is_always_held_equally_long_soon_stops_counting(hold, passin
     keys = typed(10 * len(TEXT), 200, 90, 80)
     fixed = [key._replace(release=key.press + 1000 * hold) if key.code == SPACE else key for key in keys]
     assert counted(fixed) == len(keys) - 10 + passing
+
+
+def test_an_interruption_keeps_the_open_block():
+    maker, keys = BlockMaker(), typed(50, 200, 90, 40)
+    assert not list(completed_blocks(keys, maker))
+    maker.interrupt()
+    # The last key was still waiting for a bounce, so 49 were kept.
+    assert [each.keystrokes for each in completed_blocks(keys, maker, after=10**9)] == [12]
+
+
+def test_a_block_waits_while_its_last_keys_may_be_the_start_of_a_game():
+    text = typed(46, 200, 90, 40)
+    game = typed(100, 300, 90, 40, start=text[-1].release, codes=[17, 30, 31, 32, 57])
+    assert not blocks_of(text + game)
+
+
+def test_a_key_that_was_left_out_makes_no_pair():
+    keys = typed(70, 200, 90, 40)
+    keys[30] = keys[30]._replace(release=keys[30].press + 1000)
+    [block] = blocks_of(keys)
+    assert block.counts[FLUENT_PAIRS] == BLOCK_KEYS - 2
+
+
+def test_a_shift_that_a_remapper_tapped_is_not_timed():
+    keys = typed(70, 200, 90, 40)
+    taps = [Key("u", "1", 42, key.release + 1000, key.release + 2000) for key in keys[:50:10]]
+    digits = [tap._replace(code=2) for tap in taps]
+    [with_taps], [with_digits] = (blocks_of(sorted(keys + more, key=lambda key: key.press)) for more in (taps, digits))
+    assert with_taps == with_digits
+
+
+def test_a_blank_names_the_cause_of_the_latest_keys():
+    text_with_digits = typed(1000, 200, 90, 40, codes=[*TEXT, *range(2, 12)])
+    assert blanks(text_with_digits + typed(80, 3000, 90, 40, start=10**9)) == [("too-slow",)]
