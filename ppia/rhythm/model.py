@@ -33,7 +33,7 @@ MAX_DIRECTIONS = 2048
 _LEVELS = 2**31 // (128 * STATISTICS) - 1
 
 # Counts of a block's fluent pairs, and the largest share of the block before it, for `Model.latest`.
-_FLUENT, _HALTING, _NO_HELP, _MOST_LEANING = 50, 38, 15, 0.6
+_FLUENT, _HALTING, _MOST_LEANING = 50, 40, 0.7
 
 _PerStatistic = Annotated[
     list[Annotated[float, Meta(ge=-1e6, le=1e6)]], Meta(min_length=STATISTICS, max_length=STATISTICS)
@@ -86,11 +86,6 @@ def deviations(block: Block, means: Sequence[float], damping: Sequence[float]) -
         family = slice(len(shared), len(shared) + size)
         shared += [sum(excess[family]) / (sum(block.counts[family]) + 1) if size > 1 else 0] * size
     return [(e - n * s) / (n + d) for e, n, s, d in zip(excess, block.counts, shared, damping, strict=True)]
-
-
-def _between(start: int, end: int, value: int) -> float:
-    """How far the value is on the way from `start` to `end`, from 0 to 1."""
-    return min(max((value - start) / (end - start), 0), 1)
 
 
 def _decode(data: bytes, name: str) -> ModelFile:
@@ -155,14 +150,12 @@ class Model:
         """The traits of the last block, for a watch that checks each block alone.
 
         A halting block, as when somebody fills in a form, is a poor likeness of its typist. So it leans on the block
-        before it, if that one is more fluent. Somebody who is never fluent is judged by the last block alone.
+        before it.
         """
         if len(blocks) < 2:
             return self.profile(blocks)
-        before, last = blocks[-2], blocks[-1]
-        needed = _between(_FLUENT, _HALTING, last.counts[FLUENT_PAIRS])
-        useful = _between(_NO_HELP, _HALTING, before.counts[FLUENT_PAIRS])
-        return self._ranked([before, last], [_MOST_LEANING * needed * useful, 1.0])
+        missing = min(max(_FLUENT - blocks[-1].counts[FLUENT_PAIRS], 0), _FLUENT - _HALTING)
+        return self._ranked([blocks[-2], blocks[-1]], [_MOST_LEANING * missing / (_FLUENT - _HALTING), 1.0])
 
     def profile(self, blocks: Sequence[Block]) -> list[str]:
         """The traits of all the learning, strongest first."""

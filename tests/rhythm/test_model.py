@@ -54,14 +54,9 @@ def test_a_damaged_or_foreign_model_is_refused(tmp_path, change, cause):
         load_model(tmp_path / "model.json")
 
 
-def test_only_a_halting_block_leans_on_the_one_before_and_only_if_that_is_fluent():
-    def with_fluent_pairs(seed, count):
-        block = blocks_of(Typist(seed).keys(100))[0]
-        block.counts[FLUENT_PAIRS] = count
-        return block
-
-    def leans(before, last):
-        blocks = [with_fluent_pairs(1, before), with_fluent_pairs(2, last)]
-        return MODEL.latest(blocks) != MODEL.latest(blocks[1:])
-
-    assert (leans(55, 30), leans(55, 55), leans(10, 10)) == (True, False, False)
+@pytest.mark.parametrize(("fluent_pairs", "leans"), [(59, False), (50, False), (45, True), (0, True)])
+def test_only_a_halting_block_leans_on_the_one_before(fluent_pairs, leans):
+    [before], [last] = (blocks_of(Typist(seed).keys(100)) for seed in (1, 2))
+    last.counts[FLUENT_PAIRS] = fluent_pairs
+    assert (MODEL.latest([before, last]) != MODEL.profile([last])) == leans
+    assert MODEL.latest([last, before, last]) == MODEL.latest([before, last])
