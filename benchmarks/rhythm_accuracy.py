@@ -1,136 +1,149 @@
 """Typing rhythm's error rates, by cross-validation over users.
 
-python -m benchmarks.rhythm_accuracy keys-bbmas.csv keys-villani.csv [--plot FILE] [--learning KEYS] [--slower MS]
+python -m benchmarks.rhythm_accuracy KEYS.csv... [--models FOLDER] [--table NAME]... [--plot FILE]
 
-Each file's users are dealt into folds. For each fold, a model is fitted on all other users, as `ppia rhythm fit` would,
-and only the fold's own users play owner and stranger. The deal is repeated, so that more pairs of users meet.
+Each file's users are dealt into three folds, in turn. For each fold, a model is fitted on all other users, as `ppia
+rhythm fit` would, and only the fold's own users play owner and stranger. A user with one session learns from its first
+half. The tables are:
 
-The first table is at the preset's thresholds. Those were chosen with all users in view, so the second table scores
-each fold at the thresholds that the same rules choose from the other folds alone.
+    online, offline   the figures of `ppia rhythm takeovers`, without and with --offline
+    keyboards         the locks of an owner who changes between two keyboards, whose holds differ by 25 ms
+    faults            the last file's owners and strangers under each change in ppia/lab/rhythm/changes.py
 """
 
 import argparse
 import functools
 import operator
-import random
+import tempfile
+from collections import Counter, defaultdict
 from pathlib import Path
 
 from ppia.features.policy_file import load_policy
 from ppia.lab.rhythm import report
-from ppia.lab.rhythm.checks import rhythm_shape
-from ppia.lab.rhythm.evidence import measure
+from ppia.lab.rhythm.changes import FAULTS
+from ppia.lab.rhythm.desk import PlainDesk, rhythm_shape
+from ppia.lab.rhythm.evidence import measure, windows
 from ppia.lab.rhythm.fitting import fit_model
 from ppia.lab.rhythm.keystrokes import Typing, blocks_of, read_keystrokes
 from ppia.rhythm import FEATURE, PRESET
-from ppia.rhythm.model import Model
+from ppia.rhythm.model import load_model
 
-REACH = 4  # Thresholds are tried this far either side of the preset's.
-
-
-def slowed(keys, milliseconds):
-    """The same holds, with every gap longer."""
-    shifts = (1000 * milliseconds * row for row in range(len(keys)))
-    return [k._replace(press=k.press + by, release=k.release + by) for k, by in zip(keys, shifts, strict=True)]
+FOLDS = 3
+TABLES = ("online", "offline", "keyboards", "faults")
+DAYS, KEYS_A_DAY = 6, 1500
 
 
-def cross_validate(sets, shape, folds, seed, as_tested):
-    """For each fold, a trial of each set."""
-    rng = random.Random(seed)
-    dealt = [(name, user) for name, users in sets.items() for user in rng.sample(list(users), len(users))]
-    for fold in range(folds):
-        held_out = set(dealt[fold::folds])
-        known = {name: [u for user, u in users.items() if (name, user) not in held_out] for name, users in sets.items()}
-        model = Model(fit_model([[all_blocks for _, _, all_blocks in users] for users in known.values()]))
-        trials = {}
-        for name, users in sets.items():
-            # The guesser knows the profiles of all the other users of the same set.
-            common = shape.typical([shape.prepare(model.profile(learnt)) for _, learnt, _ in known[name]])
-            tested = {user: as_tested(users[user][0]) for user in users if (name, user) in held_out}
-            trials[name] = functools.partial(measure, model, typing=tested, common=common)
-        yield trials
+class Some:
+    """Some users of a file, read only when they are needed."""
+
+    def __init__(self, users, names):
+        self._users, self._names = users, names
+
+    def __len__(self):
+        return len(self._names)
+
+    def items(self):
+        for name in self._names:
+            learning, later = self._users[name]
+            half = len(learning) if later else len(learning) // 2
+            yield name, Typing(learning[:half], learning[half:] + later)
 
 
-@functools.cache
-def outcomes(trial, at_least, watch_at_least):
-    return trial(load_policy(PRESET).with_thresholds({FEATURE: at_least}, {FEATURE: watch_at_least}))[0]
+def folds_of(sets, folder, most):
+    """For each fold, its model, and for each set the users that it never saw and some that it did."""
+    for fold in range(FOLDS):
+        known = {name: [user for n, user in enumerate(users) if n % FOLDS != fold] for name, users in sets.items()}
+        if not (path := folder / f"fold{fold}.json").exists():
+            path.write_bytes(fit_model([Some(sets[name], names) for name, names in known.items()]).data)
+        unseen = {name: Some(users, list(users)[fold::FOLDS][:most]) for name, users in sets.items()}
+        yield load_model(path), unseen, {name: Some(sets[name], names[:most]) for name, names in known.items()}
 
 
-def pooled(folds, thresholds):
-    """Each set's outcomes, with a pair of thresholds for each fold."""
-    pairs = list(zip(folds, thresholds, strict=True))
-    return {name: functools.reduce(operator.add, (outcomes(f[name], *t) for f, t in pairs)) for name in folds[0]}
+def rates(folds, policy, offline):
+    outcomes, shape = defaultdict(list), rhythm_shape(policy)
+    for model, unseen, known in folds:
+        for name, users in unseen.items():
+            # The guesser knows the profiles of other users of the same set.
+            learnt = [blocks for _, typing in known[name].items() if (blocks := blocks_of(typing.learning))]
+            common = shape.typical([shape.prepare(model.profile(blocks)) for blocks in learnt])
+            outcomes[name].append(measure(model, policy, users, common, offline=offline)[0])
+    return {name: functools.reduce(operator.add, each) for name, each in outcomes.items()}
 
 
-def figures_at(folds, at_least, watch_at_least):
-    return {name: each.figures() for name, each in pooled(folds, [(at_least, watch_at_least)] * len(folds)).items()}
+def daily_between_two_keyboards(later, milliseconds):
+    for day in range(DAYS):
+        longer, start = 1000 * milliseconds * (day % 2 == 0), day * KEYS_A_DAY
+        for key in (later[row % len(later)] for row in range(start, start + KEYS_A_DAY)):
+            yield key._replace(session=f"{day}/{key.session}", release=max(key.press + 20_000, key.release + longer))
 
 
-def chosen(folds, at_least, watch_at_least):
-    """The thresholds whose worst figure, in any set, uses the least of what its goal allows."""
+def keyboards(folds, policy):
+    locks = defaultdict(Counter)
+    for model, unseen, _ in folds:
+        for name, users in unseen.items():
+            for _, (learning, later) in users.items():
+                if len(learnt := blocks_of(learning)) >= model.window_blocks:
+                    for milliseconds in (25, -25):
+                        keys = list(daily_between_two_keyboards(later, milliseconds))
+                        locks[name][sum(check.locked for check in PlainDesk(model, policy, learnt).type(keys))] += 1
+    for name, counts in locks.items():
+        print(f"{name}: at most two locks for {sum(counts[n] for n in range(3)) / counts.total():.1%}", end="")
+        print(f" of {counts.total()} trials, and at worst {max(counts)}")
 
-    def verdict_cost(threshold):
-        figures = figures_at(folds, threshold, watch_at_least).values()
-        return max(
-            max(f.others_accepted / 0.03, f.owner_refused / 0.15, f.common_traits_accepted / 0.1) for f in figures
+
+def faults(folds, policy, name):
+    """Owners enrol on their own typing and then meet the fault. Strangers meet owners who enrolled with it."""
+    at_least = policy.rule.thresholds[FEATURE]
+    for fault, change in {"none": lambda keys: keys, **{each: FAULTS[each].change for each in FAULTS}}.items():
+        count = Counter()
+        for model, unseen, _ in folds:
+            desks, samples = [], []
+            for _, (learning, later) in unseen[name].items():
+                changed, desk = change(later), PlainDesk(model, policy, blocks_of(learning))
+                own = [desk.kept(window.traits) for window in windows(model, changed)]
+                count.update(owners=1, locked=any(check.locked for check in desk.copy().type(changed)))
+                count.update(windows=len(own), refused=sum(len(desk.profiles[0] & each) < at_least for each in own))
+                if len(learnt := blocks_of(change(learning))) >= model.window_blocks:
+                    desks.append(PlainDesk(model, policy, learnt))
+                    samples.append(own)
+            for desk, own in zip(desks, samples, strict=True):
+                others = [len(desk.profiles[0] & each) for theirs in samples if theirs is not own for each in theirs]
+                count.update(tries=len(others), accepted=sum(score >= at_least for score in others))
+        print(
+            f"{fault:45} {count['locked']:3} of {count['owners']} owners locked; of {count['windows']:5} windows",
+            end="",
         )
-
-    def watch_cost(threshold):
-        figures = figures_at(folds, at_least, threshold).values()
-        return max(max((1 - f.locked_within_500) / 0.15, f.false_locks_per_10000 / 1) for f in figures)
-
-    steps = range(-REACH, REACH + 1)
-    return min((at_least + s for s in steps), key=verdict_cost), min(
-        (watch_at_least + s for s in steps), key=watch_cost
-    )
+        print(f" {count['refused'] / (count['windows'] or 1):6.1%} refused;", end="")
+        print(f" {count['accepted'] / (count['tries'] or 1):6.1%} of strangers' accepted", flush=True)
 
 
-def main():
+def main(folder):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("files", type=Path, nargs="+")
-    parser.add_argument("--folds", type=int, default=7)
-    parser.add_argument("--deals", type=int, default=3)
-    parser.add_argument("--learning", type=int, help="enrol with only the first so many keystrokes")
-    parser.add_argument("--slower", type=int, default=0, help="add so many ms to every gap of the tested users")
+    parser.add_argument("--models", type=Path, default=folder, help="keep the folds' models here, or use those there")
+    parser.add_argument("--policy", type=Path, default=PRESET)
+    parser.add_argument("--table", choices=TABLES, action="append")
+    parser.add_argument("--most", type=int, default=200, help="users of one set that are tested in one fold")
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
 
-    policy = load_policy(PRESET)
-    preset = policy.rule.thresholds[FEATURE], policy.for_watch().rule.thresholds[FEATURE]
-    sets = {
-        path.name: {
-            user: (typing, blocks_of(typing.learning), blocks_of(typing.learning + typing.later))
-            for user, typing in read_keystrokes(path).items()
-        }
-        for path in options.files
-    }
-
-    def as_tested(typing):
-        return Typing(slowed(typing.learning[: options.learning], options.slower), slowed(typing.later, options.slower))
-
-    deals = [
-        list(cross_validate(sets, rhythm_shape(policy), options.folds, seed, as_tested))
-        for seed in range(options.deals)
-    ]
-    folds = [fold for deal in deals for fold in deal]
-    print(f"At the preset's thresholds, {preset}. Counts are summed over {options.deals} deals.")
-    print(report.as_text(figures_at(folds, *preset)))
-
-    blind = [chosen([other for other in deal if other is not fold], *preset) for deal in deals for fold in deal]
-    print(f"\nAt thresholds chosen without the users that they are scored on: {sorted(set(blind))}")
-    print(report.as_text({name: each.figures() for name, each in pooled(folds, blind).items()}))
-
-    print(f"\nAround the preset. With all users in view, the rules choose {chosen(folds, *preset)}.")
-    for step in range(-REACH, REACH + 1):
-        for name, f in figures_at(folds, preset[0] + step, preset[1] + step).items():
-            print(
-                f"{name:20} lock below {preset[1] + step}: {f.locked_within_500:.1%}, median {f.median_keystrokes}, "
-                f"{f.false_locks_per_10000:.2f} false locks; verdict from {preset[0] + step}: "
-                f"{f.owner_refused:.1%} refused, {f.others_accepted:.1%} accepted, "
-                f"{f.common_traits_accepted:.1%} guessed"
-            )
-    if options.plot:
-        report.save_plot(pooled(folds, [preset] * len(folds)), *preset, options.plot)
+    policy = load_policy(options.policy)
+    sets = {path.name.partition(".")[0].removeprefix("keys-"): read_keystrokes(path) for path in options.files}
+    folds = list(folds_of(sets, options.models, options.most))
+    for table in options.table or TABLES:
+        print(f"\n{table}", flush=True)
+        if table == "keyboards":
+            keyboards(folds, policy)
+        elif table == "faults":
+            faults(folds, policy, list(sets)[-1])
+        else:
+            results = rates(folds, policy, offline=table == "offline")
+            print(report.as_text({name: each.figures() for name, each in results.items()}), flush=True)
+            if options.plot and table == "online":
+                thresholds = (each.rule.thresholds[FEATURE] for each in (policy, policy.for_watch()))
+                report.save_plot(results, *thresholds, options.plot)
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as temporary:
+        main(Path(temporary))

@@ -56,6 +56,7 @@ class Learner:
         self._learning: Learning | None = None
         self._key: bytes | None = None
         self._began = 0.0
+        self._is_starting = False  # The state file speaks of a period already, which must not be taken for a lost one.
         self._running: trio.CancelScope | None = None
         self._saving = trio.Lock()
         self._problem: str | None = None
@@ -102,8 +103,12 @@ class Learner:
                 warnings.append(f"the source of {feed.feature} needs attention: {health.detail}")
         now = time.time()
         with trio.CancelScope(shield=True):  # A caller who leaves now must not leave a period that is half begun.
-            await self._keyring.file.update(lambda state: replace(state, learning_since=now))
-            await self._end()
+            try:
+                self._is_starting = True
+                await self._keyring.file.update(lambda state: replace(state, learning_since=now))
+                await self._end()
+            finally:
+                self._is_starting = False
             self._take_up(learning, offer.learning_key)
             self._run_in_background(partial(self._learn_and_enrol, learning))
             await self._save(learning)
@@ -253,7 +258,7 @@ class Learner:
         since = None
         with suppress(PpiaError):
             since = self._keyring.file.read().learning_since
-        if since is None:
+        if since is None or (self._is_starting and not self._learning):
             return None
         if learning := self._learning:
             self._has_expired(learning)

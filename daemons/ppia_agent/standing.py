@@ -25,8 +25,7 @@ REPORT_SECONDS = 3600.0
 MOST_KEPT_NEWS = 200
 _SETTLING_SECONDS = 2.0  # A change that is over by then, such as the reader's restart, is not reported.
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 2.0, 60.0
-# Programs may ask for the status in a loop. Past a burst they share answers, and leave the device's rate to checks.
-_PROBES_IN_A_BURST, _SECONDS_PER_PROBE = 60, 2.0
+_RELEASED_RATE = 120  # sessions a minute, by default, at a carrier that does not say
 
 
 class Contact:
@@ -94,8 +93,10 @@ class Contact:
         """This spends no attempt. Callers who come together share one answer."""
         about, rounds = (credentials.identity.key_fingerprint, self._keyring.address), self._rounds
         async with self._asking:
-            refilled_at = max(self._burst_refilled_at, now := trio.current_time()) + _SECONDS_PER_PROBE
-            may_ask = rounds == self._rounds and refilled_at - now <= _PROBES_IN_A_BURST * _SECONDS_PER_PROBE
+            # Programs may ask for the status in a loop. They get half the device's rate, and past that share answers.
+            rate = self.provisions.per_minute if self.provisions else _RELEASED_RATE
+            refilled_at = max(self._burst_refilled_at, now := trio.current_time()) + (60 / (rate / 2) if rate else 0)
+            may_ask = rounds == self._rounds and refilled_at - now <= 60
             if may_ask or not self._latest or self._latest[0] != about:
                 self._burst_refilled_at = refilled_at
                 try:

@@ -197,8 +197,10 @@ async def _provisions(carrier: Carrier, device: Device, policy: Policy, now: flo
     return m.Provisions(
         adds_up=bool(policy.rule.doubt),
         watch_locked_for=math.ceil(device.tally.strikes_for(Purpose.WATCH, policy).locked_for(now)),
+        distrusted_for=math.ceil(device.tally.distrusted_for(policy, budgets, now)),
         attempts=budgets.attempts,
         per_day=budgets.per_day,
+        per_minute=carrier.config.limits.per_device_per_minute,
         longest_pause=carrier.config.longest_pause,
         further=[name for name, number in numbers.items() if number > 0],
         waiting=profiles.WAITING in numbers.values(),

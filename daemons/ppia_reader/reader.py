@@ -160,6 +160,7 @@ class Reader:
         for listener in self._audience():
             self._send(listener, m.Break(cause))
         self._across_a_pause = self._block_has_begun
+        self._maker.interrupt()  # It keeps the block's sums, and forgets the latest keys.
         if cause == "session":
             self._forget_keys()
             # Keys that still wait in the kernel were typed before the change: at the lock screen, perhaps.

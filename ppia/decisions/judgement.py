@@ -27,6 +27,7 @@ score falls short of the watch's threshold, or takes off what it exceeds it by, 
 sum passes the policy's limit, and the sum then starts again. A very different typist gets there in two blocks, and a
 similar one later. While it is over half the limit, and after a failed check until one leaves no doubt, no verdict is
 given. No pause lowers it. Only `after_password` does, for somebody who comes back to the desk after some time.
+How soon such a check fails nearly gives its score away. So a device that fails many in a day gets no verdict either.
 
 Every answer tells the device something about the profile, so failures are limited in two ways:
 
@@ -62,6 +63,7 @@ MOST_PROFILES = 3
 AWAY_SECONDS = 20 * 60
 _HOUR = 3600
 _MOST_ENTRIES = 64
+_FAILED_CHECKS_FOR_A_VERDICT = 5  # benchmarks/climbing.py shows what more would give away
 _PRICE_OF_PROFILES = 3 / 128  # as a share of the highest score
 
 
@@ -149,6 +151,11 @@ class Tally(Struct, frozen=True, omit_defaults=True):
 
     def doubt_is_high(self, policy: Policy) -> bool:
         return any(self.doubted or 2 * self.doubt.get(name, 0) > limit for name, limit in policy.rule.doubt.items())
+
+    def distrusted_for(self, policy: Policy, budgets: "Budgets", now: float) -> float:
+        """The seconds until the day's failed checks, if their shortfalls added up, are few enough for a verdict."""
+        allowed = max(_FAILED_CHECKS_FOR_A_VERDICT, budgets.watch_per_day // 4)
+        return self.watch_failures.seconds_until_below(allowed + 1, now) if policy.rule.doubt else 0.0
 
     def strikes_for(self, purpose: Purpose, policy: Policy) -> Strikes:
         return self.watch_strikes if counts_apart(purpose, policy) else self.strikes
@@ -308,13 +315,11 @@ def judge(
     scores = best_scores(by_profile, policy)
     if watch:
         return _judge_watch(tally, scores, policy, budgets, now)
-    accepted, in_doubt = (
-        (Attempted(Outcome.ACCEPT, scores),),
-        purpose is Purpose.VERDICT and tally.doubt_is_high(policy),
-    )
+    accepted, in_doubt = (Attempted(Outcome.ACCEPT, scores),), bool(tally.distrusted_for(policy, budgets, now))
+    in_doubt |= purpose is Purpose.VERDICT and tally.doubt_is_high(policy)
     if purpose is Purpose.PROFILE:
-        # Doubt is no bar here: a lock always comes first, and one passed check would take the doubt away for free.
-        if policy.accepts(scores) and _is_close_enough(by_profile, proposed, policy):
+        # High doubt is no bar here: a lock always comes first, and one passed check would take it away for free.
+        if policy.accepts(scores) and not in_doubt and _is_close_enough(by_profile, proposed, policy):
             return Judgement(tally, Outcome.ACCEPT, accepted)
     elif policy.accepts(scores) and not in_doubt:
         return Judgement(replace(tally, strikes=Strikes()), Outcome.ACCEPT, accepted)

@@ -7,7 +7,7 @@ from ppia.rhythm.blocks import Blank, Block, Cause
 from ppia.rhythm.model import Model, traits_at
 
 REFERENCE_BLOCKS = 40
-_YOUTH_ALLOWANCE = 10  # A reference of one block is itself a poor likeness, so this much less is asked against it.
+_YOUTH_ALLOWANCE = 15  # A reference of one block is itself a poor likeness, so this much less is asked against it.
 _BLANKS_TO_NAME = 3
 
 

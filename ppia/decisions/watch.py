@@ -49,10 +49,9 @@ from ppia.rhythm.model import Model
 PASSWORD_SECONDS = 2.5  # A screen that opens sooner than this asked for no password.
 TRUST_SECONDS = 16 * 3600
 LESSON_SECONDS = 7 * 86400  # how long `learn` waits for enough typing
-LESSON_BLOCKS = 20
+LESSON_BLOCKS = 10
 _LESSON_START_SECONDS = 30 * 60  # and for its first block
-_TRUSTED_LENIENCY = 4  # The trusted person may be on a keyboard that they are still getting used to.
-_HOLDS = (0, 0, 20, 60, 180, 540)  # in blocks, after the first refusal that locks nothing, the second, and so on
+_HOLDS = (0, 30, 300, 1000)  # in blocks, after the first refusal that locks nothing, the second, and so on
 _ACCEPTS_TO_KNOW, _ACCEPTS_TO_FORGET_HOLDS = 4, 20
 # Checks wait their turn, so that none is skipped. One that has waited this long gives way to newer ones.
 _OLDEST_CHECK_SECONDS = 30.0
@@ -265,7 +264,7 @@ class Watch:
         if not self._trusted_until:
             return False
         if self._trusted is None:
-            self._trusted = Reference(model.alike_at_least - _TRUSTED_LENIENCY, model.alike_doubt)
+            self._trusted = Reference(model.alike_at_least, model.alike_doubt)
         self._trusted.hear(traits, place)
         if not self._trusted.differs:
             self._lesson.append(block)
@@ -460,7 +459,7 @@ class Watch:
         return blocks if len(blocks) >= model.window_blocks else []
 
     def fresh_blocks(self) -> list[Block]:
-        return self.window.blocks(since=self._now - self.fresh)
+        return [] if self.window.unjudged else self.window.blocks(since=self._now - self.fresh)
 
     def note_refusal(self, purpose: Purpose, sample: object) -> None:
         """To spare the owner's attempts, the carrier is not asked again about a sample that it has just refused."""

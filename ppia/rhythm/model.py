@@ -65,7 +65,7 @@ class ModelFile(_Header, forbid_unknown_fields=True):
     weights_sha256: str
     weights: bytes
     alike_at_least: Annotated[int, Meta(ge=1, le=MAX_DIRECTIONS)] = 60
-    alike_doubt: Annotated[int, Meta(ge=0, le=MAX_DIRECTIONS)] = 18
+    alike_doubt: Annotated[int, Meta(ge=0, le=MAX_DIRECTIONS)] = 20
 
     def __post_init__(self) -> None:
         if self.window_blocks > min(self.history_blocks, self.enough_blocks):

@@ -58,8 +58,10 @@ class Provisions(Struct, frozen=True):
 
     adds_up: bool  # whether the watch's shortfalls add up, so that it should send each block alone
     watch_locked_for: Seconds
+    distrusted_for: Seconds  # So long, the watch's many failures bar a verdict.
     attempts: int  # failures in a row that start a lock-out, or 0 if none do
     per_day: int
+    per_minute: int  # the sessions that this device may begin, or 0 for any number
     longest_pause: Seconds
     further: list[ProfileName]  # the further profiles in use
     waiting: bool  # whether one more waits for the operator

@@ -1,5 +1,6 @@
 """Enrolling through the real agent, from the request and from its sources."""
 
+import base64
 import json
 from concurrent.futures import ThreadPoolExecutor
 
@@ -98,11 +99,11 @@ def test_learning_builds_the_profile_and_then_enrols_by_itself(watching, carrier
     assert site_score() == 1
 
 
-def test_a_restart_loses_the_learning_says_so_and_leaves_nothing_on_the_disk(watching, carrier):
+def test_learning_outlasts_a_restart_and_its_invitation_and_is_never_on_the_disk_in_the_clear(watching, carrier):
     invitation = invite(carrier)
-    with pytest.raises(BadInput, match="expires in 24 hours"):
-        watching.client.enroll(invitation, NOT_SITES, learn=7 * 86400)
-    watching.client.enroll(invitation, NOT_SITES, learn=3600)
+    with pytest.raises(BadInput, match="expires in 30 days"):
+        watching.client.enroll(invitation, NOT_SITES, learn=40 * 86400)
+    watching.client.enroll(invitation, NOT_SITES, learn=7 * 86400)
     with pytest.raises(BadInput, match="damaged"):
         watching.client.enroll(invitation[:-5], NOT_SITES, learn=60)
     eventually(lambda: watching.client.status()["learning"]["observations"]["sites"] >= 10)
@@ -112,11 +113,17 @@ def test_a_restart_loses_the_learning_says_so_and_leaves_nothing_on_the_disk(wat
         watching.client.authenticate()
 
     assert watching.stop() == 0
-    [state] = [json.loads(path.read_text())["state"] for path in watching.state_folder.iterdir()]
-    assert {key for key, value in state.items() if value} == {"learning_since"}
+    saved = watching.state_folder / "learning.json"
+    assert b".example" not in saved.read_bytes() + base64.b64decode(json.loads(saved.read_text())["ciphertext"])
+    show(watching.seen, [])
+    watching.start()
+    eventually(lambda: watching.client.status()["learning"]["observations"].get("sites", 0) >= 10)
+
+    assert watching.stop() == 0
+    saved.write_text(saved.read_text()[:-20])
     watching.start()
     status = watching.client.status()
-    assert (status["state"], status["learning"]["state"]) == ("not-enrolled", "lost")
+    assert (status["state"], "is damaged" in status["learning"]["problem"]) == ("not-enrolled", True)
     assert "run 'ppia enroll --learn' again" in status["next"][0]
     assert watching.client.enroll(invitation, PROFILE)["state"] == "enrolled"
     assert watching.client.status()["learning"] is None

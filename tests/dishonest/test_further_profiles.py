@@ -113,6 +113,6 @@ async def test_the_known_limit_a_device_that_holds_a_passing_sample_can_store_an
     """docs/security.md says so. It needs what earns a verdict already, and the operator hears of it."""
     assert not (await propose(device, "uvwxyz", shown="abcdxy")).added
     assert (await propose(device, "uvwxyz", shown="abcdef")).added
-    assert [row["change"] for row in operate(device.carrier, "audit", device.id) if row["event"] == "profile"][
+    assert [row["state"] for row in operate(device.carrier, "audit", device.id) if row["event"] == "profile"][
         -1
     ] == "added"

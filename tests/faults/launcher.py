@@ -1,4 +1,4 @@
-"""Runs an unchanged daemon under a test's control: python launcher.py FOLDER MODULE ARGUMENT...
+"""Runs a daemon under a test's control: python launcher.py FOLDER MODULE ARGUMENT...
 
 Files in FOLDER shift the clocks that this process's Python code reads, and make it kill itself at points that cannot
 be seen from the network.
@@ -67,6 +67,15 @@ def _watch_renames(folder):
     sys.addaudithook(hook)
 
 
+def _make_no_reports():
+    """The relay cannot see inside TLS, so it would take a report for the session that a test is waiting for."""
+    import trio
+
+    from ppia_agent.standing import Contact
+
+    Contact.run = lambda self: trio.sleep_forever()
+
+
 def _watch_transactions(folder):
     from sqlalchemy import Engine, event
 
@@ -80,5 +89,9 @@ if __name__ == "__main__":
     folder, module = Path(sys.argv[1]), sys.argv[2]
     del sys.argv[:2]
     _shift_clocks(folder)
-    (_watch_transactions if module == "ppia_carrier" else _watch_renames)(folder)
+    if module == "ppia_carrier":
+        _watch_transactions(folder)
+    else:
+        _watch_renames(folder)
+        _make_no_reports()
     runpy.run_module(module, run_name="__main__")

@@ -7,6 +7,7 @@ from ppia.lab.rhythm.invented import Typist
 from ppia.lab.rhythm.keystrokes import completed_blocks, events
 from ppia.rhythm.blocks import BLOCK_KEYS, Block
 from ppia.wire.frames import FrameBuffer, encode_frame
+from ppia_reader.messages import VERSION
 
 
 def typing(seed, blocks=2):
@@ -17,7 +18,7 @@ def typing(seed, blocks=2):
 
 
 class Listener:
-    def __init__(self, reader, uid=None, pause=600.0, version=1):
+    def __init__(self, reader, uid=None, pause=600.0, version=VERSION):
         self.connection = socket.socket(socket.AF_UNIX)
         self.connection.settimeout(60)
         self.connection.connect(str(reader.socket_path))

@@ -3,11 +3,14 @@
 import os
 import signal
 import stat
+import time
 
 import psutil
 import pytest
 
-from ppia.lab.rhythm.keystrokes import Event
+from ppia.lab.rhythm.changes import FAULTS
+from ppia.lab.rhythm.invented import Typist
+from ppia.lab.rhythm.keystrokes import Event, events
 from ppia.lab.trial.sandbox import input_event, key_event
 from ppia.rhythm.blocks import BlockMaker
 from ppia_reader import devices
@@ -45,7 +48,11 @@ def test_only_the_plaintext_sums_leave_and_nothing_reaches_the_log(reader, liste
         for start in range(0, len(data), 1001):  # cut in the middle of events
             fifo.write(data[start : start + 1001])
     assert listener.blocks(2) == BLOCKS
-    keys_of = {"state": {"statistics", "keyboards", "session"}, "sums": {"sums", "counts"}, "activity": set()}
+    keys_of = {
+        "state": {"statistics", "keyboards", "session"},
+        "sums": {"sums", "counts", "across_a_pause"},
+        "activity": set(),
+    }
     assert all(message.keys() - {"type"} == keys_of[message["type"]] for message in listener.heard)
     assert reader.log == logged
     assert stat.S_IMODE(reader.socket_path.stat().st_mode) == 0o660
@@ -90,10 +97,10 @@ def test_a_remapper_that_sends_each_key_again_counts_once(reader, listener, at_o
 
 
 def test_a_burst_at_a_machines_pace_fills_no_block(reader, listener):
-    start = -60_000_000
-    burst = [Event(0, 30 + n // 2 % 5, n % 2 == 0, start + 8000 * n) for n in range(1200)]
-    reader.play([each._replace(microseconds=each.microseconds - start) for each in burst + EVENTS])
-    assert listener.blocks(2) == BLOCKS
+    reader.play([Event(0, 30 + n // 2 % 5, n % 2 == 0, 8000 * n) for n in range(1200)])
+    assert listener.until(type="unjudged")["cause"] == "machine-pace"
+    listener.restart()
+    assert not [message for message in listener.heard if message["type"] == "sums"]
 
 
 def test_a_keyboard_is_followed_as_it_goes_and_comes_back(reader, listener):
@@ -105,9 +112,9 @@ def test_a_keyboard_is_followed_as_it_goes_and_comes_back(reader, listener):
     assert listener.blocks(2) == BLOCKS
 
 
-def test_a_pause_drops_the_unfinished_block_and_then_the_reader_sleeps(reader):
+def test_the_reader_sleeps_through_a_pause_and_keeps_the_unfinished_block(reader):
     listener = Listener(reader, pause=0.5).wait_for_state(session="active")
-    reader.play(typing(seed=6)[0][:40])
+    reader.play(EVENTS[:80])
     listener.until(type="activity")
     listener.until(type="break", cause="pause")
     process = psutil.Process(reader.pid)
@@ -118,8 +125,9 @@ def test_a_pause_drops_the_unfinished_block_and_then_the_reader_sleeps(reader):
         listener.next()
     assert process.num_ctx_switches() == woken
     listener.connection.settimeout(60)
-    reader.play(EVENTS)
-    assert listener.blocks(2) == BLOCKS
+    reader.play(EVENTS[80:])
+    assert listener.until(type="sums")["across_a_pause"]
+    assert sum(listener.heard[-1]["counts"]) == pytest.approx(sum(BLOCKS[0].counts), rel=0.1)
 
 
 def test_a_shorter_pause_does_not_wait_for_the_beat_of_a_longer_one(reader, listener):
@@ -134,14 +142,25 @@ def test_a_shorter_pause_does_not_wait_for_the_beat_of_a_longer_one(reader, list
     hasty.connection.close()
 
 
-def test_pointer_motion_is_activity(reader):
+def test_pointer_motion_is_activity_but_a_twitch_or_a_book_on_a_key_is_not(reader):
     listener = Listener(reader, pause=1.0).wait_for_state(session="active")
-    reader.write(input_event(2, 0, 3, 0) + input_event(0, 0, 0, 0))
+    reader.write(key_event(30, 1, 0))
+    for tick in range(1, 30):
+        reader.write(input_event(2, 0, (-1) ** tick, tick * 50_000) + key_event(30, 2, tick * 50_000))
+        time.sleep(0.05)
+    listener.restart()
+    assert {"type": "break", "cause": "pause"} in listener.heard
+    reader.write(input_event(2, 0, 40, 0) + input_event(0, 0, 0, 0))
     assert listener.next() == {"type": "activity"}
 
 
+def test_keys_that_are_not_text_leave_only_as_a_cause(reader, listener):
+    reader.play(events(FAULTS["digits"].change(Typist(5).keys(200))))
+    assert listener.until(type="unjudged") == {"type": "unjudged", "cause": "not-text"}
+
+
 def test_a_confused_agent_is_told_why_and_harms_no_other(reader, listener):
-    assert "another release" in Listener(reader, version=2).until(type="refusal")["detail"]
+    assert "another release" in Listener(reader, version=1).until(type="refusal")["detail"]
     assert "malformed" in Listener(reader, pause=0.0).until(type="refusal")["detail"]
     reader.play(EVENTS)
     assert listener.blocks(2) == BLOCKS

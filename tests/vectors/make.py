@@ -113,6 +113,8 @@ def hash_vectors():
 
 
 def frame_vectors():
+    candidate = {"type": "candidate", "name": "a" * 16, "record": {}, "features": {}, "further": {}}
+    pause = {"number": 1, "time": 0, "kind": "paused", "seconds": 60}
     pack, probe = msgpack.packb, msgpack.packb({"type": "probe"})
     payloads = [
         ("probe", probe, "probe"),
@@ -131,6 +133,13 @@ def frame_vectors():
         ("a missing key", pack({"type": "begin", "audience": "shop"}), "malformed"),
         ("a string for bytes", pack({"type": "invite", "token": "x" * 32, "request": b""}), "malformed"),
         ("a control character in a label", pack({"type": "enrolled", "device": "a\n"}), "malformed"),
+        ("a check that adds up", pack({"type": "begin", "audience": "a", "nonce": "n", "adds_up": True}), "begin"),
+        ("a proposal", pack({"type": "propose"}), "propose"),
+        ("a candidate", pack(candidate), "candidate"),
+        ("a profile's name in capitals", pack(candidate | {"name": "A" * 16}), "malformed"),
+        ("a profile that waits", pack({"type": "considered", "added": False, "kept": ["a" * 16]}), "considered"),
+        ("news", pack({"type": "probe", "news": [pause]}), "probe"),
+        ("too much news", pack({"type": "probe", "news": [pause] * 7}), "malformed"),
         ("an unknown type", pack({"type": "hello"}), "unknown-message"),
         ("no type", pack({}), "unknown-message"),
     ]

@@ -4,9 +4,11 @@ import msgspec
 import pytest
 import trio
 
+from ppia.decisions.judgement import Budgets, Purpose, Tally, after_password, judge
 from ppia.errors import BadInput, ProtocolError
 from ppia.features.kinds import AnyShape
 from ppia.features.policy import PolicyShape
+from ppia.features.policy_file import parse_policy
 from ppia.suites import suites_for
 from ppia.suites.interface import Pending, Session
 from ppia.suites.paillier.arithmetic import element_number
@@ -54,6 +56,18 @@ def test_frames(case):
         result_of(lambda: m.to_document(m.from_document(buffer.next_document(), m.MESSAGE_TYPES))["type"])
         == case["result"]
     )
+
+
+@cases("doubt.json")
+def test_doubt(case):
+    policy, tally, now, found = parse_policy({"features": {"f": case["feature"]}}), Tally(), 1e9, []
+    for step in case["steps"]:
+        now += step.get("wait", 0)
+        tally = after_password(tally, now) if step.get("after_password") else tally
+        scores = [{"f": score} for score in step["scores"]]
+        tally, outcome, _ = judge(tally, Purpose.of(step["audience"]), scores, policy, Budgets(), now)
+        found.append([outcome, tally.doubt.get("f", 0)])
+    assert found == case["result"]
 
 
 @cases("hashes.json")

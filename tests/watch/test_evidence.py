@@ -50,8 +50,9 @@ def test_enroll_learns_until_there_is_enough_typing_and_stores_none_of_it(sandbo
     with pytest.raises(PpiaError, match="invitation"):
         trio.run(Enroller(decode_invitation(old_copy.invitation), Inline()).preview, DESK)
     assert not [path for path in sandbox.folder.rglob("*") if path.is_file() and key in path.read_bytes()]
-    with transaction(typing_carrier) as connection:
-        assert key not in connection.execute(select(invitations.c.learning_key)).scalars().all()
+    with transaction(typing_carrier) as connection:  # The key is derived from this, which is now gone.
+        salts = select(invitations.c.learning_salt).where(invitations.c.user_name == office.user)
+        assert connection.execute(salts).scalars().all() == [None]
     assert_told_to_type_on(office)
     done = ppia(office.agent, "auth")
     assert (done.returncode, "type on" in done.stderr) == (1, True)

@@ -37,7 +37,7 @@ MODEL = SimpleNamespace(
     window_blocks=4,
     history_blocks=7,
     alike_at_least=60,
-    alike_doubt=18,
+    alike_doubt=20,
     place=place,
     **dict.fromkeys(("latest", "traits", "profile"), lambda blocks: traits(blocks[-1])),
 )
@@ -210,7 +210,7 @@ def test_a_day_on_a_strange_keyboard_is_one_lock_and_a_stranger_is_still_locked_
     for _ in range(8):
         assert desk.type("the owner, on another keyboard", 120) is None
         desk.unlock(1800)
-    assert desk.tally.watch_failures.total(desk.now) <= 8
+    assert not desk.tally.distrusted_for(POLICY, Budgets(), desk.now)
     assert desk.watch.is_overruling
     assert desk.type("stranger", SOON) is Why.NOT_RECOGNISED
 
@@ -223,7 +223,7 @@ def test_trust_ends_with_the_day_unless_the_owner_has_the_keyboard_learnt():
         desk.type("the owner, on another keyboard", 5)
         if learns:
             desk.watch.learn()
-            assert desk.watch.lesson_blocks_left == 15
+            assert desk.watch.lesson_blocks_left == 5
         desk.type("the owner, on another keyboard", 20)
         desk.unlock(DAY)
         assert desk.type("the owner, on another keyboard", 30) is (None if learns else Why.NOT_RECOGNISED)
@@ -235,7 +235,7 @@ def test_a_stranger_is_no_part_of_a_lesson():
     desk.watch.reader_restarted()
     desk.type("owner", 5)
     desk.type("stranger", 30)
-    assert (desk.watch.lesson_blocks_left, len(desk.profiles)) == (15, 1)
+    assert (desk.watch.lesson_blocks_left, len(desk.profiles)) == (5, 1)
 
 
 @pytest.mark.parametrize("seconds, trusted", [(1, False), (10, True)])
@@ -249,7 +249,7 @@ def test_a_lock_that_opens_at_once_earns_no_trust(seconds, trusted):
 def test_observing_spends_little_of_the_budget_and_locking_begins_at_once():
     desk = Desk(Conduct(locks=False))
     assert desk.type("stranger", 1000) is None
-    assert (desk.tally.watch_failures.total(desk.now) <= 8, desk.alarms[0]) == (True, Why.NOT_RECOGNISED)
+    assert (desk.tally.distrusted_for(POLICY, Budgets(), desk.now), desk.alarms[0]) == (0, Why.NOT_RECOGNISED)
     desk.reload(Conduct())
     assert desk.type("stranger", SOON)
 

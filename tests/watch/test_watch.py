@@ -23,7 +23,7 @@ def test_a_stranger_is_locked_out_through_logind_and_the_owner_starts_afresh(san
     reader = sandbox.new_reader(system_bus=logind.address)
     office = Office(sandbox, typing_carrier, {"watch.action": "lock"}, reader)
     logind.login("other", 61234)
-    office.type_blocks(office.stranger, 4)
+    office.type_blocks(office.stranger, 6)
     logind.act_as_locker()
     assert (
         office.wait_for("the lock", lambda now: now["watch"]["last_lock"])["watch"]["last_lock"]["outcome"] == "locked"
@@ -121,7 +121,7 @@ def test_a_store_from_before_the_enrolment_is_no_answer_and_says_why(sandbox):
     office = Office(sandbox, carrier, {"watch.when_unavailable": "compare"})
     operate(carrier, "restore", sandbox.folder / "before.db", "--replace")
     watch = office.fill_window(office.owner)
-    assert (watch["state"], office.locks, "does not know this device" in watch["problem"]) == ("unavailable", 0, True)
+    assert (watch["state"], office.locks, "is not enrolled here" in watch["problem"]) == ("unavailable", 0, True)
 
 
 def test_asking_for_the_status_in_a_loop_leaves_the_watch_its_checks(sandbox):

@@ -69,7 +69,7 @@ def test_an_owners_week(sandbox, logind, stack):
     def is_locked_out(typist):
         """Then the owner gives the password."""
         before = office.client.status()["watch"]["last_lock"]
-        office.type_blocks(typist, 4)
+        office.type_blocks(typist, 6)
         logind.act_as_locker()
         lock = eventually(lambda: (now := office.client.status()["watch"]["last_lock"]) != before and now)
         assert len(notices.all()) == len(notices.expected)
@@ -92,19 +92,19 @@ def test_an_owners_week(sandbox, logind, stack):
     assert summary() == "This desk is protected: the screen locks if somebody else types."
 
     # Tuesday: a second keyboard, on which the owner types quite unlike before.
-    second = invented.Typist(5)
+    second = invented.Typist(6)
     why, body = is_locked_out(second)
     assert (why, "run 'ppia learn'" in body) == (Why.NOT_RECOGNISED, True)
-    office.type_and_wait(second, 8)
+    office.type_and_wait(second, 5)
     assert (office.client.authenticate().accepted, logind.lock_requests()) == (False, 1)
     refused = ppia(office.agent, "learn")
     assert (refused.returncode, "password was not given" in refused.stderr) == (1, True)
     polkit.call(AUTHORITY, MOCK, "SetAllowed", "as", ["org.ppia.learn", "org.ppia.pause"])
     assert ppia(office.agent, "learn").returncode == 0
     notices.expect("ppia is learning this way of typing")
-    office.type_blocks(second, 16)
+    office.type_blocks(second, 6)
     notices.expect("This way of typing needs approval")
-    operate(carrier, "approve", office.user)
+    operate(carrier, "approve", office.client.status()["device"])
     assert office.client.status()["watch"]["profiles"] == 2
     notices.expect("ppia has learnt this way of typing")
     office.type_and_wait(second, 7)
@@ -132,9 +132,12 @@ def test_an_owners_week(sandbox, logind, stack):
 
     # Friday: the carrier hears of it all.
     carrier.start()
-    office.client.status()
-    news = [row for row in operate(carrier, "audit", office.user) if row["event"] == "report"]
-    assert [(row["kind"], row.get("decided_by")) for row in news if row["kind"] != "trouble"] == [
+
+    def news():
+        rows = [row for row in operate(carrier, "audit", office.user) if row["event"] == "report"]
+        return [(row["news"], row.get("decided_by")) for row in rows if row["news"] != "trouble"]
+
+    assert eventually(lambda: len(news()) >= 4 and news()) == [
         ("alarm", "carrier"),
         ("paused", None),
         ("resumed", None),

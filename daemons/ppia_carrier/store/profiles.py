@@ -40,7 +40,7 @@ def in_use(rows: Iterable[Row[Any]]) -> list[Profile]:
 def numbers(connection: Connection, device_id: str) -> dict[str, int]:
     """Each profile's number by its name, from the one that waits to the newest."""
     query = select(profiles.c.name, profiles.c.number).where(profiles.c.device_id == device_id)
-    return dict(connection.execute(query.order_by(profiles.c.number)).tuples().all())
+    return {row.name: row.number for row in connection.execute(query.order_by(profiles.c.number))}
 
 
 def further_numbers(connection: Connection) -> dict[str, list[int]]:

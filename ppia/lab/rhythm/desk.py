@@ -114,6 +114,7 @@ class PlainDesk:
         else:
             self._now, self._across_a_pause = self._now + seconds, True
             self._watch.went_quiet()
+            self._maker.interrupt()
 
     def _lock_and_open(self, seconds: float) -> None:
         self._watch.advance(self._now)

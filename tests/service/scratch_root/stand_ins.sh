@@ -7,7 +7,7 @@ echo "127.0.0.1 localhost carrier.example.org" > /etc/hosts
 
 sudo() {
     case "$*" in
-        "apt-get install "* | "python3 -m venv /opt/ppia") ;;
+        "apt-get install "* | "python3 -m venv /opt/ppia" | "systemctl --global "*) ;;
         "/opt/ppia/bin/pip install "*) ln -sf "$(dirname "$PYTHON")"/ppia{,-agent,-carrier} /opt/ppia/bin/ ;;
         "-u "*) setpriv --reuid "$2" --regid "$2" --clear-groups "${@:3}" ;;
         *) "$@" ;;
