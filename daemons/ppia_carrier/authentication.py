@@ -16,7 +16,7 @@ from typing import Any, NoReturn, TypeVar
 
 import trio
 
-from ppia.decisions.judgement import PROFILE_AUDIENCE, LockoutBegan, Purpose
+from ppia.decisions.judgement import PROFILE_AUDIENCE, LockoutBegan, Outcome, Purpose
 from ppia.errors import ProtocolError, Unavailable
 from ppia.features.policy import Policy
 from ppia.service.logs import log
@@ -31,7 +31,7 @@ from ppia_carrier.carrier import Carrier, LoadedShape
 from ppia_carrier.config import Config
 from ppia_carrier.enrolment import blinded
 from ppia_carrier.keys import Signer
-from ppia_carrier.store import devices, profiles
+from ppia_carrier.store import desks, profiles
 from ppia_carrier.store.attempts import Attempt, Decision, Scores, consider, decide, record_revoked, turn_away_if_locked
 from ppia_carrier.store.database import StoreError
 from ppia_carrier.store.devices import Device, Revoked
@@ -143,6 +143,7 @@ async def authenticate(
     started, limits = trio.current_time(), carrier.config.limits
     loaded = await carrier.loaded_shape(device.policy_id)
     attempt, policy = _attempt(first, device, loaded), device.policy(loaded.shape)
+    attempt = attempt._replace(only_counted=carrier.config.counts_passed_checks)
     if attempt.begin.stands_alone if policy.rule.doubt else attempt.begin.adds_up:
         raise Unavailable("the watch is now judged in another way; ask for the provisions again", "terms-changed")
     stored = stored if channel.version >= 2 else stored[:1]
@@ -163,6 +164,8 @@ async def authenticate(
         carrier.metrics.latency.labels(loaded.shape.suite).observe(trio.current_time() - started)
         outcome, locked_out = decision.judged.outcome, any(isinstance(e, LockoutBegan) for e in decision.judged.events)
         carrier.metrics.lockouts.inc(locked_out)
+        if attempt.purpose is Purpose.WATCH and outcome in (Outcome.REJECT, Outcome.REFUSED):
+            carrier.rounds.wake()
         notes = ("" if attempt.purpose is Purpose.VERDICT else f" ({attempt.purpose})") + (
             ", and now locked out" * locked_out
         )
@@ -208,8 +211,8 @@ async def _provisions(carrier: Carrier, device: Device, policy: Policy, now: flo
 async def report_standing(carrier: Carrier, channel: Channel, probe: m.Probe, device: Device) -> str:
     limits, now = carrier.config.limits, time.time()
     with carrier.admission.session(limits, device.key_fingerprint, 0), deadline(limits.session_seconds, "the device"):
-        if probe.news:
-            await carrier.database.write(devices.record_news, device.key_fingerprint, probe.news, now)
+        if probe.news or probe.desk:
+            await carrier.database.write(desks.record, device.key_fingerprint, probe.desk, probe.news, now)
         policy = device.policy((await carrier.loaded_shape(device.policy_id)).shape)
         standing = m.Standing(
             device=device.id,

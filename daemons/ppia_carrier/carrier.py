@@ -13,7 +13,7 @@ import trio
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from sqlalchemy import Connection
 
-from ppia.errors import BadInput, PpiaError
+from ppia.errors import BadInput
 from ppia.features.policy import Policy, PolicyShape
 from ppia.features.policy_file import load_policy, threshold_warnings
 from ppia.service.lifecycle import release_free_memory
@@ -27,7 +27,11 @@ from ppia_carrier.admission import Admission, Lobby
 from ppia_carrier.authority import ServerTls
 from ppia_carrier.config import Config, load_config
 from ppia_carrier.keys import Keys
-from ppia_carrier.store import audit, invitations, ledger, policies, settings, transfer, verdicts
+from ppia_carrier.notify.courier import Courier
+from ppia_carrier.notify.sending import Sender, load_senders
+from ppia_carrier.notify.signal_key import signal_key
+from ppia_carrier.rounds import Rounds
+from ppia_carrier.store import deliveries, ledger, policies, settings, transfer
 from ppia_carrier.store.database import Database
 
 _LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
@@ -74,7 +78,7 @@ class Metrics:
             Gauge(name, description, registry=registry).set_function(read)
 
 
-_FIXED_AT_START = ("listen", "api", "monitor", "store", "keys", "workers")
+_FIXED_AT_START = ("listen", "api", "monitor", "console", "store", "keys", "workers")
 _TIDY_SECONDS = 60
 _COMPACT_BYTES = 4096
 _PAILLIER_WARNING = (
@@ -105,6 +109,7 @@ class _Draft(NamedTuple):
     policy: Policy
     loaded: LoadedShape
     tls: ServerTls
+    senders: list[Sender]
 
 
 class Carrier:
@@ -119,6 +124,9 @@ class Carrier:
         self.lobby = Lobby()
         self.admission = Admission(pool.size)
         self.metrics = Metrics(pool, self.admission, self.lobby)
+        self.signal_key = partial(signal_key, database, keys)
+        self.courier = Courier(database, self.signal_key, self.metrics.registry)
+        self.rounds = Rounds(database, self.metrics.registry)
         self._pool = pool
         self._shapes: dict[str, LoadedShape] = {}
         self._warned = False
@@ -151,18 +159,22 @@ class Carrier:
 
     async def _load(self, config: Config) -> _Draft:
         policy = await trio.to_thread.run_sync(load_policy, config.policy)
-        return _Draft(config, policy, LoadedShape.of("", policy.shape), ServerTls(self.keys.authority, config))
+        senders = await trio.to_thread.run_sync(load_senders, config)
+        return _Draft(config, policy, LoadedShape.of("", policy.shape), ServerTls(self.keys.authority, config), senders)
 
     async def _put_in_force(self, draft: _Draft) -> None:
-        config, policy, loaded, tls = draft
+        config, policy, loaded, tls, senders = draft
 
         def store(connection: Connection) -> str:
             policies.audit_lockout(connection, config.lockout)
+            deliveries.register(connection, [receiver.id for receiver in config.receivers])
             return policies.put_in_force(connection, policy)
 
         policy_id = await self.database.write(store)
         self.config, self.policy, self.offered, self.tls = config, policy, loaded._replace(id=policy_id), tls
         self._shapes[policy_id] = self.offered
+        self.courier.use(senders)
+        self.rounds.wake()
         for warning in threshold_warnings(policy):
             log.warning("%s: %s", config.policy, warning)
         if policy.shape.suite == "paillier" and not self._warned:
@@ -176,22 +188,13 @@ class Carrier:
             )
         return self._shapes[policy_id]
 
-    async def _prune_audit(self, retention: float | None, *, only_passed_watch: bool) -> None:
-        if retention is not None:
-            prune = partial(audit.prune, before=time.time() - retention, only_passed_watch=only_passed_watch)
-            while await self.database.write(prune) == audit.PRUNE_BATCH:
-                pass
-
     async def keep_tidy(self) -> None:
         while True:
             self.admission.forget_quiet_peers()
-            now = time.time()
-            try:
-                await self.database.write(verdicts.prune, now)
-                await self.database.write(invitations.prune, now)
-                await self._prune_audit(self.config.audit_seconds, only_passed_watch=False)
-                await self._prune_audit(self.config.watch_audit_seconds, only_passed_watch=True)
-            except PpiaError as error:
-                log.warning("cannot prune old rows: %s", error)
+            await self.rounds.prune(self.config)
             release_free_memory()
             await trio.sleep(_TIDY_SECONDS)
+
+    async def keep_watch(self) -> None:
+        while True:
+            await self.rounds.tell_and_wait(self.config)

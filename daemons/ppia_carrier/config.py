@@ -1,21 +1,26 @@
 """The carrier's config file."""
 
+import hashlib
+import ipaddress
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
+from urllib.parse import SplitResult, urlsplit
 
 from msgspec import Meta, Struct
 
 from ppia.decisions.judgement import DAY, Budgets
 from ppia.errors import BadInput
 from ppia.inputs.documents import read_toml
+from ppia.inputs.names import unknown_name
 from ppia.inputs.numbers import parse_duration
 from ppia.inputs.schema import convert, without_version
 from ppia.wire.address import Address, parse_address
 from ppia.wire.budget import BASE_SECONDS
 from ppia.wire.messages import Label
+from ppia_carrier import events
 
 SYSTEM_CONFIG = Path("/etc/ppia/carrier.toml")
 MAX_VERDICT_SECONDS = 3600
@@ -24,6 +29,8 @@ Count = Annotated[int, Meta(ge=1, le=1_000_000)]
 CountOrOff = Annotated[int, Meta(ge=0, le=1_000_000)]
 Seconds = Annotated[float, Meta(gt=0, le=3600)]
 Duration = str | int
+Format = Literal["webhook", "slack", "caep"]
+CAEP_EVENTS = ("alarm", "enrolled", "revoked", "test")  # The others have no counterpart there.
 
 
 class Limits(Struct, frozen=True):
@@ -45,11 +52,23 @@ class _Lockout(Struct, frozen=True):
     near_misses_per_day: Count | None = None
 
 
+class _Notify(Struct, frozen=True, kw_only=True):
+    url: str
+    format: Format = "webhook"
+    secret_file: str | None = None
+    ca_file: str | None = None
+    events: list[str] | None = None
+    audience: Label | None = None
+    revoke_sessions: bool = False
+
+
 class _File(Struct, kw_only=True):
     address: str
     listen: str
     api: str = "off"
     monitor: str = "127.0.0.1:9464"
+    console: str = "off"
+    console_url: str | None = None
     names: list[str] = []
     store: str = "data/carrier.db"
     keys: str = "keys"
@@ -60,9 +79,31 @@ class _File(Struct, kw_only=True):
     certificate_lifetime: Duration = "30d"
     audit_retention: Duration = "forever"
     watch_retention: Duration = "30d"
+    passed_checks: Literal["each", "daily"] = "each"
+    silent_after: Duration = "3d"
     longest_pause: Duration = "2h"
+    notify: list[_Notify] = []
     lockout: _Lockout = _Lockout()
     limits: Limits = Limits()
+
+
+@dataclass(frozen=True)
+class Receiver:
+    """One `[[notify]]` table."""
+
+    name: str  # for logs and metrics. It leaves out the URL's path, which may be a password
+    url: str = field(repr=False)
+    format: Format
+    secret_file: Path | None
+    ca_file: Path | None
+    types: tuple[str, ...]
+    audience: str
+    revoke_sessions: bool
+
+    @property
+    def id(self) -> str:
+        """What the store knows its queue by."""
+        return hashlib.sha256(f"{self.format} {self.url}".encode()).hexdigest()[:32]
 
 
 @dataclass(frozen=True)
@@ -72,6 +113,8 @@ class Config:
     listen: Address
     api: Address | None
     monitor: Address | None
+    console: Address | None
+    console_url: str  # where a browser finds it, without a slash at the end
     names: tuple[str, ...]
     store: Path | str  # an SQLite file, or a PostgreSQL URL
     keys: Path
@@ -82,7 +125,10 @@ class Config:
     certificate_seconds: float
     audit_seconds: float | None
     watch_audit_seconds: float | None
+    counts_passed_checks: bool  # in daily histograms, and gives them no audit rows
+    silent_seconds: float
     longest_pause: int
+    receivers: tuple[Receiver, ...]
     lockout: Budgets
     limits: Limits
 
@@ -160,12 +206,73 @@ def _optional_address(key: str, text: str) -> Address | None:
     return None if text.strip().lower() == "off" else _address(key, text)
 
 
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _url(key: str, text: str) -> SplitResult:
+    """No error quotes it, as it may be a password."""
+    try:
+        url = urlsplit(text.strip())
+        host = url.hostname or ""
+        parse_address(f"{f'[{host}]' if ':' in host else host}:{443 if url.port is None else url.port}")
+        is_url = url.scheme in ("http", "https") and re.fullmatch(r"[!-~]{1,2000}", text.strip())
+    except (ValueError, BadInput):
+        is_url = False
+    if not is_url:
+        raise BadInput(f"{key} is not a URL; write it in ASCII and without spaces, like https://host.example.org/path")
+    if url.scheme == "http" and not is_loopback(host):
+        raise BadInput(f"{key} must begin with https://; plain http is only for this machine's loopback")
+    return url
+
+
+def _receiver(given: _Notify, number: int, folder: Path) -> Receiver:
+    where, known = f"notify {number}", CAEP_EVENTS if given.format == "caep" else events.TYPES
+    url = _url(f"{where}: url", given.url)
+    types = known if given.events is None else tuple(name.strip().lower() for name in given.events)
+    for name in types:
+        if name not in known:
+            raise unknown_name(where, "CAEP event" if name in events.TYPES else "event", name, known)
+    if not types:
+        raise BadInput(f"{where}: events is empty, so nothing would be sent; leave it out to send all")
+    if given.format == "webhook" and not given.secret_file:
+        raise BadInput(f"{where}: a webhook is signed, so it needs secret_file; 'ppia-carrier secret' prints a secret")
+    if given.format == "slack" and given.secret_file:
+        raise BadInput(f"{where}: Slack takes no secret but its URL; leave secret_file out")
+    if given.format != "caep" and (given.audience or given.revoke_sessions):
+        raise BadInput(f'{where}: audience and revoke_sessions go with format = "caep"')
+    secret_file, ca_file = (_path(each, folder) if each else None for each in (given.secret_file, given.ca_file))
+    name, audience = f"{number}:{url.hostname}", given.audience or f"{url.scheme}://{url.netloc.rpartition('@')[2]}"
+    return Receiver(name, url.geturl(), given.format, secret_file, ca_file, types, audience, given.revoke_sessions)
+
+
+def _console_url(console: Address | None, given: str | None) -> str:
+    if given is not None:
+        url = _url("console_url", given)
+        if url.path.strip("/") or url.query or url.fragment or "@" in url.netloc:
+            raise BadInput("console_url is only a scheme, a host and a port, like https://ppia.example.org")
+        return f"{url.scheme}://{url.netloc.lower()}".removesuffix(":443" if url.scheme == "https" else ":80")
+    if console and not is_loopback(console.host):
+        raise BadInput(
+            "console speaks plain HTTP, so keep it on loopback and reach it through ssh, or put an HTTPS proxy in "
+            "front of it and give the proxy's address as console_url"
+        )
+    return f"http://{console}" if console else ""
+
+
 def _check_places(config: Config) -> None:
     if config.address.host in ("0.0.0.0", "::"):
         raise BadInput(f"address is what devices connect to; name this host there, and put {config.address} in listen")
-    ports = [each for each in (config.listen, config.api, config.monitor) if each]
+    ports = [each for each in (config.listen, config.api, config.monitor, config.console) if each]
     if len(set(ports)) < len(ports):
-        raise BadInput("listen, api and monitor each need a port of their own")
+        raise BadInput("listen, api, monitor and console each need a port of their own")
+    if len({receiver.id for receiver in config.receivers}) < len(config.receivers):
+        raise BadInput("two [[notify]] tables have the same url and format; join their events in one")
+    if config.api is None and any(receiver.format == "caep" for receiver in config.receivers):
+        raise BadInput("a CAEP receiver fetches its keys from the api port, which is off; give api an address")
     if isinstance(config.store, Path) and Path(os.path.normpath(config.store)).is_relative_to(
         os.path.normpath(config.keys)
     ):
@@ -174,12 +281,15 @@ def _check_places(config: Config) -> None:
 
 def _resolve(file: _File, path: Path) -> Config:
     address, folder = _address("address", file.address), path.parent
+    console = _optional_address("console", file.console)
     return Config(
         path=path,
         address=address,
         listen=_address("listen", file.listen),
         api=_optional_address("api", file.api),
         monitor=_optional_address("monitor", file.monitor),
+        console=console,
+        console_url=_console_url(console, file.console_url),
         names=tuple(dict.fromkeys([address.host, *map(_host, file.names)])),
         store=parse_store(file.store, folder),
         keys=_path(file.keys, folder),
@@ -190,7 +300,10 @@ def _resolve(file: _File, path: Path) -> Config:
         certificate_seconds=_duration("certificate_lifetime", file.certificate_lifetime, 3),
         audit_seconds=_retention("audit_retention", file.audit_retention),
         watch_audit_seconds=_retention("watch_retention", file.watch_retention),
+        counts_passed_checks=file.passed_checks == "daily",
+        silent_seconds=_duration("silent_after", file.silent_after, 1),
         longest_pause=_longest_pause(file.longest_pause),
+        receivers=tuple(_receiver(each, number, folder) for number, each in enumerate(file.notify, 1)),
         lockout=_lockout(file.lockout),
         limits=file.limits,
     )

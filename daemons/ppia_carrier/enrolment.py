@@ -11,10 +11,10 @@ from ppia.suites.interface import Fields
 from ppia.tasks import deadline
 from ppia.wire import messages as m
 from ppia.wire.budget import enrolment_seconds, frame_limit
-from ppia.wire.channel import Channel
+from ppia.wire.channel import Channel, Disconnected
 from ppia_carrier.authority import key_fingerprint
 from ppia_carrier.carrier import Carrier, LoadedShape
-from ppia_carrier.store import devices, invitations
+from ppia_carrier.store import desks, devices, invitations
 from ppia_carrier.store.invitations import OpenInvitation, token_hash
 from ppia_carrier.store.profiles import Profile
 
@@ -44,7 +44,8 @@ async def enrol(
         certificate = carrier.keys.authority.device_certificate(invite.request)
         learning_key = None
         if invite.learning:
-            invitation = await carrier.database.write(invitations.hold, invite.token, time.time())
+            report = desks.as_text(invite.desk) if invite.desk else None
+            invitation = await carrier.database.write(invitations.hold, invite.token, time.time(), report)
             learning_key = invitation.learning_salt and carrier.keys.learning_key(invitation.learning_salt)
         expires_in = max(0, int(invitation.expires_at - time.time()))
         terms = m.Terms.of(Policy(offered.shape, rule)) if invite.terms else None
@@ -53,7 +54,12 @@ async def enrol(
             m.Offer(invitation.user, certificate, offered.id, offered.shape, *vote, expires_in, terms, learning_key)
         )
         channel.frames.buffer.limit = frame_limit(offered.cost)
-        records = (await channel.expect(m.Enrol)).features
+        try:
+            records = (await channel.expect(m.Enrol)).features
+        except Disconnected:
+            if invite.learning:  # Such a device calls every hour, only to report.
+                return "learning"
+            raise
         if records.keys() != offered.suites.keys():
             raise ProtocolError("the enrolment has other features than the policy", "bad-length")
         async with channel.watching():

@@ -150,6 +150,11 @@ class Keys:
         return prf(self._blinding, "carrier/learning", "", salt)[:32]
 
     @property
+    def signal_passphrase(self) -> bytes:
+        """The store keeps the key that signs CAEP events, encrypted under this."""
+        return prf(self._blinding, "carrier/signals", "").hex().encode()
+
+    @property
     def check_value(self) -> str:
         """The store keeps this, to notice a wrong key folder. That would otherwise just make every device fail."""
         return prf(self._blinding, "carrier/check", "")[:16].hex()

@@ -1,11 +1,12 @@
-"""`ppia-carrier run`: put the carrier together, open its three ports, and serve them until it is told to stop.
+"""`ppia-carrier run`: put the carrier together, open its ports, and serve them until it is told to stop.
 
 Devices connect to the first port (`connections.py`). Applications redeem verdicts on the second, and the
-third has health checks and metrics (both in `web.py`).
+third has health checks and metrics (both in `web.py`). The fourth is the operator's `console/`.
 """
 
 import gc
 import socket
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 import trio
@@ -70,9 +71,21 @@ async def _open_ports(
     }
     listeners = []
     for port, (address, handler) in ports.items():
-        passed = [each for name, each in manager.sockets if port == (name if name in ports else "devices")]
+        passed = [
+            each for name, each in manager.sockets if port == (name if name in (*ports, "console") else "devices")
+        ]
         listeners += [(listener, handler) for listener in await _listen(port, address, passed)]
     return listeners
+
+
+async def _open_console(carrier: Carrier, manager: ServiceManager) -> list[Callable[[], Awaitable[None]]]:
+    """Returns the task that serves it, if it is on."""
+    if carrier.config.console is None:
+        return []
+    from ppia_carrier.console.server import console_task  # A carrier without a console does not pay for its framework.
+
+    passed = [each for name, each in manager.sockets if name == "console"]
+    return [console_task(carrier, await _listen("console", carrier.config.console, passed))]
 
 
 async def run_carrier(config: Config) -> None:
@@ -88,6 +101,7 @@ async def run_carrier(config: Config) -> None:
                 carrier = Carrier(config, keys, database, pool)
                 loaded = await carrier.prepare()
                 listeners = await _open_ports(carrier, manager, api_lobby, monitor_lobby)
+                background = await _open_console(carrier, manager)
                 await carrier.start(loaded)
                 gc.freeze()  # full collections would otherwise walk every imported module, and stall the loop
 
@@ -95,5 +109,6 @@ async def run_carrier(config: Config) -> None:
                     for lobby in (carrier.lobby, api_lobby, monitor_lobby):
                         lobby.hurry(_LAST_CALL_SECONDS)
 
-                background = carrier.keep_tidy, partial(watch_loop_lag, carrier.metrics.loop_lag.observe)
+                watch_lag = partial(watch_loop_lag, carrier.metrics.loop_lag.observe)
+                background += [carrier.keep_tidy, carrier.keep_watch, carrier.courier.run, watch_lag]
                 await serve(manager, signals, listeners, background, carrier.reload, drain)

@@ -1,7 +1,7 @@
 """The carrier's two HTTP ports.
 
-Applications use the HTTPS one, to fetch the public keys and to redeem a verdict in the manner of RFC 7662. The
-operator's tools use the plain one, for health, readiness and metrics.
+Applications use the HTTPS one, to fetch the public keys and to redeem a verdict in the manner of RFC 7662. So do
+receivers of CAEP events, for their keys. The operator's tools use the plain one, for health, readiness and metrics.
 
 A connection here has no device's certificate, so it stays in the `Lobby` until it ends. It has the lobby's deadline,
 and may lose its place to a newer one.
@@ -24,10 +24,12 @@ from ppia.service.logs import log
 from ppia_carrier.admission import Lobby
 from ppia_carrier.carrier import Carrier
 from ppia_carrier.config import Limits
+from ppia_carrier.notify.formats import signal_issuer
 from ppia_carrier.store import settings, verdicts
 from ppia_carrier.store.database import StoreError
 
 MAX_BODY_BYTES = 16384
+_SIGNAL_KEYS = "/ssf/jwks.json"
 
 Routes = Mapping[str, tuple[str, Handler]]  # for each path, its one method and its handler
 
@@ -84,8 +86,25 @@ async def _introspect(carrier: Carrier, request: Request) -> Response:
     return json_response({"active": True, **answer} if answer else {"active": False})
 
 
+async def _signal_settings(carrier: Carrier, request: Request) -> Response:
+    issuer = signal_issuer(carrier.config)
+    keys, push = issuer + _SIGNAL_KEYS, "urn:ietf:rfc:8935"
+    return json_response(
+        {"spec_version": "1_0", "issuer": issuer, "jwks_uri": keys, "delivery_methods_supported": [push]}
+    )
+
+
+async def _signal_key_set(carrier: Carrier, request: Request) -> Response:
+    return json_response((await trio.to_thread.run_sync(carrier.signal_key, abandon_on_cancel=True)).key_set())
+
+
 def api_routes(carrier: Carrier) -> Routes:
+    signals: Routes = {
+        "/.well-known/ssf-configuration": ("GET", partial(_signal_settings, carrier)),
+        _SIGNAL_KEYS: ("GET", partial(_signal_key_set, carrier)),
+    }
     return {
+        **(signals if any(receiver.format == "caep" for receiver in carrier.config.receivers) else {}),
         "/.well-known/jwks.json": ("GET", partial(_key_set, carrier)),
         "/introspect": ("POST", partial(_introspect, carrier)),
     }

@@ -1,5 +1,7 @@
 """`ppia demo`."""
 
+import signal
+from contextlib import closing, suppress
 from pathlib import Path
 
 import click
@@ -11,6 +13,7 @@ from ppia.features.policy_file import load_policy
 from ppia.features.shapes import prepare
 from ppia.inputs.documents import read_values
 from ppia.lab.trial.demo import INTRODUCTION, Run, conclusion, run_demo, run_tour, show_takeover
+from ppia.lab.trial.fleet import show_fleet
 from ppia.lab.trial.sandbox import interrupt_on_termination
 from ppia.suites import suites_for
 
@@ -56,6 +59,18 @@ def _tour(as_json: bool) -> None:
         click.echo("\n" + "\n".join(conclusion(runs)))
 
 
+def _fleet(as_json: bool) -> None:
+    with closing(show_fleet()) as steps:
+        for words, document in steps:
+            if not as_json:
+                click.echo(words)
+            elif document:
+                print_json(document)
+            if document:
+                with suppress(KeyboardInterrupt):
+                    signal.pause()
+
+
 def _own_files(policy: Path, profile_path: Path, sample_paths: tuple[Path, ...], as_json: bool) -> None:
     shape = load_policy(policy).shape
     suites_for(shape)
@@ -70,20 +85,29 @@ def _own_files(policy: Path, profile_path: Path, sample_paths: tuple[Path, ...],
 
 @click.command(
     cls=_ManySamples,
-    epilog=example("ppia demo", "ppia demo --policy policy.toml --profile owner.json --sample a.json b.json --json"),
+    epilog=example(
+        "ppia demo",
+        "ppia demo --fleet",
+        "ppia demo --policy policy.toml --profile owner.json --sample a.json b.json --json",
+    ),
 )
 @click.option("--policy", type=FILE, help="A policy file.")
 @click.option("--profile", type=FILE, help="The owner's values.")
 @click.option("--sample", "samples", type=FILE, multiple=True, help="Values to authenticate with; give any number.")
+@click.option("--fleet", is_flag=True, help="Show the console, with an invented fleet and a takeover, until Ctrl-C.")
 @json_option
-def demo(policy: Path | None, profile: Path | None, samples: tuple[Path, ...], as_json: bool) -> None:
+def demo(policy: Path | None, profile: Path | None, samples: tuple[Path, ...], fleet: bool, as_json: bool) -> None:
     """Start both daemons in a temporary folder, enrol, authenticate each sample in order, and clean up.
 
     Without files it shows an invented stranger caught at the keyboard, and then the other kinds of feature. Lock-outs
     are off, and it exits 0 whatever the decisions.
     """
     interrupt_on_termination()
-    if policy and profile and samples:
+    if fleet and (policy or profile or samples):
+        raise BadInput("--fleet brings its own policy and people; give it alone")
+    if fleet:
+        _fleet(as_json)
+    elif policy and profile and samples:
         _own_files(policy, profile, samples, as_json)
     elif policy or profile or samples:
         raise BadInput("give --policy, --profile and at least one --sample together, or none of them")

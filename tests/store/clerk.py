@@ -15,8 +15,21 @@ from ppia.features.policy_file import parse_policy
 from ppia.wire import messages as m
 from ppia_carrier.authentication import issue_verdict
 from ppia_carrier.config import parse_config
+from ppia_carrier.events import TYPES
 from ppia_carrier.keys import Signer
-from ppia_carrier.store import audit, devices, invitations, policies, schema, settings, verdicts
+from ppia_carrier.store import (
+    audit,
+    deliveries,
+    desks,
+    devices,
+    events,
+    histograms,
+    invitations,
+    policies,
+    schema,
+    settings,
+    verdicts,
+)
 from ppia_carrier.store.attempts import Attempt, decide
 from ppia_carrier.store.profiles import Profile
 from tests.support import SITES_POLICY
@@ -26,6 +39,7 @@ RECORD = {"sites": {"points": bytes(range(256))}}
 OWN_KEYS = "own keys"
 ATTEMPTS = 3
 PASS, FAIL = {"sites": 5}, {"sites": 0}
+DESK = m.DeskReport("laptop-7", "0.3.0", True, "locking", True, None, None)
 
 
 def contents(database):
@@ -95,12 +109,23 @@ class Clerk:
         with self.database.transaction(write=False) as connection:
             return list(audit.entries(connection, **which))
 
+    def report(self, device, *news, desk=DESK):
+        self.write(desks.record, device.key_fingerprint, desk, news, time.time())
+
+    def events(self, *types):
+        return [event.document() for event in self.write(events.after, 0, types, 100_000)]
+
     def fill(self):
-        """Leaves a row in every table. Returns a device."""
+        """Leaves a row in every table that a backup holds. Returns a device."""
         device = self.enrol(self.invite("Zoë 李"))
         self.write(devices.update, device.id, thresholds={"sites": 4})
         self.write(verdicts.register, "shop", time.time())
         self.decide(device, PASS)
         self.decide(device, FAIL)
-        assert all(contents(self.database).values())
+        self.report(device, m.News(1, int(time.time()), "alarm", decided_by="agent", lock="locked"))
+        self.write(histograms.add, device.id, PASS, time.time())
+        self.write(deliveries.register, ["receiver"])
+        self.report(device, m.News(2, int(time.time()), "resumed"))
+        self.write(deliveries.take, "receiver", TYPES, time.time())
+        assert [name for name, rows in contents(self.database).items() if not rows] == ["sign_ins"]
         return device

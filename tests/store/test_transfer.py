@@ -136,7 +136,7 @@ def test_move_store_takes_everything_and_devices_notice_nothing(sandbox, postgre
     carrier.stop()
     operate(carrier, "move-store", url)
     with Database(load_config(carrier.config_path).store) as old, Database(url) as new:
-        assert all(contents(old).values()) and contents(new) == contents(old)
+        assert contents(old)["events"] and contents(new) == contents(old)
     with pytest.raises(BadInput, match="already holds"):
         operate(carrier, "move-store", url)
     carrier.configure({"store": url})

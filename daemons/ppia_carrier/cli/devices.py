@@ -1,15 +1,18 @@
 """Commands about people and their devices."""
 
+import sys
 import time
+from pathlib import Path
 from typing import Any
 
 import click
 
-from ppia.commands import example
+from ppia.commands import FILE, example
 from ppia.errors import BadInput
 from ppia.inputs.numbers import parse_duration, parse_whole
-from ppia_carrier.cli.common import report, report_rows, with_site
-from ppia_carrier.operations import people
+from ppia.inputs.text import MAX_FILE_BYTES, decode_text, read_text
+from ppia_carrier.cli.common import cell, report, report_rows, with_site
+from ppia_carrier.operations import fleet, names, people
 from ppia_carrier.operations.site import Site
 
 
@@ -17,16 +20,38 @@ def _without_empty(document: dict[str, Any], *keys: str) -> dict[str, Any]:
     return {key: value for key, value in document.items() if value or key not in keys}
 
 
-@click.command(epilog=example("ppia-carrier invite alice --expires 8d"))
-@click.argument("users", metavar="USER...", nargs=-1, required=True)
+def _names_in(path: Path) -> list[str]:
+    if str(path) != "-":
+        return names.listed_names(read_text(path), str(path))
+    if len(data := sys.stdin.buffer.read(MAX_FILE_BYTES + 1)) > MAX_FILE_BYTES:
+        raise BadInput(f"standard input is larger than the limit of {MAX_FILE_BYTES} bytes")
+    return names.listed_names(decode_text(data, "standard input"), "standard input")
+
+
+@click.command(epilog=example("ppia-carrier invite alice --expires 8d", "ppia-carrier invite --from staff.csv --json"))
+@click.argument("users", metavar="[USER]...", nargs=-1)
+@click.option(
+    "--from", "path", type=FILE, help="Also the names in this file: one on each line, or a column 'user'. - is stdin."
+)
 @click.option(
     "--expires", default="24h", show_default=True, help="How long it is good, unless a device starts to learn with it."
 )
 @with_site
-def invite(site: Site, users: tuple[str, ...], expires: str, as_json: bool) -> None:
+def invite(site: Site, users: tuple[str, ...], path: Path | None, expires: str, as_json: bool) -> None:
     """Print a single-use invitation for each USER. Whoever holds it can enrol as that user, so send it privately."""
-    for invited in people.invite(site, users, parse_duration(expires)):
-        report(as_json, _without_empty(invited._asdict(), "other_spellings"), invited.invitation)
+    if not users and not path:
+        raise BadInput("name a USER to invite, or a file of names with --from")
+    for invited in people.invite(site, [*users, *(_names_in(path) if path else ())], parse_duration(expires)):
+        line = f"{cell(invited.user)}  {invited.invitation}" if path else invited.invitation
+        report(as_json, _without_empty(invited._asdict(), "other_spellings"), line)
+
+
+@click.command("invitations", epilog=example("ppia-carrier invitations"))
+@with_site
+def list_invitations(site: Site, as_json: bool) -> None:
+    """List who is invited, is learning, is stuck, or never finished before their invitation expired."""
+    widths = {"user": 16, "state": 8, "learning": 8, "expires": 20}
+    report_rows(as_json, fleet.list_invitations(site), widths, "No unfinished invitations.")
 
 
 @click.command("devices", epilog=example("ppia-carrier devices --due"))
@@ -34,9 +59,9 @@ def invite(site: Site, users: tuple[str, ...], expires: str, as_json: bool) -> N
 @click.option("--due", is_flag=True, help="Only those enrolled under another shape than the policy's.")
 @with_site
 def list_devices(site: Site, who: str | None, due: bool, as_json: bool) -> None:
-    """List enrolled devices."""
+    """List enrolled devices, each with its condition and what its agent last reported."""
     rows = (row for row in people.list_devices(site, who) if row["due_for_re_enrolment"] or not due)
-    widths = {"device": 18, "user": 16, "state": 7, "suite": 9, "enrolled": 20, "last_attempt": 20}
+    widths = {"device": 18, "user": 16, "state": 7, "suite": 9, "enrolled": 20, "last_attempt": 20, "condition": 13}
     report_rows(as_json, rows, widths, "No devices.")
 
 
@@ -60,6 +85,16 @@ def revoke(site: Site, who: str, as_json: bool) -> None:
     done = people.revoke(site, who)
     document = _without_empty(done._asdict() | {"user": None}, "user", "still_active", "other_spellings")
     report(as_json, document, str(done))
+
+
+@click.command(epilog=example("ppia-carrier revoke alice && ppia-carrier forget alice"))
+@click.argument("user")
+@with_site
+def forget(site: Site, user: str, as_json: bool) -> None:
+    """Erase all that the store has about a revoked USER. They stay revoked, and a restore erases them again."""
+    rows = people.forget(site, user)
+    line = f"Erased {rows} rows. Backups, the carrier's log and receivers of events keep what they were given."
+    report(as_json, {"forgotten": user, "rows": rows}, line)
 
 
 @click.command(epilog=example("ppia-carrier unlock alice"))
@@ -99,24 +134,24 @@ def _listing(in_force: dict[str, int], own: dict[str, int]) -> str:
 @click.command(
     epilog=example(
         "ppia-carrier thresholds d-3f9c0a1b2c4d5e6f sites=9 typing=60",
-        "ppia-carrier thresholds d-3f9c0a1b2c4d5e6f --watch rhythm=44",
+        "ppia-carrier thresholds alice --watch rhythm=44",
     )
 )
-@click.argument("device_id", metavar="DEVICE")
+@click.argument("who", metavar="USER_OR_DEVICE")
 @click.argument("settings", metavar="[FEATURE=NUMBER]...", nargs=-1)
 @click.option("--watch", is_flag=True, help="Set or clear the watch's thresholds, and leave those for verdicts.")
 @click.option("--clear", is_flag=True, help="First go back to the policy's thresholds.")
 @with_site
-def thresholds(site: Site, device_id: str, settings: tuple[str, ...], watch: bool, clear: bool, as_json: bool) -> None:
-    """Show or set one device's at_least and at_most. They last until it enrols again."""
-    given = dict(map(_parse_setting, settings))
-    device, policy = people.set_thresholds(site, device_id, given, watch=watch, clear=clear)
-    own, own_watch = device.thresholds, device.watch_thresholds
-    document: dict[str, Any] = {"device": device.id, "thresholds": policy.rule.thresholds, "own": own}
-    line = _listing(policy.rule.thresholds, own)
-    if policy.rule.watch:
-        for_watch = policy.for_watch().rule.thresholds
-        document |= {"watch": for_watch, "own_watch": own_watch}
-        followed = {name: value for name, value in own.items() if for_watch[name] == value}
-        line += f"; for the watch: {_listing(for_watch, followed | own_watch)}"
-    report(as_json, document, line)
+def thresholds(site: Site, who: str, settings: tuple[str, ...], watch: bool, clear: bool, as_json: bool) -> None:
+    """Show or set the at_least and at_most of one device, or of all a user's. They last until it enrols again."""
+    changed = people.set_thresholds(site, who, dict(map(_parse_setting, settings)), watch=watch, clear=clear)
+    for device, policy in changed:
+        own, own_watch = device.thresholds, device.watch_thresholds
+        document: dict[str, Any] = {"device": device.id, "thresholds": policy.rule.thresholds, "own": own}
+        line = _listing(policy.rule.thresholds, own)
+        if policy.rule.watch:
+            for_watch = policy.for_watch().rule.thresholds
+            document |= {"watch": for_watch, "own_watch": own_watch}
+            followed = {name: value for name, value in own.items() if for_watch[name] == value}
+            line += f"; for the watch: {_listing(for_watch, followed | own_watch)}"
+        report(as_json, document, f"{device.id}: {line}" if len(changed) > 1 else line)

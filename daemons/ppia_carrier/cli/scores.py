@@ -44,6 +44,8 @@ def _document(scores: FeatureScores, kind: str) -> dict[str, Any]:
         "refused": scores.refused(kind, scores.thresholds[kind]),
         "would_refuse": {threshold: scores.refused(kind, threshold) for threshold in scores.ladder()},
         "scores": dict(sorted(histogram.items())),
+        "ready_to_lock": scores.readiness and scores.readiness.is_ready,
+        "would_lock": scores.readiness and scores.readiness.locks,
     }
 
 
@@ -66,6 +68,8 @@ def _print_table(scores: FeatureScores) -> None:
         )
         numbers = "".join(f"{document[column]:>8}" for column in columns)
         click.echo(f"  {_LABELS[kind]:12}{numbers}{'':12}{''.join(shares)}".rstrip())
+    if scores.readiness and "watch" in scores.kinds:
+        click.echo(f"  {scores.readiness}")
     click.echo()
 
 
@@ -170,7 +174,7 @@ def _draw_devices(axes: "Axes", group: list[FeatureScores], total: FeatureScores
 @click.option("--plot", "plot_path", type=FILE, help="Also draw them, in a .png, .svg or .pdf file.")
 @with_site
 def show_scores(site: Site, who: str | None, since: str | None, plot_path: Path | None, as_json: bool) -> None:
-    """Show each device's scores from the audit log, and how often each threshold would have refused it."""
+    """Show each device's scores, how often each threshold would have refused it, and whether it is ready to lock."""
     if plot_path:
         check_can_plot(plot_path)
     plot, found = _Plot(), False

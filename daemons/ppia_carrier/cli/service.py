@@ -26,6 +26,7 @@ _NO_TAKEOVER = (
 )
 @click.option("--api", help="host:port for applications, or 'off'. Default: the next port.")
 @click.option("--monitor", help="host:port for health and metrics, or 'off'. Default: 127.0.0.1:9464.")
+@click.option("--console", help="host:port for the console, or 'off'. Default: loopback, three ports after --listen.")
 @click.option("--store", help="An SQLite file or a postgresql:// URL. Default: data/carrier.db beside the config.")
 @click.option("--keys", type=FILE, help="The key folder. Default: keys beside the config.")
 @click.option("--policy", type=FILE, help="A policy file to use. Default: a commented policy.toml beside the config.")
@@ -49,6 +50,10 @@ def check(config_path: Path, as_json: bool) -> None:
     """Read the config and its policy as `run` would, and say what is wrong with them."""
     config = load_config(config_path)
     policy = load_policy(config.policy)
+    if config.receivers:
+        from ppia_carrier.notify.sending import load_senders
+
+        load_senders(config)
     shape, warnings = policy.shape, threshold_warnings(policy)
     document = {"address": str(config.address), "suite": shape.suite, "features": list(shape.features)}
     verdict = "can be used" if warnings else "are good"

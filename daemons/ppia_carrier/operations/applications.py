@@ -10,7 +10,7 @@ from ppia.errors import BadInput
 from ppia_carrier.keys import Keys
 from ppia_carrier.operations import names
 from ppia_carrier.operations.site import Site
-from ppia_carrier.store import audit, verdicts
+from ppia_carrier.store import audit, settings, verdicts
 
 
 def key_set(site: Site) -> dict[str, Any]:
@@ -22,6 +22,8 @@ def rotate_key(site: Site, *, compromised: bool) -> str:
     # The store comes first: trying again after its error must not rotate twice, and outrun saved key sets.
     with site.transaction(write=True) as connection:
         key_id = Keys.load(site.config.keys).signer.rotate(time.time(), compromised=compromised)
+        if compromised:  # Whoever had the key folder may have had the store too. A new one is made when it is needed.
+            settings.remove(connection, settings.SIGNAL_KEY)
         audit.append(connection, time.time(), audit.RotateKey(key_id, compromised))
     return key_id
 

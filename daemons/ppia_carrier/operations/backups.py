@@ -11,7 +11,7 @@ from ppia.features.policy_file import load_policy
 from ppia_carrier.config import Config, parse_store
 from ppia_carrier.keys import Keys
 from ppia_carrier.operations.site import Site, open_store
-from ppia_carrier.store import ledger, transfer
+from ppia_carrier.store import audit, ledger, transfer
 from ppia_carrier.store.database import Database
 
 
@@ -55,6 +55,7 @@ def restore(site: Site, file: Path, *, replace: bool) -> dict[str, int]:
         _store_to_fill(config) as database,
         database.transaction(write=True) as target,
     ):
+        audit.signed(target, site.operator, "command")
         was_empty = not transfer.in_use(target)
         counts = transfer.restore(target, source, check_value, policy, time.time(), replace=replace, also_known=known)
     site.copy_ledger()

@@ -5,6 +5,7 @@ and on many systems they are two accounts. More often they are one person, and a
 believe that the other is gone too. So an operation acts on the exact name alone, and names every other spelling.
 """
 
+import re
 import time
 import unicodedata
 from collections.abc import Iterable
@@ -13,14 +14,61 @@ from itertools import chain
 from sqlalchemy import Connection
 
 from ppia.errors import BadInput
+from ppia.inputs.tables import read_table
 from ppia_carrier.operations.site import Site
 from ppia_carrier.store import devices, invitations
+
+_HEADINGS = ("user", "users", "username", "login", "email", "emailaddress", "mail", "name")  # in order of preference
 
 
 def checked_name(text: str, what: str) -> str:
     name = unicodedata.normalize("NFC", text.strip())
     if not (name.isprintable() and 1 <= len(name) <= 255):
         raise BadInput(f"{what} must be 1 to 255 printable characters")
+    return name
+
+
+def _column_of_names(cells: list[str]) -> int | None:
+    headings = [re.sub(r"[ _-]", "", cell.lower()) for cell in cells]
+    return next((headings.index(heading) for heading in _HEADINGS if heading in headings), None)
+
+
+def listed_names(text: str, source: str) -> list[str]:
+    """From a name on each line, or from a table with a column that is headed like one of `_HEADINGS`.
+
+    A name may be any text, so nothing that could be several names, or a title, is taken for one.
+    """
+    lines = ["\n" if line.lstrip().startswith("#") else line for line in text.splitlines(keepends=True)]
+    try:
+        rows = read_table(lines, source, lambda cells: _column_of_names(cells) is not None, "names").rows
+    except BadInput:
+        found = [(number, _alone(line, f"{source}, line {number}")) for number, line in enumerate(lines, 1)]
+    else:
+        column = _column_of_names((header := next(rows)).cells) or 0
+        found = []
+        for row in rows:
+            where = f"{source}, line {row.line}"
+            if len(header.cells) == 1:
+                found.append((row.line, _alone(lines[row.line - 1], where)))
+            elif column >= len(row.cells) or not row.cells[column]:
+                raise BadInput(f"{where}: the column '{header.cells[column]}' is empty; fill it, or remove the row")
+            elif row.cells != header.cells:
+                found.append((row.line, row.cells[column]))
+    users = [checked_name(name, f"{source}, line {number}: a user's name") for number, name in found if name]
+    if not users:
+        raise BadInput(f"{source} has no names; write one on each line")
+    return list(dict.fromkeys(users))
+
+
+def _alone(line: str, where: str) -> str:
+    name = line.strip().rstrip(",;\t ")
+    if quoted := re.fullmatch(r'"((?:[^"]|"")*)"', name):
+        return quoted[1].replace('""', '"').strip()
+    if re.search(r'[,;\t|<"]', name):
+        raise BadInput(
+            f"{where}: '{name:.60}' may be more than one name; write one on each line, in double quotes if it has such "
+            "marks, or head the table's column of names 'user'"
+        )
     return name
 
 

@@ -1,10 +1,12 @@
-"""Users and their devices: inviting, listing, revoking, unlocking, and one device's own thresholds."""
+"""Users and their devices: inviting, listing, revoking, forgetting, unlocking, and a device's own thresholds."""
 
 import math
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
+import msgspec
 from sqlalchemy import Connection
 
 from ppia.clock import timestamp
@@ -13,12 +15,28 @@ from ppia.features.policy import Policy, PolicyShape
 from ppia.features.policy_file import check_threshold, load_policy, threshold_warnings
 from ppia.inputs.names import unknown_name
 from ppia.wire.invitation import Invitation, encode_invitation
+from ppia.wire.messages import DeskReport
+from ppia_carrier.events import Revoked
 from ppia_carrier.keys import Keys
 from ppia_carrier.operations import names
 from ppia_carrier.operations.site import Site
-from ppia_carrier.store import audit, devices, invitations, ledger, policies, profiles
+from ppia_carrier.store import (
+    audit,
+    deliveries,
+    desks,
+    devices,
+    events,
+    forgetting,
+    invitations,
+    ledger,
+    policies,
+    profiles,
+)
 from ppia_carrier.store.attempts import admit_profile
+from ppia_carrier.store.desks import Desk
 from ppia_carrier.store.devices import Device
+
+_LAST_DELIVERY_SECONDS = 5
 
 
 class Invited(NamedTuple):
@@ -85,6 +103,12 @@ def invite(site: Site, given: Sequence[str], seconds: float) -> list[Invited]:
     ]
 
 
+def _describe_desk(desk: Desk) -> dict[str, Any]:
+    said = msgspec.structs.asdict(desk.report) if desk.report else dict.fromkeys(DeskReport.__struct_fields__)
+    times = {"last_heard": timestamp(desk.heard_at), "reported": desk.reported_at and timestamp(desk.reported_at)}
+    return {"condition": desk.condition} | times | said
+
+
 def _describe(
     device: Device, numbers: Collection[int], shape: PolicyShape, current: PolicyShape, now: float
 ) -> dict[str, Any]:
@@ -116,8 +140,13 @@ def list_devices(site: Site, who: str | None) -> Iterator[dict[str, Any]]:
     current, now = load_policy(site.config.policy).shape, time.time()
     with site.transaction(write=False) as connection:
         stored, further = policies.load_all(connection), profiles.further_numbers(connection)
-        for device in devices.matching(connection, names.checked_selection(site, connection, who)):
-            yield _describe(device, further.get(device.id, ()), stored[device.policy_id].shape, current, now)
+        matching = devices.matching(connection, names.checked_selection(site, connection, who))
+        while batch := list(islice(matching, 500)):
+            found = desks.find(connection, now - site.config.silent_seconds, ids=[device.id for device in batch])
+            by_id = {desk.device: desk for desk in found}
+            for device in batch:
+                row = _describe(device, further.get(device.id, ()), stored[device.policy_id].shape, current, now)
+                yield row | _describe_desk(by_id[device.id])
 
 
 def history(site: Site, who: str | None, since: float | None, last: int | None) -> Iterator[dict[str, Any]]:
@@ -144,6 +173,8 @@ def revoke(site: Site, who: str) -> Revocation:
             audit.append(connection, now, audit.Withdraw(withdrawn), user)
         for device in found:
             devices.revoke(connection, device, now)
+        if not found:
+            events.append(connection, now, Revoked(), user, None)
     site.copy_ledger()
     left = [device.id for device in active if device not in found]
     done = Revocation(user, [device.id for device in found], withdrawn, left, others)
@@ -153,6 +184,45 @@ def revoke(site: Site, who: str) -> Revocation:
             raise BadInput(f"{done} But {advice}")
         site.warn(advice)
     return done
+
+
+def _undelivered(site: Site, user: str) -> int:
+    with site.transaction(write=False) as connection:
+        return sum(deliveries.count_about(connection, each.id, each.types, user) for each in site.config.receivers)
+
+
+def _check_shut_out(connection: Connection, user: str) -> None:
+    # The invitations are locked first, as in `revoke`, so that no enrolment can come between this and the erasing.
+    if invitations.any_usable(connection, user, time.time()) or _active(connection, user):
+        raise BadInput(f"'{user}' still has a device or an invitation; run 'ppia-carrier revoke' first")
+
+
+def forget(site: Site, who: str) -> int:
+    """Erase a revoked user's rows, and return their number."""
+    if devices.ID_PATTERN.fullmatch(user := names.checked_who(who)):
+        raise BadInput("that is a device's id; name the user to forget")
+    with site.opened() as database:
+        with site.transaction(write=False) as connection:
+            others = names.other_users(connection, [user], with_revoked=True)[user]
+        # A script may revoke and forget in one breath, and the applications must still hear of the revocation.
+        give_up = time.monotonic() + _LAST_DELIVERY_SECONDS
+        while (undelivered := _undelivered(site, user)) and time.monotonic() < give_up:
+            time.sleep(0.2)
+        with site.transaction(write=True) as connection:
+            _check_shut_out(connection, user)
+            if not (rows := forgetting.forget(connection, user, time.time())):
+                raise BadInput(
+                    f"nothing is stored about '{user}'" + (f"; {names.describe(user, others)}" * bool(others))
+                )
+            audit.append(connection, time.time(), audit.Forget(rows))
+        if not database.drop_old_pages():
+            site.warn("the store's -wal file is in use, and holds the erased rows until it is next written over")
+        site.copy_ledger()
+    if undelivered:
+        site.warn(f"events about them that a receiver had not accepted yet, and now never will: {undelivered}")
+    if others:
+        site.warn(f"{names.describe(user, others)}, and was not forgotten")
+    return rows
 
 
 def unlock(site: Site, who: str) -> list[str]:
@@ -168,12 +238,17 @@ def unlock(site: Site, who: str) -> list[str]:
     return [device.id for device in found]
 
 
-def decide_on_profile(site: Site, device_id: str, *, approve: bool) -> tuple[Device, str]:
-    """Put the device's waiting profile in use, or delete it. Returns the device, and that profile's name."""
+def decide_on_profile(site: Site, device_id: str, *, approve: bool, seen: str | None = None) -> tuple[Device, str]:
+    """Put the device's waiting profile in use, or delete it. Returns the device, and that profile's name.
+
+    A device can put another in its place at any time, so a page says which one the operator has `seen`.
+    """
     with site.transaction(write=True) as connection:
         device, now = _one_active(connection, device_id), time.time()
         if (name := profiles.waiting(connection, device.id)) is None:
             raise BadInput(f"no profile of {device.id} waits; 'ppia-carrier devices' marks those with profile_waiting")
+        if seen not in (None, name):
+            raise BadInput("another profile has taken the place of the one that you saw; ask the user again")
         if approve:
             admit_profile(connection, device, name, "approved", now)
         else:
@@ -182,24 +257,35 @@ def decide_on_profile(site: Site, device_id: str, *, approve: bool) -> tuple[Dev
     return device, name
 
 
-def set_thresholds(
-    site: Site, device_id: str, given: Mapping[str, int], *, watch: bool, clear: bool
+def _set_thresholds(
+    connection: Connection, before: Device, given: Mapping[str, int], *, watch: bool, clear: bool
 ) -> tuple[Device, Policy]:
-    """Returns the device, and what now judges it."""
-    with site.transaction(write=True) as connection:
-        before = _one_active(connection, device_id)
-        shape = policies.load_shape(connection, before.policy_id)
-        for name, threshold in given.items():
-            if name not in shape.features:
-                raise unknown_name("this device", "feature", name, shape.features)
-            check_threshold(shape.features[name], threshold, "watch_" if watch else "")
-        own = {} if clear and not watch else before.thresholds
-        own_watch = {} if clear else before.watch_thresholds
-        own, own_watch = (own, {**own_watch, **given}) if watch else ({**own, **given}, own_watch)
-        device = before._replace(thresholds=own, watch_thresholds=own_watch)
-        if device != before:
-            devices.update(connection, device.id, thresholds=own, watch_thresholds=own_watch or None)
-            audit.append(connection, time.time(), audit.Thresholds(own, own_watch), device.user, device.id)
-    for warning in threshold_warnings(device.policy(shape)):
-        site.warn(warning)
+    shape = policies.load_shape(connection, before.policy_id)
+    for name, threshold in given.items():
+        if name not in shape.features:
+            raise unknown_name("this device", "feature", name, shape.features)
+        check_threshold(shape.features[name], threshold, "watch_" if watch else "")
+    own = {} if clear and not watch else before.thresholds
+    own_watch = {} if clear else before.watch_thresholds
+    own, own_watch = (own, {**own_watch, **given}) if watch else ({**own, **given}, own_watch)
+    device = before._replace(thresholds=own, watch_thresholds=own_watch)
+    if device != before:
+        devices.update(connection, device.id, thresholds=own, watch_thresholds=own_watch or None)
+        audit.append(connection, time.time(), audit.Thresholds(own, own_watch), device.user, device.id)
     return device, device.policy(shape)
+
+
+def set_thresholds(
+    site: Site, who: str, given: Mapping[str, int], *, watch: bool, clear: bool
+) -> list[tuple[Device, Policy]]:
+    """For one device, or all of a user's, or none if any refuses. Returns each, and what now judges it."""
+    user, others = _user_and_spellings(site, who := names.checked_who(who))
+    with site.transaction(write=True) as connection:
+        if not (found := _active(connection, who)):
+            raise _nobody(who, others)
+        changed = [_set_thresholds(connection, device, given, watch=watch, clear=clear) for device in found]
+    for warning in dict.fromkeys(warning for _, policy in changed for warning in threshold_warnings(policy)):
+        site.warn(warning)
+    if others and who == user:
+        site.warn(names.describe(user, others))
+    return changed

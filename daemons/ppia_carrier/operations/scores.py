@@ -1,10 +1,12 @@
-"""What the audit log's scores say about the thresholds.
+"""What the recorded scores say about the thresholds.
 
 An operator who rolls out a watch first lets it observe, and then asks how often each threshold would have refused each
 owner. Scores are small whole numbers, so a histogram answers that exactly for every threshold at once. The log is read
 one device at a time, and memory does not grow with its length.
 
 Watch checks and verdicts are kept apart. A watch checks all typing, while a verdict is asked for at chosen moments.
+Passed watch checks are in the audit log or in daily histograms, as the config said at the time, and both are read.
+The question is about owners, so the checks of an alarm that was marked as a stranger's are left out.
 """
 
 import time
@@ -12,18 +14,44 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import accumulate, groupby
+from itertools import accumulate
+from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from ppia.decisions.judgement import PROFILE_AUDIENCE, Purpose, counts_apart
+from ppia.decisions.judgement import PROFILE_AUDIENCE, Outcome, Purpose, counts_apart
+from ppia.features.policy import Policy
 from ppia.features.shapes import Shape
 from ppia_carrier.operations import names
 from ppia_carrier.operations.site import Site
-from ppia_carrier.store import audit, devices, policies
+from ppia_carrier.store import alarms, audit, devices, histograms, policies
+from ppia_carrier.store.devices import Device
 
 KINDS = (Purpose.WATCH.value, Purpose.VERDICT.value)
 _LADDER_STEPS = 32
+READY_CHECKS = 300
+READY_DAYS = 3
+CHECKS_PER_LOCK = 200  # about 12,000 keys
+_ONE_LOCK_SECONDS = 10 * 60  # A watch that only observes is refused again and again, where one lock would have done.
+
+
+class Readiness(NamedTuple):
+    """Whether a desk's watch has been seen to leave its owner alone, under the thresholds that judged it."""
+
+    checks: int
+    days: int
+    locks: int  # runs of refused checks
+
+    @property
+    def is_ready(self) -> bool:
+        return self.checks >= max(READY_CHECKS, self.locks * CHECKS_PER_LOCK) and self.days >= READY_DAYS
+
+    def __str__(self) -> str:
+        seen = f"{self.checks:,} watch check{'s' * (self.checks != 1)} on {self.days} day{'s' * (self.days != 1)}"
+        if self.checks < READY_CHECKS or self.days < READY_DAYS:
+            return f"Not ready to lock: {seen}, and it takes {READY_CHECKS} on {READY_DAYS} days to tell."
+        locks = f"{self.locks or 'no'} lock{'s' * (self.locks > 1)} for the owner in {seen}"
+        return f"Ready to lock: {locks}." if self.is_ready else f"Not ready to lock: {locks}, which is too many."
 
 
 @dataclass
@@ -37,6 +65,7 @@ class FeatureScores:
     thresholds: dict[str, int]  # those in force, for each of KINDS
     histograms: dict[str, Counter[int]] = field(default_factory=lambda: {kind: Counter() for kind in KINDS})
     devices: int = 1
+    readiness: Readiness | None = None  # of the device as a whole
 
     @property
     def kinds(self) -> list[str]:
@@ -75,49 +104,73 @@ def _add_to_totals(totals: list[FeatureScores], scores: FeatureScores, threshold
         total.histograms[kind].update(scores.histograms[kind])
 
 
-def read_scores(site: Site, who: str | None, since: float | None) -> Iterator[FeatureScores]:
-    retention = site.config.watch_audit_seconds
-    with site.transaction(write=False) as connection:
-        who = names.checked_selection(site, connection, who)
-        yield from _read(connection, who, since, retention and time.time() - retention)
-
-
-def _read(
-    connection: Connection, who: str | None, since: float | None, watch_since: float | None
-) -> Iterator[FeatureScores]:
-    """Each device's features, and then the totals of each feature that several devices have.
+def _gather(
+    connection: Connection, device: Device, policy: Policy, since: float | None, watch_since: float
+) -> tuple[Counter[tuple[str, str, int]], Readiness]:
+    """How often each feature had each score, by the kind of check, since the device last enrolled.
 
     Passed watch checks before `watch_since` have been pruned. The refused ones are passed over too, or they would seem
-    more common than they were. Scores from before a device's last enrolment belong to another profile.
+    more common than they were.
     """
-    stored = policies.load_all(connection)
-    totals: list[FeatureScores] = []
-    for device_id, rows in groupby(
-        audit.attempts_by_device(connection, who=who, since=since), lambda row: row.device_id
-    ):
-        seen: Counter[tuple[str, str, int]] = Counter()
-        if not (found := list(devices.matching(connection, device_id))):  # A restore can remove a device.
+    strangers = [each.incident for each in alarms.of_device(connection, device.id) if each.incident.mark == "stranger"]
+    seen: Counter[tuple[str, str, int]] = Counter()
+    by_day = histograms.of_device(connection, device.id, max(since or 0, watch_since))
+    for counts in by_day.values():
+        seen.update({(name, Purpose.WATCH, int(score)): n for name in counts for score, n in counts[name].items()})
+    for at, scores in (check for incident in strangers for check in incident.passed):
+        if scores and histograms.day_of(at) in by_day and at >= device.enrolled_at:
+            seen -= Counter((name, Purpose.WATCH, score) for name, score in scores.items())
+    days, locks, refused_at = set(by_day), 0, -float("inf")
+    for at, details in audit.attempts_of(connection, device.id, since):
+        audience = details.get("audience", "")
+        purpose = Purpose.of(audience)
+        if (
+            audience == PROFILE_AUDIENCE
+            or "scores" not in details
+            or (counts_apart(purpose, policy) and at < watch_since)
+        ):
             continue
-        device, shared = found[0], stored[found[0].policy_id]
-        policy = device.policy(shared.shape)
-        for row in rows:
-            purpose = Purpose.of(row.details.get("audience", ""))
-            if row.event == "replace":
-                seen.clear()
-            elif row.details.get("audience") == PROFILE_AUDIENCE:
-                continue
-            elif not (counts_apart(purpose, policy) and watch_since and row.at < watch_since):
-                seen.update((name, purpose, score) for name, score in row.details.get("scores", {}).items())
-        for name, shape in shared.shape.features.items():
-            own, common = (
-                {"watch": each.for_watch().rule.thresholds[name], "verdict": each.rule.thresholds[name]}
-                for each in (policy, shared)
-            )
-            scores = FeatureScores(device.id, device.user, name, shape, own)
-            for (feature, kind, score), count in seen.items():
-                if feature == name:
-                    scores.histograms[kind][score] = count
-            if scores.kinds:
-                _add_to_totals(totals, scores, common)
-                yield scores
+        if any(incident.first_at <= at <= incident.last_at for incident in strangers):
+            continue
+        seen.update((name, purpose, score) for name, score in details["scores"].items())
+        if purpose is Purpose.WATCH:
+            days.add(histograms.day_of(at))
+            if details["decision"] != Outcome.ACCEPT:
+                locks, refused_at = locks + (at - refused_at > _ONE_LOCK_SECONDS), at
+    first = next(iter(policy.shape.features))
+    checks = sum(n for (name, kind, _), n in seen.items() if (name, kind) == (first, Purpose.WATCH))
+    return seen, Readiness(checks, len(days), locks)
+
+
+def _thresholds(policy: Policy, feature: str) -> dict[str, int]:
+    return {"watch": policy.for_watch().rule.thresholds[feature], "verdict": policy.rule.thresholds[feature]}
+
+
+def of_device(
+    site: Site, connection: Connection, device: Device, policy: Policy, since: float | None = None
+) -> list[FeatureScores]:
+    """Each of its features, also those that have no scores."""
+    retention = site.config.watch_audit_seconds
+    seen, readiness = _gather(connection, device, policy, since, time.time() - retention if retention else 0)
+    found = {
+        name: FeatureScores(device.id, device.user, name, shape, _thresholds(policy, name), readiness=readiness)
+        for name, shape in policy.shape.features.items()
+    }
+    for (name, kind, score), count in seen.items():
+        if name in found:
+            found[name].histograms[kind][score] = count
+    return list(found.values())
+
+
+def read_scores(site: Site, who: str | None, since: float | None) -> Iterator[FeatureScores]:
+    """Each device's features, and then the totals of each feature that several devices have."""
+    totals: list[FeatureScores] = []
+    with site.transaction(write=False) as connection:
+        stored = policies.load_all(connection)
+        for device in devices.matching(connection, names.checked_selection(site, connection, who)):
+            shared = stored[device.policy_id]
+            for scores in of_device(site, connection, device, device.policy(shared.shape), since):
+                if scores.kinds:
+                    _add_to_totals(totals, scores, _thresholds(shared, scores.feature))
+                    yield scores
     yield from (each for each in totals if each.devices > 1)

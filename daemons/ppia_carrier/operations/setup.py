@@ -45,6 +45,7 @@ def _config_text(given: dict[str, str]) -> str:
         "listen": str(listen),
         "api": str(listen._replace(port=listen.port % 65535 + 1)),
         "monitor": "127.0.0.1:9464",
+        "console": str(Address("127.0.0.1", (listen.port + 2) % 65535 + 1)),
         "store": "data/carrier.db",
         "keys": "keys",
         "policy": "policy.toml",

@@ -1,14 +1,17 @@
 """One carrier's config and store, as the operations see them."""
 
+import os
+import pwd
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Literal
 
 from sqlalchemy import Connection
 
-from ppia.errors import BadInput, PpiaError, os_reason
+from ppia.errors import BadInput, PpiaError, os_reason, printable
 from ppia_carrier.config import Config
-from ppia_carrier.store import ledger
+from ppia_carrier.store import audit, ledger
 from ppia_carrier.store.database import Database
 
 
@@ -21,17 +24,46 @@ def open_store(store: Path | str, *, create: bool = False) -> Database:
         ) from None
 
 
-class Site:
-    """An operation calls `warn` with what the operator should know, although it went well."""
+def _whoever_runs_this() -> str:
+    """Operators often run a command as root or as the carrier's account, and sudo then says who they are."""
+    try:
+        account = pwd.getpwuid(os.getuid()).pw_name
+    except KeyError:
+        account = f"uid {os.getuid()}"
+    return printable(os.environ.get("SUDO_USER") or account, 100)
 
-    def __init__(self, config: Config, warn: Callable[[str], None]) -> None:
+
+class Site:
+    """An operation calls `warn` with what the operator should know, although it went well.
+
+    The console gives the serving carrier's `database`, and the `operator` who is signed in. A command gives neither.
+    """
+
+    def __init__(
+        self, config: Config, warn: Callable[[str], None], database: Database | None = None, operator: str | None = None
+    ) -> None:
         self.config = config
         self.warn = warn
+        self.operator = operator or _whoever_runs_this()
+        self._via: Literal["command", "console"] = "console" if operator else "command"
+        self._database = database
+
+    @contextmanager
+    def opened(self) -> Iterator[Database]:
+        """The transactions within share one opening of the store."""
+        if self._database:
+            yield self._database
+            return
+        with open_store(self.config.store) as self._database:
+            try:
+                yield self._database
+            finally:
+                self._database = None
 
     @contextmanager
     def transaction(self, *, write: bool) -> Iterator[Connection]:
-        with open_store(self.config.store) as database, database.transaction(write=write) as connection:
-            yield connection
+        with self.opened() as database, database.transaction(write=write) as connection:
+            yield audit.signed(connection, self.operator, self._via)
 
     def copy_ledger(self) -> None:
         """Bring the key folder's copy of the ledger up to date. What was done stands, even if this fails."""

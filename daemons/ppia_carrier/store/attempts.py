@@ -12,11 +12,13 @@ from typing import Any, Literal, NamedTuple
 from sqlalchemy import Connection
 
 from ppia.decisions import judgement
-from ppia.decisions.judgement import Attempted, Budgets, Judgement, Outcome, Purpose
+from ppia.decisions.judgement import Attempted, Budgets, Judgement, LockoutBegan, Outcome, Purpose
 from ppia.errors import ProtocolError
 from ppia.features.policy import PolicyShape
 from ppia.wire import messages as m
-from ppia_carrier.store import audit, devices, profiles, verdicts
+from ppia_carrier import events as happenings
+from ppia_carrier import incidents
+from ppia_carrier.store import alarms, audit, devices, events, histograms, profiles, verdicts
 from ppia_carrier.store.devices import Device
 from ppia_carrier.store.profiles import Profile
 
@@ -30,6 +32,7 @@ class Attempt(NamedTuple):
     shape: PolicyShape
     begin: m.Begin
     purpose: Purpose
+    only_counted: bool = False  # If this is a watch check and passes, it goes into a histogram and gets no audit row.
 
 
 class Decision(NamedTuple):
@@ -38,16 +41,35 @@ class Decision(NamedTuple):
     routine: bool  # whether this happens too often to deserve a line in the log
 
 
+def _follow_incident(connection: Connection, attempt: Attempt, device: Device, judged: Judgement, now: float) -> Device:
+    """For a watch check. Returns the device with its new trail."""
+    if judged.outcome in (Outcome.REJECT, Outcome.REFUSED):
+        return device._replace(trail=alarms.record_refusal(connection, device, now))
+    if judged.outcome is Outcome.ACCEPT and isinstance(passed := judged.events[0], Attempted):
+        check = now, passed.scores if attempt.only_counted else None
+        return device._replace(trail=incidents.after_pass(device.trail, check, left_doubt=bool(passed.doubt)))
+    return device
+
+
 def _save(
     connection: Connection, attempt: Attempt, device: Device, judged: Judgement, now: float, verdict: str | None = None
 ) -> bool:
     """Returns whether the attempt is routine: a watch check that passed, or one more of many that were turned away."""
-    # Every outcome writes the same two rows, so a failing store cannot let accepts through and leave rejects uncounted.
-    devices.save_attempt(connection, device.id, judged.tally, now)
+    if attempt.purpose is Purpose.WATCH:
+        device = _follow_incident(connection, attempt, device, judged, now)
+    # An accept is written down like a reject, so a store that is down cannot let one through and not count the other.
+    devices.save_contact(connection, device._replace(tally=judged.tally), now, last_attempt_at=now)
     shape, accepted = attempt.shape, judged.outcome is Outcome.ACCEPT
-    passed_watch = accepted and judgement.counts_apart(attempt.purpose, device.policy(shape))
+    apart = judgement.counts_apart(attempt.purpose, device.policy(shape))
+    only_counted = accepted and attempt.only_counted and attempt.purpose is Purpose.WATCH
+    passed_watch = only_counted or (accepted and apart)
     for event in judged.events:
-        if isinstance(event, Attempted):
+        if isinstance(event, LockoutBegan):
+            lockout = happenings.Lockout("watch" if apart else "verdicts", math.ceil(event.seconds))
+            events.append(connection, now, lockout, device.user, device.id)
+        elif only_counted:
+            histograms.add(connection, device.id, event.scores or {}, now)
+        else:
             measures = {name: shape.features[name].dissimilarity(score) for name, score in (event.scores or {}).items()}
             row = audit.Auth(
                 decision=event.outcome,
@@ -110,6 +132,7 @@ def admit_profile(
     audit.append(connection, now, audit.ProfileChange(name, state), device.user, device.id)
     for dropped in profiles.put_in_use(connection, device.id, name):
         audit.append(connection, now, audit.ProfileChange(dropped, "dropped"), device.user, device.id)
+    events.append(connection, now, happenings.ProfileAdded(name, state == "approved"), device.user, device.id)
 
 
 def consider(
@@ -141,4 +164,5 @@ def consider(
         admit_profile(connection, device, new.name, "added", now)
     else:
         audit.append(connection, now, audit.ProfileChange(new.name, "waiting"), device.user, device.id)
+        events.append(connection, now, happenings.ProfileWaiting(new.name), device.user, device.id)
     return Decision(judged, m.Considered(added, list(filter(None, profiles.numbers(connection, device.id)))), routine)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
 import msgspec
-from sqlalchemy import Connection, Row, Select, select, true
+from sqlalchemy import Connection, Select, func, select, true
 
 from ppia.clock import timestamp
 from ppia.features.policy import Rule
@@ -116,6 +116,24 @@ class RotateKey(Event, frozen=True, tag="rotate-key"):
     compromised: bool
 
 
+class Mark(Event, frozen=True):
+    alarm: int
+    whose: str
+
+
+class Forget(Event, frozen=True):
+    rows: int
+
+
+class SignIn(Event, frozen=True, tag="sign-in"):
+    pass
+
+
+def signed(connection: Connection, operator: str, via: Literal["command", "console"]) -> Connection:
+    """From here on, this transaction's rows say who did it, and how."""
+    return connection.execution_options(signature={"by": operator, "via": via})
+
+
 def append(
     connection: Connection,
     now: float,
@@ -128,6 +146,7 @@ def append(
     details: dict[str, Any] = {}
     for key, value in msgspec.to_builtins(event).items():
         details |= value if key == "rule" else {key: value}
+    details |= connection.get_execution_options().get("signature", {})
     row = {"at": now, "event": details.pop("event"), "user_name": user, "device_id": device, "details": details}
     connection.execute(audit.insert(), row | {"passed_watch": passed_watch or None})
 
@@ -151,10 +170,14 @@ def entries(
         yield head | {"user": row.user_name, "device": row.device_id} | row.details
 
 
-def attempts_by_device(connection: Connection, *, who: str | None, since: float | None) -> Iterator[Row[Any]]:
-    """The raw rows of attempts and of replaced enrolments: one device after another, each with its oldest first."""
-    query = _selection(who, since).where(audit.c.event.in_(["auth", "replace"]))
-    return iter(connection.execute(query.order_by(audit.c.device_id, audit.c.id).execution_options(yield_per=1000)))
+def attempts_of(connection: Connection, device_id: str, since: float | None) -> Iterator[tuple[float, dict[str, Any]]]:
+    """The time and the details of each of a device's attempts since it last enrolled, oldest first."""
+    its_own = audit.c.device_id == device_id
+    replaced = connection.scalar(select(func.max(audit.c.id)).where(its_own, audit.c.event == "replace"))
+    query = select(audit.c.at, audit.c.details).where(its_own, audit.c.event == "auth", audit.c.id > (replaced or 0))
+    for at, details in connection.execute(query.order_by(audit.c.id).execution_options(yield_per=1000)):
+        if since is None or at >= since:
+            yield at, details
 
 
 def prune(connection: Connection, before: float, *, only_passed_watch: bool = False) -> int:

@@ -139,6 +139,16 @@ class Database:
                 connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
             yield connection
 
+    def drop_old_pages(self) -> bool:
+        """Empty SQLite's log, which still has rows that were deleted. Returns False if a reader was in the way."""
+        if not self._is_sqlite:
+            return True
+        try:
+            with self._engine.connect() as connection:
+                return not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar()
+        except (SQLAlchemyError, sqlite3.Error):
+            return False
+
     def _run(self, write: bool, operation: Callable[[Connection], R]) -> R:
         with self._transaction(write) as connection:
             return operation(connection)

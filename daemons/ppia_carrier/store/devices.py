@@ -6,22 +6,22 @@ judged and how often it has failed. Its profiles stand apart, in `profiles.py`.
 
 import re
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import msgspec
 from sqlalchemy import Connection, Row, bindparam, select
 
-from ppia.clock import timestamp
-from ppia.decisions.judgement import Tally, take_record
+from ppia.decisions.judgement import Tally
 from ppia.errors import Denied, ProtocolError
 from ppia.features.policy import Policy, PolicyShape, Rule
-from ppia.wire.messages import News
-from ppia_carrier.store import audit, invitations, ledger, profiles, schema
+from ppia_carrier import events as happenings
+from ppia_carrier.incidents import Trail
+from ppia_carrier.store import audit, events, invitations, ledger, profiles, schema
 from ppia_carrier.store.profiles import Profile
 from ppia_carrier.store.schema import devices, policies
 
-NEWS_PER_HOUR = 100
+_REVOKED = "this device was revoked; ask the operator for a new invitation"
 ID_PATTERN = re.compile(r"d-[0-9a-f]{16}")
 
 # These queries run in every session, so they are built only once. The rule comes from a subquery and not from a join:
@@ -50,6 +50,8 @@ class Device(NamedTuple):
     watch_thresholds: dict[str, int]
     tally: Tally
     last_news: int
+    trail: Trail
+    is_silent: bool  # whether that has been told
 
     def policy(self, shape: PolicyShape) -> Policy:
         """What this device is judged by, given the shape that it enrolled under."""
@@ -62,7 +64,7 @@ class Revoked(Denied):
     code = "revoked"
 
     def __init__(self, device: Device) -> None:
-        super().__init__("this device was revoked; ask the operator for a new invitation")
+        super().__init__(_REVOKED)
         self.device = device
 
 
@@ -90,11 +92,15 @@ def _device(row: Row[Any]) -> Device:
         watch_thresholds=row.watch_thresholds or {},
         tally=msgspec.convert(row.counters or {}, Tally),
         last_news=row.last_news or 0,
+        trail=msgspec.convert(row.trail or {}, Trail),
+        is_silent=row.silent_at is not None,
     )
 
 
-def _active(row: Row[Any] | None) -> Row[Any]:
+def _active(connection: Connection, key_fingerprint: bytes, row: Row[Any] | None) -> Row[Any]:
     if row is None:
+        if ledger.key_is_revoked(connection, key_fingerprint):  # Its user has been forgotten.
+            raise Denied(_REVOKED, Revoked.code)
         raise Denied("this device is not enrolled here; enrol with a new invitation", "unknown-device")
     if row.revoked_at is not None:
         raise Revoked(_device(row))
@@ -103,13 +109,14 @@ def _active(row: Row[Any] | None) -> Row[Any]:
 
 def find(connection: Connection, key_fingerprint: bytes, *, lock: bool = False) -> Device:
     """The device with this key, unless it is unknown or revoked."""
-    return _device(_active(connection.execute(_BY_KEY_LOCKED if lock else _BY_KEY, {"key": key_fingerprint}).first()))
+    row = connection.execute(_BY_KEY_LOCKED if lock else _BY_KEY, {"key": key_fingerprint}).first()
+    return _device(_active(connection, key_fingerprint, row))
 
 
 def find_with_profiles(connection: Connection, key_fingerprint: bytes) -> tuple[Device, list[Profile]]:
     """The profiles are those in use, oldest first. It is one query, so that no enrolment can come between."""
     rows = connection.execute(_WITH_PROFILES, {"key": key_fingerprint}).all()
-    return _device(_active(rows[0] if rows else None)), profiles.in_use(rows)
+    return _device(_active(connection, key_fingerprint, rows[0] if rows else None)), profiles.in_use(rows)
 
 
 def matching(connection: Connection, who: str | None, *, lock: bool = False) -> Iterator[Device]:
@@ -131,24 +138,13 @@ def users(connection: Connection, *, with_revoked: bool) -> Iterator[str]:
     return iter(connection.scalars(query if with_revoked else query.where(devices.c.revoked_at.is_(None))))
 
 
-def save_attempt(connection: Connection, device_id: str, tally: Tally, now: float) -> None:
-    counted = tally != Tally()
-    update(connection, device_id, last_attempt_at=now, counters=msgspec.to_builtins(tally) if counted else None)
-
-
-def record_news(connection: Connection, key_fingerprint: bytes, news: Sequence[News], now: float) -> None:
-    device = find(connection, key_fingerprint, lock=True)
-    tally, last = device.tally, device.last_news
-    for item in news:
-        if item.number > last:
-            last, (tally, left_out) = item.number, take_record(tally, "news", NEWS_PER_HOUR, now)
-            if left_out is not None:
-                happened = timestamp(min(item.time, now))
-                event = audit.Report(
-                    item.kind, happened, item.seconds, item.decided_by, item.lock, item.detail, left_out
-                )
-                audit.append(connection, now, event, device.user, device.id)
-    update(connection, device.id, last_news=last, counters=msgspec.to_builtins(tally))
+def save_contact(connection: Connection, device: Device, now: float, **columns: Any) -> None:
+    """The device has been heard. Its tally and its trail are written as they are given."""
+    tally = msgspec.to_builtins(device.tally) if device.tally != Tally() else None
+    trail = msgspec.to_builtins(device.trail) or None
+    update(connection, device.id, heard_at=now, silent_at=None, counters=tally, trail=trail, **columns)
+    if device.is_silent and device.revoked_at is None:
+        events.append(connection, now, happenings.Heard(), device.user, device.id)
 
 
 def unlock(connection: Connection, device: Device, now: float) -> None:
@@ -156,8 +152,15 @@ def unlock(connection: Connection, device: Device, now: float) -> None:
     audit.append(connection, now, audit.Unlock(), device.user, device.id)
 
 
-def delete(connection: Connection, device_id: str) -> None:
+def _delete_enrolment(connection: Connection, device_id: str) -> None:
+    """Scores are about one profile, and a report is about one agent."""
     profiles.delete_all(connection, device_id)
+    for table in (schema.histograms, schema.desks):
+        connection.execute(table.delete().where(table.c.device_id == device_id))
+
+
+def delete(connection: Connection, device_id: str) -> None:
+    _delete_enrolment(connection, device_id)
     connection.execute(devices.delete().where(devices.c.id == device_id))
 
 
@@ -165,6 +168,7 @@ def revoke(connection: Connection, device: Device, now: float, reason: str | Non
     update(connection, device.id, revoked_at=now)
     ledger.record(connection, ledger.Act.REVOKE_DEVICE, device.id, now)
     audit.append(connection, now, audit.Revoke(reason), device.user, device.id)
+    events.append(connection, now, happenings.Revoked(reason), device.user, device.id)
 
 
 def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key: bytes | None, now: float) -> str:
@@ -179,14 +183,16 @@ def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key:
         "key_fingerprint": new.key_fingerprint,
         "policy_id": new.policy_id,
         "enrolled_at": now,
+        "heard_at": now,
+        "silent_at": None,
         "thresholds": {},
         "protocol": new.protocol,
     }
     event: audit.Event
     if previous and previous.user == user:
         device_id, event = previous.id, audit.Replace()
-        update(connection, device_id, watch_thresholds=None, counters=None, last_news=None, **identity)
-        profiles.delete_all(connection, device_id)
+        update(connection, device_id, watch_thresholds=None, counters=None, last_news=None, trail=None, **identity)
+        _delete_enrolment(connection, device_id)
         ledger.record(connection, ledger.Act.REPLACE_KEY, device_id, now)
     else:
         if previous:
@@ -196,4 +202,5 @@ def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key:
     profiles.insert(connection, device_id, new.profile, number=0)
     ledger.record(connection, ledger.ENROLLED_KEY, new.key_fingerprint.hex(), now)
     audit.append(connection, now, event, user, device_id)
+    events.append(connection, now, happenings.Enrolled(again=isinstance(event, audit.Replace)), user, device_id)
     return device_id

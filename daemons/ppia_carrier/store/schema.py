@@ -16,7 +16,7 @@ from sqlalchemy import (
     text,
 )
 
-REVISION = "3"
+REVISION = "4"
 
 metadata = MetaData()
 
@@ -40,10 +40,15 @@ invitations = Table(
     "invitations",
     metadata,
     Column("token_hash", LargeBinary, primary_key=True),
-    Column("user_name", Text, nullable=False),
+    Column("user_name", Text, nullable=False, index=True),
     Column("expires_at", Double, nullable=False),
     Column("spent_at", Double),
     Column("learning_salt", LargeBinary),  # while a device learns with it. No backup holds this
+    Column("created_at", Double),
+    Column("desk", JSON(none_as_null=True)),  # the latest report of a device that learns with it
+    Column("heard_at", Double),  # when that came
+    Column("progressed_at", Double),  # when its per cent last changed
+    Column("expiry_told_at", Double),
 )
 
 devices = Table(
@@ -61,6 +66,32 @@ devices = Table(
     Column("counters", JSON(none_as_null=True)),  # the judgement's Tally, or null while nothing is counted
     Column("protocol", Integer, nullable=False, server_default="1"),  # the version by which it enrolled
     Column("last_news", BigInteger),  # the number of the latest news that it has reported
+    Column("heard_at", Double, nullable=False, server_default="0"),  # its latest attempt or report
+    Column("silent_at", Double),  # when its silence was told, until it is heard again
+    Column("trail", JSON(none_as_null=True)),  # the incidents' Trail, or null while that is empty
+)
+
+# Each agent's latest report.
+desks = Table(
+    "desks",
+    metadata,
+    Column("device_id", Text, ForeignKey("devices.id"), primary_key=True),
+    Column("reported_at", Double, nullable=False),
+    Column("host", Text, nullable=False),
+    Column("version", Text, nullable=False),
+    Column("guarded", Boolean, nullable=False),
+    Column("watch", Text, nullable=False),
+    Column("protected", Boolean, nullable=False),
+    Column("learning", Integer),
+    Column("trouble", Text),
+)
+
+histograms = Table(
+    "histograms",
+    metadata,
+    Column("device_id", Text, ForeignKey("devices.id"), primary_key=True),
+    Column("day", Integer, primary_key=True, index=True),
+    Column("counts", JSON, nullable=False),
 )
 
 # A profile is large and never changes, so it is kept out of `devices`, whose rows are rewritten at every attempt.
@@ -84,7 +115,7 @@ audit = Table(
     Column("at", Double, nullable=False, index=True),
     Column("event", Text, nullable=False),
     Column("user_name", Text),
-    Column("device_id", Text),
+    Column("device_id", Text, index=True),
     Column("details", JSON, nullable=False),
     Column("passed_watch", Boolean),  # true or null; such rows are many, and have a retention of their own
     Index("ix_audit_passed_watch", "passed_watch", "at", sqlite_where=_PASSED_WATCH, postgresql_where=_PASSED_WATCH),
@@ -115,4 +146,61 @@ ledger = Table(
     Column("kind", Text, primary_key=True),
     Column("subject", Text, primary_key=True),
     Column("at", Double, primary_key=True),
+)
+
+# From `began_at` on, the columns are the fields of an Incident.
+alarms = Table(
+    "alarms",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("user_name", Text, nullable=False),
+    Column("device_id", Text, nullable=False, index=True),
+    Column("due_at", Double, index=True),  # while it waits for the agent's word
+    Column("event_id", BigInteger, index=True),  # once it has been told
+    Column("began_at", Double, nullable=False),
+    Column("first_at", Double, nullable=False),
+    Column("last_at", Double, nullable=False),
+    Column("decided_by", Text, nullable=False),
+    Column("refusals", Integer, nullable=False),
+    Column("lock", Text, nullable=False),
+    Column("lock_at", Double),
+    Column("passed", JSON, nullable=False),
+    Column("mark", Text),
+)
+
+events = Table(
+    "events",
+    metadata,
+    Column("id", BigInteger, primary_key=True, autoincrement=False),
+    Column("at", Double, nullable=False, index=True),
+    Column("type", Text, nullable=False),
+    Column("user_name", Text),
+    Column("device_id", Text, index=True),
+    Column("details", JSON, nullable=False),
+    Column("sent", Boolean, nullable=False),  # whether it is for receivers, and not only for the list
+)
+
+receivers = Table(
+    "receivers",
+    metadata,
+    Column("id", Text, primary_key=True),  # a hash, as a receiver's URL may be its password
+    Column("queued_through", BigInteger, nullable=False),  # an event's id
+)
+
+deliveries = Table(
+    "deliveries",
+    metadata,
+    Column("receiver", Text, primary_key=True),
+    Column("event_id", BigInteger, primary_key=True),
+    Column("due_at", Double, nullable=False),
+    Column("tries", Integer, nullable=False),
+)
+
+sign_ins = Table(
+    "sign_ins",
+    metadata,
+    Column("token_hash", LargeBinary, primary_key=True),
+    Column("kind", Text, nullable=False),  # "link" or "session"
+    Column("operator", Text, nullable=False),
+    Column("expires_at", Double, nullable=False),
 )

@@ -9,6 +9,8 @@ from ppia_carrier.store.schema import settings
 KEY_CHECK = "key_check"
 POLICY_IN_FORCE = "policy_in_force"
 LOCKOUT_IN_FORCE = "lockout_in_force"
+LAST_EVENT = "last_event"
+SIGNAL_KEY = "signal_key"
 
 
 def get(connection: Connection, name: str) -> str | None:
@@ -18,8 +20,12 @@ def get(connection: Connection, name: str) -> str | None:
 
 def put(connection: Connection, name: str, value: str) -> None:
     """Call `serialise` first, so that two carriers do not write the same name at once."""
-    connection.execute(settings.delete().where(settings.c.name == name))
+    remove(connection, name)
     connection.execute(settings.insert(), {"name": name, "value": value})
+
+
+def remove(connection: Connection, name: str) -> None:
+    connection.execute(settings.delete().where(settings.c.name == name))
 
 
 def key_check(connection: Connection) -> str | None:

@@ -2,6 +2,7 @@
 
 A restore goes back in time for enrolments and the audit log, but it must not let anybody in. So the store keeps three
 things of its own through a restore: its ledger of revocations, the rules in force, and each device's count of failures.
+Nor must it leave anybody untold, so events, alarms and what is still to be delivered stay too, beside the backup's.
 """
 
 import shutil
@@ -11,26 +12,29 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Table, false, select, true
+from sqlalchemy import ColumnElement, Connection, Table, bindparam, false, select, true
 from sqlalchemy.dialects import postgresql, sqlite
 
 from ppia.errors import BadInput, PpiaError, os_reason
 from ppia.features.policy import Policy
 from ppia.files import folder_lock, replacing
-from ppia_carrier.store import audit, devices, invitations, ledger, policies, schema, settings
+from ppia_carrier.store import audit, devices, forgetting, invitations, ledger, policies, schema, settings, sign_ins
 from ppia_carrier.store.database import Database, StoreError, serialise
 
 _REPEATED = "from the ledger"
 _TABLES = schema.metadata.sorted_tables
 # The order in which sessions take their locks, so that a restore does not deadlock with them.
-_LOCK_ORDER = {"invitations": -2, "devices": -1, "ledger": 1, "audit": 2}
+_LOCK_ORDER = {"invitations": -2, "devices": -1, "deliveries": 1, "ledger": 1, "audit": 2}
 # The rows that stay through a restore. Where the backup has the same row, the store's own wins.
 _KEPT_BY_A_RESTORE: dict[Table, ColumnElement[bool]] = {
     schema.policies: true(),
     schema.settings: schema.settings.c.name != settings.KEY_CHECK,
     # The ledger's other rows are put back by `catch_up`, which must first see which of them the backup lacks.
     schema.ledger: schema.ledger.c.kind == ledger.ENROLLED_KEY,
+    **dict.fromkeys([schema.events, schema.alarms, schema.receivers, schema.deliveries], true()),
 }
+# What stays of a device that the backup has too.
+_KEPT_OF_A_DEVICE = ("counters", "heard_at", "silent_at", "trail")
 
 
 def in_use(connection: Connection) -> bool:
@@ -58,6 +62,8 @@ def _copy(
     counts = dict.fromkeys((table.name for table in _TABLES), 0)
     with source.transaction(write=False) as snapshot:
         for table in _TABLES:
+            if table is schema.sign_ins and not whole:
+                continue
             insert = dialect.insert(table).on_conflict_do_nothing() if table in keep else table.insert()
             # A backup would otherwise keep a device's saved learning readable after it has enrolled.
             left_out = {"learning_salt": None} if table is schema.invitations and not whole else {}
@@ -116,6 +122,8 @@ def open_backup(path: Path) -> Iterator[Database]:
 
 def _repeat(connection: Connection, entry: ledger.Entry, now: float) -> None:
     """Shut out again whoever this entry shut out, in a store from before it."""
+    if entry.kind in (ledger.Act.FORGET_USER, ledger.Act.REVOKE_KEY):
+        return  # `catch_up` erases all who were forgotten in one pass, and a key's entry works by being there.
     if entry.kind is ledger.Act.REMOVE_APPLICATION:
         if connection.execute(
             schema.applications.delete().where(schema.applications.c.audience == entry.subject)
@@ -141,12 +149,17 @@ def _repeat(connection: Connection, entry: ledger.Entry, now: float) -> None:
 def catch_up(connection: Connection, known: Collection[ledger.Entry], now: float) -> int:
     """Add the entries that the store's ledger lacks, and repeat their acts. Returns how many there were."""
     serialise(connection)
-    missing = set(known) - ledger.entries(connection)
+    present = ledger.entries(connection)
+    hidden = ledger.with_hidden_names(present | set(known))
+    missing = set(known) - present - hidden
+    for entry in hidden & present:
+        ledger.remove(connection, entry)
     if missing:
         connection.execute(schema.ledger.insert(), [entry._asdict() | {"kind": entry.kind.value} for entry in missing])
     # Revocations come first, so that a device that was replaced and then revoked is listed as revoked.
     for entry in sorted(missing, key=lambda entry: (entry.kind is ledger.Act.REPLACE_KEY, entry)):
         _repeat(connection, entry, now)
+    forgetting.forget_again(connection, {entry.subject for entry in missing if entry.kind is ledger.Act.FORGET_USER})
     return len(missing)
 
 
@@ -168,17 +181,19 @@ def restore(
     if in_use(target) and not replace:
         raise BadInput("the store is not empty; back it up, then add --replace to overwrite it")
     known, columns = ledger.entries(target) | set(also_known), schema.devices.c
-    tallies = target.execute(
-        select(columns.key_fingerprint, columns.counters).where(columns.counters.is_not(None))
-    ).all()
+    own = select(columns.key_fingerprint.label("key"), *(columns[name] for name in _KEPT_OF_A_DEVICE))
+    kept = [dict(row) for row in target.execute(own).mappings()]
     policy = policies.in_force(target) or policy
     counts = _copy(backup, target, keep=_KEPT_BY_A_RESTORE)
     settings.bind_to_keys(target, key_check_value)
-    for key, tally in tallies:
-        target.execute(schema.devices.update().where(columns.key_fingerprint == key), {"counters": tally})
+    for row in kept:
+        if row["counters"] is None:  # Nothing is counted now, and that must not clear what the backup counted.
+            del row["counters"]
+        target.execute(schema.devices.update().where(columns.key_fingerprint == bindparam("key")), row)
     catch_up(target, known, now)
     invitations.withdraw(target)
     target.execute(schema.verdicts.delete())
+    sign_ins.end_all(target)
     policies.put_in_force(target, policy)
     audit.append(target, now, audit.Restore(policy.rule))
     return counts

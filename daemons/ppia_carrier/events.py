@@ -1,0 +1,136 @@
+"""What the carrier tells others of, and the words for it. Nothing here does I/O.
+
+Each kind of event is a `Happening` below, whose fields are the event's further keys. `store/events.py` gives one its
+id, time, user and device, and from then on it is an `Event`. The audit log is the full record, for whoever goes
+looking. Events are the few things that somebody should hear of without looking.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+from msgspec import Struct
+
+from ppia.clock import describe_duration, timestamp
+
+DecidedBy = Literal["carrier", "agent"]
+LockOutcome = Literal["locked", "requested", "failed", "none", "unknown"]
+
+
+class Happening(Struct, frozen=True, omit_defaults=True, tag_field="type", tag=str.lower):
+    pass
+
+
+class Alarm(Happening, frozen=True):
+    decided_by: DecidedBy
+    lock: LockOutcome
+    locked: bool | None  # None if nobody can tell
+    happened: str
+
+
+class Silent(Happening, frozen=True):
+    last_heard: str
+
+
+class Heard(Happening, frozen=True):
+    pass
+
+
+class Enrolled(Happening, frozen=True):
+    again: bool
+
+
+class InvitationExpired(Happening, frozen=True, tag="invitation-expired"):
+    learning: int | None  # in per cent, if a device had begun
+
+
+class ProfileAdded(Happening, frozen=True, tag="profile-added"):
+    profile: str
+    approved: bool  # by an operator, and not by its score
+
+
+class ProfileWaiting(Happening, frozen=True, tag="profile-waiting"):
+    profile: str
+
+
+class Paused(Happening, frozen=True):
+    seconds: int
+    happened: str
+
+
+class Resumed(Happening, frozen=True):
+    happened: str
+
+
+class Lockout(Happening, frozen=True):
+    of: Literal["watch", "verdicts"]
+    seconds: int
+
+
+class Revoked(Happening, frozen=True):
+    reason: str | None = None
+
+
+class Trouble(Happening, frozen=True):
+    detail: str  # in the device's own words
+    happened: str
+
+
+class Test(Happening, frozen=True):
+    pass
+
+
+TYPES = tuple(str(kind.__struct_config__.tag) for kind in Happening.__subclasses__())
+
+LOCK_WORDS = {
+    "locked": "The screen was locked.",
+    "requested": "A lock was asked for, but nothing confirmed it.",
+    "failed": "The lock failed, so the screen may still be open.",
+    "none": "The screen was not locked, as the agent is set not to.",
+    "unknown": "The agent has not said whether it locked the screen.",
+}
+
+
+class Event(NamedTuple):
+    id: int
+    at: float
+    type: str
+    user: str | None
+    device: str | None
+    details: dict[str, Any]  # the happening's fields, and the device's `host` if it has reported one
+
+    def document(self) -> dict[str, Any]:
+        head = {"id": self.id, "time": timestamp(self.at), "type": self.type}
+        return head | {"user": self.user, "device": self.device} | self.details
+
+    def sentence(self, quote: Callable[[str], str] = str) -> str:
+        """What happened, without to whom. `quote` is applied to whatever a device chose."""
+        details = self.details
+        match self.type:
+            case "alarm":
+                who = "The carrier" if details["decided_by"] == "carrier" else "The agent alone"
+                return f"{who} did not recognise the typing. {LOCK_WORDS[details['lock']]}"
+            case "silent":
+                return f"Nothing has been heard from the device since {details['last_heard'][:10]}."
+            case "heard":
+                return "The device has been heard from again."
+            case "enrolled":
+                return "The device enrolled again." if details["again"] else "The device enrolled."
+            case "invitation-expired":
+                learnt = details["learning"]
+                return "An invitation expired " + ("unused." if learnt is None else f"with {learnt}% learnt.")
+            case "profile-added":
+                return f"A further profile was {'approved' if details['approved'] else 'added'}."
+            case "profile-waiting":
+                return "A further profile waits for approval."
+            case "paused":
+                return f"The watch was paused for {describe_duration(details['seconds'])}."
+            case "resumed":
+                return "The watch was resumed."
+            case "lockout":
+                what = "watch checks" if details["of"] == "watch" else "verdicts"
+                return f"After too many failures, {what} are locked out for {describe_duration(details['seconds'])}."
+            case "revoked":
+                return "The device was revoked." if self.device else "The user was revoked, and had no device."
+            case "trouble":
+                return f"The agent reports trouble: {quote(details['detail'])}"
+        return "This is a test. Nothing has happened."

@@ -1,0 +1,126 @@
+"""The queue of events that each receiver is still to be sent.
+
+Whoever writes an event need know no receiver. Each receiver has a place in the list of events, and `take` queues what
+lies past it. A queued event is then *claimed* for a while, and leaves the queue only when the receiver has accepted it.
+If the carrier dies meanwhile, the claim runs out, and any carrier on this store sends it again.
+"""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+from sqlalchemy import ColumnElement, Connection, case, func, literal, select, true
+
+from ppia.decisions.judgement import DAY
+from ppia_carrier.events import Event
+from ppia_carrier.store import events
+from ppia_carrier.store.database import serialise
+from ppia_carrier.store.schema import deliveries, receivers
+from ppia_carrier.store.schema import events as events_table
+
+MOST_QUEUED = 10_000  # for each receiver
+LONGEST_QUEUED_SECONDS = 7 * DAY
+CLAIM_SECONDS = 15
+LONGEST_RETRY_SECONDS = 300
+
+_events = events_table.c
+_JOINED = deliveries.join(events_table, deliveries.c.event_id == _events.id)
+
+
+class Backlog(NamedTuple):
+    size: int
+    oldest_at: float | None
+    has_work: bool
+
+
+class Taken(NamedTuple):
+    event: Event | None
+    dropped: int  # events that the queue's bounds have just pushed out
+
+
+def register(connection: Connection, ids: Collection[str]) -> None:
+    """A new receiver is sent what happens from now on."""
+    serialise(connection)
+    for receiver in set(ids) - set(connection.scalars(select(receivers.c.id))):
+        connection.execute(receivers.insert(), {"id": receiver, "queued_through": events.last_id(connection)})
+
+
+def _is_due(now: float) -> ColumnElement[bool]:
+    # A time too far ahead was written before the clock was set back.
+    return (deliveries.c.due_at <= now) | (deliveries.c.due_at > now + 2 * LONGEST_RETRY_SECONDS)
+
+
+def _unqueued(receiver: str, types: Collection[str]) -> ColumnElement[bool]:
+    place = select(receivers.c.queued_through).where(receivers.c.id == receiver).scalar_subquery()
+    return (_events.id > place) & _events.type.in_(types) & (_events.sent == true())
+
+
+def backlog(connection: Connection, receiver: str, types: Collection[str], now: float) -> Backlog:
+    summary = select(func.count(), func.min(_events.at), func.count(case((_is_due(now), 1)))).select_from(_JOINED)
+    queued, oldest_at, due = connection.execute(summary.where(deliveries.c.receiver == receiver)).one()
+    fresh = select(func.count(), func.min(_events.at)).where(_unqueued(receiver, types))
+    unqueued, first_at = connection.execute(fresh).one()
+    return Backlog(queued + unqueued, oldest_at or first_at, bool(due or unqueued))
+
+
+def count_about(connection: Connection, receiver: str, types: Collection[str], user: str) -> int:
+    queued = _events.id.in_(select(deliveries.c.event_id).where(deliveries.c.receiver == receiver))
+    query = select(func.count()).where(_events.user_name == user, queued | _unqueued(receiver, types))
+    return connection.execute(query).scalar_one()
+
+
+def _drop_excess(connection: Connection, receiver: str, now: float) -> int:
+    ours = deliveries.c.receiver == receiver
+    queued = select(deliveries.c.event_id).select_from(_JOINED).where(ours)
+    stale = queued.where(_events.at < now - LONGEST_QUEUED_SECONDS)
+    # Alarms are the last to give way, and otherwise the oldest go first.
+    excess = queued.order_by((_events.type == "alarm").desc(), _events.id.desc()).offset(MOST_QUEUED)
+    return sum(
+        connection.execute(deliveries.delete().where(ours, deliveries.c.event_id.in_(which))).rowcount
+        for which in (stale, excess)
+    )
+
+
+def _update(connection: Connection, receiver: str, event_id: int, **columns: object) -> None:
+    this = deliveries.update().where(deliveries.c.receiver == receiver, deliveries.c.event_id == event_id)
+    connection.execute(this, columns)
+
+
+def take(connection: Connection, receiver: str, types: Collection[str], now: float) -> Taken:
+    """Queue the new events, and claim the one that is next: an alarm before the rest, and then the oldest."""
+    this, dropped = receivers.c.id == receiver, 0
+    place = connection.scalar(select(receivers.c.queued_through).where(this).with_for_update())
+    if place is not None and (last := events.last_id(connection)) > place:
+        fresh = select(literal(receiver), _events.id, literal(0.0), literal(0))
+        fresh = fresh.where(_unqueued(receiver, types), _events.id <= last)
+        fresh = fresh.where(_events.id.not_in(select(deliveries.c.event_id).where(deliveries.c.receiver == receiver)))
+        connection.execute(deliveries.insert().from_select(["receiver", "event_id", "due_at", "tries"], fresh))
+        connection.execute(receivers.update().where(this), {"queued_through": last})
+        dropped = _drop_excess(connection, receiver, now)
+    due = select(events_table).select_from(_JOINED).where(deliveries.c.receiver == receiver, _is_due(now))
+    row = connection.execute(due.order_by((_events.type == "alarm").desc(), _events.id).limit(1)).first()
+    if row is None:
+        return Taken(None, dropped)
+    if row.at < now - LONGEST_QUEUED_SECONDS:
+        return Taken(None, dropped + _drop_excess(connection, receiver, now))
+    _update(connection, receiver, row.id, due_at=now + CLAIM_SECONDS)
+    return Taken(events.from_row(row), dropped)
+
+
+def finish(connection: Connection, receiver: str, event_id: int) -> None:
+    connection.execute(deliveries.delete().where(deliveries.c.receiver == receiver, deliveries.c.event_id == event_id))
+
+
+def put_back(connection: Connection, receiver: str, event_id: int, now: float) -> None:
+    """Each failure doubles this event's own wait, so one that the receiver will never take holds up no others."""
+    this = (deliveries.c.receiver == receiver) & (deliveries.c.event_id == event_id)
+    tries = connection.scalar(select(deliveries.c.tries).where(this)) or 0
+    wait = min(2 ** min(tries, 20), LONGEST_RETRY_SECONDS)
+    _update(connection, receiver, event_id, tries=tries + 1, due_at=now + wait)
+
+
+def prune(connection: Connection, now: float) -> None:
+    """For the queues of receivers that are in no config any more. A live queue is cut, and counted, a day sooner."""
+    recent = select(_events.id).where(
+        _events.id == deliveries.c.event_id, _events.at > now - LONGEST_QUEUED_SECONDS - DAY
+    )
+    connection.execute(deliveries.delete().where(~recent.exists()))

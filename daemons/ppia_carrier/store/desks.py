@@ -1,0 +1,153 @@
+"""What agents say of themselves: each one's latest report, its news, and the silence when there is neither.
+
+A report is the agent's own word, and its texts are whatever it chose. They are made printable here, once, and are still
+never more than text to whoever shows them.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import msgspec
+from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, or_, select, true
+
+from ppia.clock import timestamp
+from ppia.decisions.judgement import take_record
+from ppia.errors import printable
+from ppia.wire.messages import DeskReport, News
+from ppia_carrier import events as happenings
+from ppia_carrier.store import alarms, audit, devices, events, profiles, schema
+from ppia_carrier.store.devices import Device
+from ppia_carrier.store.schema import desks
+
+NEWS_PER_HOUR = 100
+SILENT_BATCH = 100
+# A device is in one of these. The order is that of the need for attention.
+CONDITIONS = ("trouble", "silent", "unprotected", "paused", "observing", "not-reporting", "protected", "revoked")
+
+_devices = schema.devices
+_JOINED = _devices.outerjoin(desks)
+
+
+class Desk(NamedTuple):
+    device: str
+    user: str
+    condition: str
+    heard_at: float
+    reported_at: float | None
+    report: DeskReport | None
+
+
+def as_text(report: DeskReport) -> DeskReport:
+    trouble = printable(report.trouble) if report.trouble else None
+    return msgspec.structs.replace(
+        report, host=printable(report.host), version=printable(report.version), trouble=trouble
+    )
+
+
+def _take_in(connection: Connection, device: Device, news: News, now: float) -> Device:
+    # Alarms have a share of their own, so that no flood of other news can use it up.
+    share = "alarms" if news.kind == "alarm" else "news"
+    tally, left_out = take_record(device.tally, share, NEWS_PER_HOUR, now)
+    device = device._replace(tally=tally, last_news=news.number)
+    if left_out is None:
+        return device
+    at, detail = min(news.time, now), news.detail and printable(news.detail)
+    row = audit.Report(news.kind, timestamp(at), news.seconds, news.decided_by, news.lock, detail, left_out)
+    audit.append(connection, now, row, device.user, device.id)
+    if news.kind == "alarm":
+        trail = alarms.record_news(connection, device, at, news.decided_by or "agent", news.lock or "unknown", now)
+        return device._replace(trail=trail)
+    happening = {
+        "paused": happenings.Paused(news.seconds, timestamp(at)),
+        "resumed": happenings.Resumed(timestamp(at)),
+        "trouble": happenings.Trouble(detail or "no details", timestamp(at)),
+    }[news.kind]
+    events.append(connection, now, happening, device.user, device.id)
+    return device
+
+
+def record(
+    connection: Connection, key_fingerprint: bytes, report: DeskReport | None, news: Sequence[News], now: float
+) -> None:
+    device = devices.find(connection, key_fingerprint, lock=True)
+    if report:
+        connection.execute(desks.delete().where(desks.c.device_id == device.id))
+        row = msgspec.structs.asdict(as_text(report))
+        connection.execute(desks.insert(), row | {"device_id": device.id, "reported_at": now})
+    for item in news:
+        if item.number > device.last_news:
+            device = _take_in(connection, device, item, now)
+    devices.save_contact(connection, device, now, last_news=device.last_news)
+
+
+def _newly_silent(since: float) -> Select[Any]:
+    quiet = (_devices.c.heard_at < since) & _devices.c.silent_at.is_(None) & _devices.c.revoked_at.is_(None)
+    return select(_devices.c.id, _devices.c.user_name, _devices.c.heard_at).where(quiet).limit(SILENT_BATCH)
+
+
+def any_newly_silent(connection: Connection, since: float) -> bool:
+    return connection.execute(_newly_silent(since)).first() is not None
+
+
+def tell_silent(connection: Connection, since: float, now: float) -> None:
+    """For one batch of the devices that have not been heard `since` then. Each is told once, until it is heard."""
+    for row in connection.execute(_newly_silent(since).with_for_update(skip_locked=True)).all():
+        devices.update(connection, row.id, silent_at=now)
+        events.append(connection, now, happenings.Silent(timestamp(row.heard_at)), row.user_name, row.id)
+
+
+def _condition(since: float) -> ColumnElement[str]:
+    return case(
+        (_devices.c.revoked_at.is_not(None), "revoked"),
+        (_devices.c.heard_at < since, "silent"),
+        (desks.c.reported_at.is_(None) | (desks.c.reported_at < since), "not-reporting"),
+        (desks.c.trouble.is_not(None), "trouble"),
+        (desks.c.watch.in_(["paused", "observing"]), desks.c.watch),
+        (desks.c.protected == true(), "protected"),
+        else_="unprotected",
+    )
+
+
+def _desk(row: Row[Any]) -> Desk:
+    report = DeskReport(*(getattr(row, name) for name in DeskReport.__struct_fields__)) if row.reported_at else None
+    return Desk(row.id, row.user_name, row.condition, row.heard_at, row.reported_at, report)
+
+
+def _words_match(words: str) -> list[ColumnElement[bool]]:
+    columns = _devices.c.user_name, _devices.c.id, desks.c.host, desks.c.version
+    return [or_(*(column.icontains(word, autoescape=True) for column in columns)) for word in words.split()]
+
+
+def find(
+    connection: Connection,
+    since: float,
+    *,
+    ids: Collection[str] | None = None,
+    conditions: Collection[str] = (),
+    words: str = "",
+    limit: int | None = None,
+    offset: int = 0,
+) -> list[Desk]:
+    """By user's name. A device that has not been heard `since` then is silent."""
+    condition = _condition(since)
+    query = select(_devices.c.id, _devices.c.user_name, _devices.c.heard_at, desks, condition.label("condition"))
+    query = query.select_from(_JOINED).where(*_words_match(words)).order_by(_devices.c.user_name, _devices.c.id)
+    if ids is not None:
+        query = query.where(_devices.c.id.in_(ids))
+    if conditions:
+        query = query.where(condition.in_(conditions))
+    return list(map(_desk, connection.execute(query.limit(limit).offset(offset))))
+
+
+def count(connection: Connection, since: float, words: str = "") -> dict[str, int]:
+    """How many devices are in each of the `CONDITIONS`."""
+    each = select(_condition(since).label("condition")).select_from(_JOINED).where(*_words_match(words)).subquery()
+    found = connection.execute(select(each.c.condition, func.count()).group_by(each.c.condition))
+    return dict.fromkeys(CONDITIONS, 0) | {row[0]: row[1] for row in found}
+
+
+def waiting_profiles(connection: Connection) -> dict[str, str]:
+    """The name of each profile that waits, by its device's id."""
+    query = select(_devices.c.id, schema.profiles.c.name).join(schema.profiles).order_by(_devices.c.user_name)
+    query = query.where(schema.profiles.c.number == profiles.WAITING, _devices.c.revoked_at.is_(None))
+    return {row.id: row.name for row in connection.execute(query)}

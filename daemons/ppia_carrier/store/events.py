@@ -1,0 +1,88 @@
+"""The list of events. Each is written in the transaction of what it tells, so neither exists without the other.
+
+An event's id is the time in milliseconds, or one more than the last id if that is larger. So a store that is restored
+from an old backup gives no id a second time, and a receiver that drops repeats drops no new event. Writers take turns
+at the last id until they commit, so events appear in the order of their ids, and a reader that asks for those after
+the last one that it saw misses none.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+import msgspec
+from sqlalchemy import Connection, Row, func, select, true
+
+from ppia.decisions.judgement import DAY
+from ppia_carrier.events import Event, Happening
+from ppia_carrier.store import settings
+from ppia_carrier.store.schema import deliveries, desks, events
+from ppia_carrier.store.schema import settings as settings_table
+
+# Of one type and one device, this many are sent to receivers. The rest are only listed.
+SENT_PER_HOUR = 5
+SENT_PER_DAY = 20  # Alarms have no daily limit, or a bad morning would hide a takeover at night.
+PRUNE_BATCH = 5000
+
+
+def last_id(connection: Connection) -> int:
+    return connection.scalar(select(func.max(events.c.id))) or 0
+
+
+def _next_id(connection: Connection, now: float) -> int:
+    this_row = settings_table.c.name == settings.LAST_EVENT
+    last = connection.execute(select(settings_table.c.value).where(this_row).with_for_update()).scalar_one()
+    new = max(int(last) + 1, last_id(connection) + 1, int(now * 1000))
+    connection.execute(settings_table.update().where(this_row), {"value": str(new)})
+    return new
+
+
+def _has_room(connection: Connection, kind: str, device: str, now: float) -> bool:
+    sent = select(events.c.at).where(
+        events.c.device_id == device,
+        events.c.type == kind,
+        events.c.sent == true(),
+        events.c.at.between(now - DAY, now),
+    )
+    times = connection.scalars(sent).all()
+    return sum(at > now - 3600 for at in times) < SENT_PER_HOUR and (kind == "alarm" or len(times) < SENT_PER_DAY)
+
+
+def append(connection: Connection, now: float, happening: Happening, user: str | None, device: str | None) -> Event:
+    """Call this after taking every other row lock of the transaction, as it takes one that all writers want."""
+    details: dict[str, Any] = msgspec.to_builtins(happening)
+    kind = details.pop("type")
+    if device and (host := connection.scalar(select(desks.c.host).where(desks.c.device_id == device))):
+        details["host"] = host
+    # The command that makes a test event sends it by itself, to show the operator each receiver's answer.
+    sent = _has_room(connection, kind, device, now) if device else kind != "test"
+    event = Event(_next_id(connection, now), now, kind, user, device, details)
+    row = {"id": event.id, "at": now, "type": kind, "user_name": user, "device_id": device, "details": details}
+    connection.execute(events.insert(), row | {"sent": sent})
+    return event
+
+
+def from_row(row: Row[Any]) -> Event:
+    return Event(row.id, row.at, row.type, row.user_name, row.device_id, row.details)
+
+
+def after(connection: Connection, event_id: int, types: Collection[str], limit: int) -> list[Event]:
+    """Oldest first. No `types` means all."""
+    query = select(events).where(events.c.id > event_id).order_by(events.c.id).limit(limit)
+    return list(map(from_row, connection.execute(query.where(events.c.type.in_(types)) if types else query)))
+
+
+def newest(
+    connection: Connection, limit: int, *, device: str | None = None, kind: str | None = None, before: int | None = None
+) -> list[Event]:
+    query = select(events).order_by(events.c.id.desc()).limit(limit)
+    if device:
+        query = query.where(events.c.device_id == device)
+    if kind:
+        query = query.where(events.c.type == kind)
+    return list(map(from_row, connection.execute(query.where(events.c.id < before) if before else query)))
+
+
+def prune(connection: Connection, before: float) -> int:
+    """Delete one batch. What a receiver still has to be sent stays."""
+    old = select(events.c.id).where(events.c.at < before, events.c.id.not_in(select(deliveries.c.event_id)))
+    return connection.execute(events.delete().where(events.c.id.in_(old.limit(PRUNE_BATCH)))).rowcount

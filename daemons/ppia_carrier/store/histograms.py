@@ -1,0 +1,46 @@
+"""Passed watch checks as one histogram for each device and day, which says how often but not when.
+
+Days are counted from 1970 in UTC. Whoever adds to a histogram holds the lock on the device's row.
+"""
+
+from collections.abc import Mapping
+
+from sqlalchemy import Connection, bindparam, select
+
+from ppia.decisions.judgement import DAY
+from ppia_carrier.store.schema import histograms
+
+Counts = dict[str, dict[str, int]]  # for each feature, how often each score came. JSON's keys are texts
+
+_THIS = (histograms.c.device_id == bindparam("device")) & (histograms.c.day == bindparam("today"))
+_READ = select(histograms.c.counts).where(_THIS)
+_UPDATE = histograms.update().where(_THIS)
+
+
+def day_of(at: float) -> int:
+    return int(at // DAY)
+
+
+def add(connection: Connection, device_id: str, scores: Mapping[str, int], now: float) -> None:
+    this = {"device": device_id, "today": day_of(now)}
+    earlier = connection.scalar(_READ, this)
+    counts: Counts = earlier or {}
+    for name, score in scores.items():
+        of_feature = counts.setdefault(name, {})
+        of_feature[str(score)] = of_feature.get(str(score), 0) + 1
+    # In the order of first arrival, the keys would tell something of the order of the day's checks.
+    counts = {name: dict(sorted(each.items())) for name, each in counts.items()}
+    if earlier is None:
+        connection.execute(histograms.insert(), {"device_id": device_id, "day": day_of(now), "counts": counts})
+    else:
+        connection.execute(_UPDATE, this | {"counts": counts})
+
+
+def of_device(connection: Connection, device_id: str, since: float) -> dict[int, Counts]:
+    """By day. The day that `since` falls in counts whole."""
+    query = select(histograms.c.day, histograms.c.counts).where(histograms.c.device_id == device_id)
+    return {row.day: row.counts for row in connection.execute(query.where(histograms.c.day >= day_of(since)))}
+
+
+def prune(connection: Connection, before: float) -> None:
+    connection.execute(histograms.delete().where(histograms.c.day < day_of(before)))

@@ -1,0 +1,60 @@
+"""The console's one-time links, and the sessions that they turn into. Both are stored as hashes, and in no backup."""
+
+import hashlib
+import secrets
+
+from sqlalchemy import ColumnElement, Connection
+
+from ppia_carrier.store import audit
+from ppia_carrier.store.schema import sign_ins
+
+LINK_SECONDS = 10 * 60
+SESSION_SECONDS = 8 * 3600
+_LIFETIMES = {"link": LINK_SECONDS, "session": SESSION_SECONDS}
+
+
+def _hash(token: str) -> bytes:
+    return hashlib.sha256(token.encode(errors="replace")).digest()
+
+
+def _create(connection: Connection, kind: str, operator: str, now: float) -> str:
+    token = secrets.token_urlsafe(32)
+    row = {"token_hash": _hash(token), "kind": kind, "operator": operator, "expires_at": now + _LIFETIMES[kind]}
+    connection.execute(sign_ins.insert(), row)
+    return token
+
+
+def _is_live(kind: str, token: str, now: float) -> ColumnElement[bool]:
+    # The upper bound is for one that was made while a clock ran ahead.
+    in_time = sign_ins.c.expires_at.between(now, now + _LIFETIMES[kind] + 60)
+    return (sign_ins.c.token_hash == _hash(token)) & (sign_ins.c.kind == kind) & in_time
+
+
+def create_link(connection: Connection, operator: str, now: float) -> str:
+    return _create(connection, "link", operator, now)
+
+
+def spend_link(connection: Connection, token: str, now: float) -> str | None:
+    """Returns the new session's token. If two browsers race, only one of them deletes the row."""
+    operator = connection.scalar(sign_ins.delete().where(_is_live("link", token, now)).returning(sign_ins.c.operator))
+    if operator is None:
+        return None
+    audit.append(audit.signed(connection, operator, "console"), now, audit.SignIn())
+    return _create(connection, "session", operator, now)
+
+
+def operator_of(connection: Connection, token: str, now: float) -> str | None:
+    row = connection.execute(sign_ins.select().where(_is_live("session", token, now))).first()
+    return row.operator if row else None
+
+
+def end(connection: Connection, token: str) -> None:
+    connection.execute(sign_ins.delete().where(sign_ins.c.token_hash == _hash(token)))
+
+
+def end_all(connection: Connection) -> int:
+    return connection.execute(sign_ins.delete()).rowcount
+
+
+def prune(connection: Connection, now: float) -> None:
+    connection.execute(sign_ins.delete().where(sign_ins.c.expires_at < now))
