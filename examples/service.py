@@ -4,6 +4,9 @@ python examples/service.py --carrier https://localhost:7444 --ca ca.pem
 
 It listens on loopback only. The shop and its accounts are invented, and it "sends" a code by printing it. `SignIn` is
 the part to learn from, with page/page.js on the browser's side. client.py signs in from a terminal instead.
+
+With --webhook-secret it also takes the carrier's events at /events, and signs a person out everywhere on an alarm or a
+revocation. That needs `pip install standardwebhooks`.
 """
 
 import argparse
@@ -68,6 +71,7 @@ class SignIn:
         self.steps: dict[str, Step] = {}
         self.sessions: dict[str, dict[str, str]] = {}  # by cookie: who is signed in, and by what
         self.addresses = dict.fromkeys(PASSWORDS, FIRST_ADDRESS)
+        self.events_seen: set[int] = set()
 
     def ask_for(
         self, path: str, user: str, code: str = "", cookie: str = "", new_address: str | None = None
@@ -105,6 +109,17 @@ class SignIn:
             raise Refused("you are signed out; sign in again")
         return self.sessions[cookie]["signed_in"]
 
+    def hear(self, event: dict[str, Any]) -> None:
+        """A locked screen does not end a stranger's session here, as he may have copied its cookie.
+
+        An event can come twice, and the second must not sign out an owner who has come back meanwhile.
+        """
+        user, event_id = event["data"]["user"], event["data"]["id"]
+        if event["type"] in ("alarm", "revoked") and event_id not in self.events_seen:
+            self.events_seen.add(event_id)
+            self.sessions = {cookie: each for cookie, each in self.sessions.items() if each["signed_in"] != user}
+            self.steps = {ticket: step for ticket, step in self.steps.items() if step.user != user}
+
     def answer(self, path: str, form: Any, cookie: str = "") -> dict[str, str]:
         match path, form:
             case "/password", {"user": str(user), "password": str(password)}:
@@ -136,6 +151,7 @@ class SignIn:
 class Handler(BaseHTTPRequestHandler):
     sign_in: SignIn
     agent_ports: list[int]
+    webhook: Any = None  # a standardwebhooks.Webhook
     one_at_a_time = threading.Lock()  # stands in for your database's transactions
     timeout = 10
 
@@ -170,10 +186,23 @@ class Handler(BaseHTTPRequestHandler):
         body = file.read_bytes().replace(b"$AGENT_PORTS", json.dumps(self.agent_ports).encode())
         self.reply(HTTPStatus.OK, body, content_type, "" if self.cookie() or path != "/" else secrets.token_hex(16))
 
+    def take_event(self, body: bytes) -> None:
+        try:
+            event = self.webhook.verify(body, dict(self.headers))
+        except Exception:  # The library lets a malformed header raise other errors than its own.
+            self.reply(HTTPStatus.UNAUTHORIZED, b"That is not signed with our secret\n", "text/plain")
+            return
+        with self.one_at_a_time:
+            self.sign_in.hear(event)
+        self.reply(HTTPStatus.OK, b"", "text/plain")
+
     def do_POST(self) -> None:
         status, new_cookie = HTTPStatus.OK, ""
         try:
             length = min(max(int(self.headers.get("Content-Length", 0)), 0), MAX_BODY_BYTES)
+            if self.path == "/events" and self.webhook:
+                self.take_event(self.rfile.read(length))
+                return
             form = json.loads(self.rfile.read(length))
             with self.one_at_a_time:
                 answer = self.sign_in.answer(self.path, form, self.cookie())
@@ -198,7 +227,14 @@ def main() -> None:
     parser.add_argument("--tls", nargs=2, metavar=("CERTIFICATE", "KEY"), help="serve HTTPS with these PEM files")
     parser.add_argument("--origin", help="the site's address in a browser, if it is not 127.0.0.1 and the port")
     parser.add_argument("--agent-port", type=int, action="append", help="default 7445; give one for each person")
+    parser.add_argument("--webhook-secret", type=Path, metavar="FILE", help="a copy of [[notify]]'s secret_file")
     options = parser.parse_args()
+    if options.webhook_secret:
+        try:
+            from standardwebhooks import Webhook
+        except ImportError:
+            parser.error("--webhook-secret needs a library: pip install standardwebhooks")
+        Handler.webhook = Webhook(options.webhook_secret.read_text().strip())
     carrier = CarrierApi(options.carrier, options.ca)
     with ThreadingHTTPServer(("127.0.0.1", options.port), Handler) as server:
         if options.tls:

@@ -1,15 +1,20 @@
 """examples/service.py and its client, with both real daemons."""
 
+import json
 import subprocess
 import sys
 from pathlib import Path
 
+import httpx
 import pytest
+import trio
 
 from examples.client import post
 from examples.service import PASSWORDS
 from ppia.lab.trial.sandbox import UNLIMITED, Sandbox
-from tests.support import OWNER, SITES_POLICY, STRANGER, operate, start_carrier
+from tests.devices import Device
+from tests.events.support import SECRET, WATCH, notify
+from tests.support import OWNER, PROFILE, SITES_POLICY, STRANGER, eventually, operate, sites, start_carrier
 from tests.verdicts.support import api_url, behave_as, ca_path, watching_agent
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -57,6 +62,8 @@ def running_site():
     with Sandbox() as sandbox:
         carrier = start_carrier(sandbox, SITES_POLICY, UNLIMITED)
         options = "--carrier", api_url(carrier), "--ca", ca_path(carrier), "--port", "0"
+        (secret := sandbox.folder / "shop.secret").write_text(SECRET)
+        options += "--webhook-secret", secret
         with subprocess.Popen([sys.executable, EXAMPLES / "service.py", *options], **PIPES) as process:
             try:
                 yield Site(process, carrier, watching_agent(sandbox, carrier, "alice"))
@@ -109,6 +116,32 @@ def test_a_revoked_device_is_refused(site, sandbox, monkeypatch):
     operate(site.carrier, "revoke", site.agent.device)
     status, shown = site.run_client(wrong)
     assert (status, "revoked" in shown, "One-time code" in shown) == (1, True, True)
+
+
+def test_an_alarm_ends_that_persons_sessions_and_a_forged_one_does_not(site):
+    def signed_in(user):
+        browser = httpx.Client(base_url=site.url, trust_env=False)
+        ticket = browser.post("/password", json={"user": user, "password": PASSWORDS[user]}).json()["ticket"]
+        ticket = browser.post("/verdict", json={"ticket": ticket, "verdict": ""}).json()["ticket"]
+        browser.post("/code", json={"ticket": ticket, "code": site.sent_code()[0]})
+        return lambda: browser.post("/account", json={}).json().get("signed_in")
+
+    async def take_over():
+        await (await Device.enrol(site.carrier, sites(PROFILE), user="bob")).authenticate(sites(STRANGER), WATCH)
+
+    alice, bob = signed_in("alice"), signed_in("bob")
+    forged = json.dumps({"type": "alarm", "data": {"id": 1, "user": "alice"}})
+    assert httpx.post(f"{site.url}/events", content=forged, trust_env=False).status_code == 401
+    assert (alice(), bob()) == ("alice", "bob")
+    notify(site.carrier, {"url": f"{site.url}/events"})
+    try:
+        site.carrier.reload()
+        trio.run(take_over)
+        eventually(lambda: bob() is None)
+        assert alice() == "alice"
+    finally:
+        notify(site.carrier)
+        site.carrier.reload()
 
 
 def test_a_stopped_carrier_lets_nobody_skip_the_second_factor(site):

@@ -36,7 +36,7 @@ MAX_FORM_BYTES = 2**16
 _REQUEST_SECONDS = 30
 _MOST_NOTICES = 100
 _FILES = {"/console.css": "text/css", "/icon.svg": "image/svg+xml"}
-_SIGN_IN = "On the carrier's machine, run ppia-carrier console, and open the link that it prints."
+_SIGN_IN = "On the carrier's machine, run “ppia-carrier console”, and open the link that it prints."
 
 Notices = list[tuple[str, str]]  # each a tone and a sentence
 Answer = Callable[[Request, dict[str, str]], Response]

@@ -74,10 +74,10 @@ def send_test(site: Site) -> tuple[Event, dict[str, str | None]]:
 def why_unfinished(invitation: Unfinished, now: float, silent_seconds: float) -> str:
     report = invitation.report
     if report is None:
-        return "It was never used." if invitation.state == "expired" else "No device has begun with it."
+        return "The invitation expired unused." if invitation.state == "expired" else "No device has reported yet."
     learnt = f"{report.learning or 0}% learnt"
     if invitation.state == "expired":
-        return f"It expired with {learnt}."
+        return f"The invitation expired with {learnt}."
     if report.trouble:
         return f"{learnt}, and the agent reports: {report.trouble}"
     if invitation.state == "learning":

@@ -40,11 +40,16 @@ def listed_names(text: str, source: str) -> list[str]:
     """
     lines = ["\n" if line.lstrip().startswith("#") else line for line in text.splitlines(keepends=True)]
     try:
-        rows = read_table(lines, source, lambda cells: _column_of_names(cells) is not None, "names").rows
+        _, rows, titles = read_table(lines, source, lambda cells: _column_of_names(cells) is not None, "names")
     except BadInput:
         found = [(number, _alone(line, f"{source}, line {number}")) for number, line in enumerate(lines, 1)]
     else:
         column = _column_of_names((header := next(rows)).cells) or 0
+        if titles and len(header.cells) == 1:
+            raise BadInput(
+                f"{source}, line {header.line}: '{header.cells[0]}' may be a name, or a heading under a title; "
+                "begin the list with a line 'user', and no title"
+            )
         found = []
         for row in rows:
             where = f"{source}, line {row.line}"

@@ -1,0 +1,11 @@
+import pytest
+
+from tests.events.support import Receiver
+from tests.postgres import postgres  # noqa: F401
+from tests.store.conftest import clerk, database, store  # noqa: F401
+
+
+@pytest.fixture
+def receiver():
+    with Receiver() as receiver:
+        yield receiver
