@@ -9,14 +9,14 @@ import pytest
 from ppia.errors import BadInput
 from ppia.lab.rhythm.invented import Typist
 from ppia.lab.rhythm.keystrokes import blocks_of
-from ppia.rhythm.blocks import STATISTICS
+from ppia.rhythm.blocks import FLUENT_PAIRS, STATISTICS
 from ppia.rhythm.model import MAX_MODEL_BYTES, SHIPPED_MODEL, deviations, load_model
 
 MODEL, FILE = load_model(SHIPPED_MODEL), json.loads(SHIPPED_MODEL.read_bytes())
 
 
-def test_the_shipped_model_credits_both_data_sets():
-    assert "Belman" in MODEL.credit and "Villani" in MODEL.credit
+def test_the_shipped_model_credits_every_data_set():
+    assert all(author in MODEL.credit for author in ("Tian", "CC BY 4.0", "Belman", "Villani", "Adams", "Giancardo"))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -52,3 +52,11 @@ def test_a_damaged_or_foreign_model_is_refused(tmp_path, change, cause):
     (tmp_path / "model.json").write_text(json.dumps(FILE | change))
     with pytest.raises(BadInput, match=cause):
         load_model(tmp_path / "model.json")
+
+
+@pytest.mark.parametrize(("fluent_pairs", "leans"), [(59, False), (50, False), (45, True), (0, True)])
+def test_only_a_halting_block_leans_on_the_one_before(fluent_pairs, leans):
+    [before], [last] = (blocks_of(Typist(seed).keys(100)) for seed in (1, 2))
+    last.counts[FLUENT_PAIRS] = fluent_pairs
+    assert (MODEL.latest([before, last]) != MODEL.profile([last])) == leans
+    assert MODEL.latest([last, before, last]) == MODEL.latest([before, last])
