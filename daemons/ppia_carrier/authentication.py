@@ -143,7 +143,7 @@ async def authenticate(
     started, limits = trio.current_time(), carrier.config.limits
     loaded = await carrier.loaded_shape(device.policy_id)
     attempt, policy = _attempt(first, device, loaded), device.policy(loaded.shape)
-    attempt = attempt._replace(only_counted=carrier.config.counts_passed_checks)
+    attempt = attempt._replace(only_counted=carrier.config.counts_passed_checks, sends_news=channel.version >= 2)
     if attempt.begin.stands_alone if policy.rule.doubt else attempt.begin.adds_up:
         raise Unavailable("the watch is now judged in another way; ask for the provisions again", "terms-changed")
     stored = stored if channel.version >= 2 else stored[:1]

@@ -107,9 +107,8 @@ class _Fleet:
     def alarm(self, key: bytes, lock: str, whose: str | None, now: float) -> None:
         device = self.device(key)
         self.attempt(device, WATCH_AUDIENCE, self.score(-0.1 if whose == "owner" else -0.2), False, now)
-        devices.save_contact(
-            self.connection, device._replace(trail=alarms.record_refusal(self.connection, device, now)), now
-        )
+        trail = alarms.record_refusal(self.connection, device, now, wait=True)
+        devices.save_contact(self.connection, device._replace(trail=trail), now)
         self.report(key, None, {"kind": "alarm", "decided_by": "carrier", "lock": lock}, now + 2)
         if whose:
             alarms.mark(self.connection, alarms.of_device(self.connection, device.id)[0], whose)

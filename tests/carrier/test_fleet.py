@@ -136,6 +136,7 @@ async def test_both_ways_of_keeping_checks_give_the_same_scores_and_leave_a_stra
         story = [OWNER, PROFILE, STRANGER, STRANGER, PROFILE]  # The stranger's first check passes, and leaves doubt.
         answers = [type(await device.authenticate(sites(each), ADDS_UP)) for each in story]
         assert answers == [m.Accept] * 3 + [m.Reject, m.Accept]
+        await ask_standing(device.credentials, news=[news(1)])
         [alarm] = (row for row in operate(carrier, "events", "--type", "alarm") if row["device"] == device.id)
         found[keeping] = [len(device.attempts())]
         for whose in ("owner", "stranger"):
@@ -215,6 +216,7 @@ async def test_histograms_events_and_alarms_go_with_their_retention(sandbox):
     device = await Device.enrol(carrier, sites(PROFILE))
     for sample in (OWNER, STRANGER):
         await device.authenticate(sites(sample), WATCH)
+    await ask_standing(device.credentials, news=[news(1)])
     carrier.stop()
     old = time.time() - 41 * DAY
     with transaction(carrier) as connection:

@@ -119,6 +119,7 @@ async def test_each_form_does_what_its_command_does_in_the_operators_name(carrie
     here = f"/devices/{device.id}"
     for _ in range(2):
         await device.authenticate(sites(STRANGER), WATCH)
+    await ask_standing(device.credentials, news=[news(1)])
     assert "locked out for another" in browser.get(here).text
     browser.submit(f"{here}/unlock")
     assert isinstance(await device.authenticate(sites(OWNER), WATCH), m.Accept)
@@ -146,7 +147,7 @@ async def test_each_form_does_what_its_command_does_in_the_operators_name(carrie
     ]
     assert done == ["invite", "unlock", "mark", "thresholds", "profile", "revoke"]
     told = [row["type"] for row in operate(carrier, "events") if row["user"] == "zoe"]
-    assert told == ["enrolled", "alarm", "lockout", "profile-added", "revoked"]
+    assert told == ["enrolled", "lockout", "alarm", "profile-added", "revoked"]
 
 
 async def test_names_that_people_and_devices_chose_stay_text(carrier, browser):

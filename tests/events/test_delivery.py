@@ -103,17 +103,20 @@ async def test_the_serving_carrier_tells_of_a_silence_and_an_expiry_by_itself(sa
     receiver.wait_for("heard")
 
 
-def test_a_failing_receiver_shows_in_the_metrics_and_gets_its_events_later(sandbox, receiver):
+async def test_a_failing_receiver_shows_in_the_metrics_and_gets_its_events_later(sandbox, receiver):
     receiver.status_for = lambda body: 307
-    carrier = started(sandbox, {"url": receiver.url})
+    carrier = started(sandbox, {"url": receiver.url, "events": ["revoked", "alarm"]})
+    # This device never says what it did. Its alarm takes ten seconds, which pass while the rest is tested.
+    await (await Device.enrol(carrier, sites(PROFILE))).authenticate(sites(STRANGER), WATCH)
     revoke_somebody(carrier)
-    eventually(lambda: receiver.requests and metrics(carrier)["ppia_events_undelivered", NAME] == 1)
+    eventually(lambda: receiver.requests and metrics(carrier)["ppia_events_undelivered", NAME] >= 1)
     with pytest.raises(Unavailable, match=f"did not reach {NAME}"):
         operate(carrier, "test-event")
     receiver.status_for = lambda body: 200
     assert receiver.wait_for("revoked")["data"]["id"] == receiver.ids()[0]
     eventually(lambda: metrics(carrier)["ppia_events_undelivered", NAME] == 0)
     assert operate(carrier, "test-event")[0]["delivered"] and receiver.webhooks("test")
+    assert eventually(lambda: receiver.webhooks("alarm"), 40)[0]["data"]["lock"] == "unknown"
     assert {each.path for each in receiver.requests} == {"/hook-password"}
     served = get(carrier.settings["monitor"], "/metrics")[1]
     assert "HTTP status 307" in carrier.log and "hook-password" not in carrier.log + served

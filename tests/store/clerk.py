@@ -92,15 +92,17 @@ class Clerk:
         self.write(devices.enrol, token or self.invite(), new, previous and previous.key_fingerprint, time.time())
         return self.write(devices.find, new.key_fingerprint)
 
-    def decide_in(self, connection, device, scores, audience="shop"):
-        attempt = Attempt(device.key_fingerprint, POLICY.shape, m.Begin(audience, "nonce"), Purpose.of(audience))
+    def decide_in(self, connection, device, scores, audience="shop", **more):
+        attempt = Attempt(
+            device.key_fingerprint, POLICY.shape, m.Begin(audience, "nonce"), Purpose.of(audience), **more
+        )
         scores = scores if isinstance(scores, Exception) else [scores]
         return decide(
             connection, self._config.lockout, partial(issue_verdict, self._config, self._signer), attempt, scores
         )
 
-    def decide(self, device, scores, audience="shop"):
-        return self.write(self.decide_in, device, scores, audience)
+    def decide(self, device, scores, audience="shop", **more):
+        return self.write(self.decide_in, device, scores, audience, **more)
 
     def redeem(self, token, audience="shop", later=0):
         return self.write(verdicts.redeem, token, audience, time.time() + later)

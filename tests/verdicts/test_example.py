@@ -11,9 +11,10 @@ import trio
 
 from examples.client import post
 from examples.service import PASSWORDS
+from ppia.device.authentication import ask_standing
 from ppia.lab.trial.sandbox import UNLIMITED, Sandbox
 from tests.devices import Device
-from tests.events.support import SECRET, WATCH, notify
+from tests.events.support import SECRET, news, notify
 from tests.support import OWNER, PROFILE, SITES_POLICY, STRANGER, eventually, operate, sites, start_carrier
 from tests.verdicts.support import api_url, behave_as, ca_path, watching_agent
 
@@ -127,7 +128,7 @@ def test_an_alarm_ends_that_persons_sessions_and_a_forged_one_does_not(site):
         return lambda: browser.post("/account", json={}).json().get("signed_in")
 
     async def take_over():
-        await (await Device.enrol(site.carrier, sites(PROFILE), user="bob")).authenticate(sites(STRANGER), WATCH)
+        await ask_standing((await Device.enrol(site.carrier, sites(PROFILE), user="bob")).credentials, news=[news(1)])
 
     alice, bob = signed_in("alice"), signed_in("bob")
     forged = json.dumps({"type": "alarm", "data": {"id": 1, "user": "alice"}})

@@ -16,7 +16,7 @@ from ppia_carrier.events import Alarm, DecidedBy, LockOutcome
 from ppia_carrier.incidents import Incident, Trail
 from ppia_carrier.store import events
 from ppia_carrier.store.devices import Device
-from ppia_carrier.store.schema import alarms, desks, devices
+from ppia_carrier.store.schema import alarms, devices
 
 _UNMARKED = alarms.c.event_id.is_not(None) & alarms.c.mark.is_(None)
 
@@ -62,13 +62,12 @@ def _save(connection: Connection, device: Device, earlier: Stored | None, incide
     return alarm
 
 
-def record_refusal(connection: Connection, device: Device, now: float) -> Trail:
-    """For a refused watch check. Returns the device's new trail."""
+def record_refusal(connection: Connection, device: Device, now: float, *, wait: bool) -> Trail:
+    """For a refused watch check. A new alarm may `wait` for the agent's word. Returns the device's new trail."""
     current = _first(connection, alarms.c.id == device.trail.incident) if device.trail.incident else None
     incident, is_new = incidents.after_refusal(current.incident if current else None, device.trail, now)
     alarm = _save(connection, device, None if is_new else current, incident, now)
-    # An agent that has never reported will not say what it did either, so there is nothing to wait for.
-    if is_new and not connection.scalar(select(desks.c.device_id).where(desks.c.device_id == device.id)):
+    if is_new and not wait:
         _tell(connection, alarm, now)
     return Trail(alarm.id)
 

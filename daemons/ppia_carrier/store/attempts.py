@@ -33,6 +33,7 @@ class Attempt(NamedTuple):
     begin: m.Begin
     purpose: Purpose
     only_counted: bool = False  # If this is a watch check and passes, it goes into a histogram and gets no audit row.
+    sends_news: bool = False  # whether the agent can be expected to say what it does about a refusal
 
 
 class Decision(NamedTuple):
@@ -44,7 +45,7 @@ class Decision(NamedTuple):
 def _follow_incident(connection: Connection, attempt: Attempt, device: Device, judged: Judgement, now: float) -> Device:
     """For a watch check. Returns the device with its new trail."""
     if judged.outcome in (Outcome.REJECT, Outcome.REFUSED):
-        return device._replace(trail=alarms.record_refusal(connection, device, now))
+        return device._replace(trail=alarms.record_refusal(connection, device, now, wait=attempt.sends_news))
     if judged.outcome is Outcome.ACCEPT and isinstance(passed := judged.events[0], Attempted):
         check = now, passed.scores if attempt.only_counted else None
         return device._replace(trail=incidents.after_pass(device.trail, check, left_doubt=bool(passed.doubt)))

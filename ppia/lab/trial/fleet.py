@@ -12,11 +12,11 @@ from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import islice
 from typing import Any, NamedTuple
 
 from ppia.errors import Unavailable
 from ppia.lab.rhythm import invented
-from ppia.lab.rhythm.keystrokes import events
 from ppia.lab.trial.daemon import failure, python_module
 from ppia.lab.trial.replay import Desktop
 from ppia.lab.trial.sandbox import Sandbox, TrialCarrier
@@ -76,10 +76,10 @@ def _start_carrier(sandbox: Sandbox, webhook: str) -> TrialCarrier:
 
 
 def _type(desktop: Desktop, typist: invented.Typist, blocks: int) -> None:
-    """Returns when the watch has made some checks of it, or has locked."""
-    enough = desktop.agent.client.status()["watch"]["checks"] + blocks // 2
-    desktop.reader.play(events(typist.keys(blocks * BLOCK_KEYS)))
-    desktop.wait_for("the watch", lambda status: desktop.locks or status["watch"]["checks"] >= enough)
+    """Until the watch locks, or has checked this many blocks."""
+    for _ in islice(desktop.type_by_checks(typist.keys(2 * (blocks + 1) * BLOCK_KEYS)), blocks):
+        if desktop.locks:
+            break
 
 
 def show_fleet() -> Generator[Step, None, None]:
@@ -94,9 +94,7 @@ def show_fleet() -> Generator[Step, None, None]:
         desktop.enrol(carrier.invite(LIVE_USER)[0], owner.keys(2 * desktop.model.enough_blocks * BLOCK_KEYS))
         _type(desktop, owner, 12)
         yield Step("She works for a while, and leaves. An invented stranger types on...")
-        for _ in range(10):
-            if not desktop.locks:
-                _type(desktop, stranger, 4)
+        _type(desktop, stranger, 20)
         try:
             body = bodies.get(timeout=_PATIENCE_SECONDS)
         except queue.Empty:
