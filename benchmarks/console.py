@@ -94,12 +94,15 @@ def measure(card, arguments, sandbox):
         "events": "/events",
         "events of a type that has none": "/events?type=test",
     }
+    card.note("the carrier's memory, with nobody signed in", usage_of(carrier.pid).megabytes, "MB")
+    started = time.perf_counter()
     with sign_in(carrier) as browser:
+        card.note("the sign-in, which starts the console's process", 1000 * (time.perf_counter() - started), "ms")
         for name, path in paths.items():
             times = [1000 * seconds_for(browser, path) for _ in range(9)]
             card.note(f"{name}: median", statistics.median(times), "ms")
             card.check(f"{name}: slowest", max(times), "under", 300, "ms")
-    card.note("the carrier's memory", usage_of(carrier.pid).megabytes, "MB")
+    card.note("the carrier's memory, with the console's", usage_of(carrier.pid).megabytes, "MB")
     context = multiprocessing.get_context("fork")
     reader = context.Process(target=browse, args=(carrier, list(paths.values()), wanted := context.Event()))
     reader.start()

@@ -20,6 +20,7 @@ from ppia.service.lifecycle import release_free_memory
 from ppia.service.logs import log
 from ppia.suites import suites_for
 from ppia.suites.interface import Cost, Suite
+from ppia.tasks import Bell
 from ppia.wire.budget import total_cost
 from ppia.workers.compute import PooledCompute
 from ppia.workers.pool import WorkerPool
@@ -127,6 +128,7 @@ class Carrier:
         self.signal_key = partial(signal_key, database, keys)
         self.courier = Courier(database, self.signal_key, self.metrics.registry)
         self.rounds = Rounds(database, self.metrics.registry)
+        self.reconfigured = Bell()
         self._pool = pool
         self._shapes: dict[str, LoadedShape] = {}
         self._warned = False
@@ -175,6 +177,7 @@ class Carrier:
         self._shapes[policy_id] = self.offered
         self.courier.use(senders)
         self.rounds.wake()
+        self.reconfigured.ring()
         for warning in threshold_warnings(policy):
             log.warning("%s: %s", config.policy, warning)
         if policy.shape.suite == "paillier" and not self._warned:

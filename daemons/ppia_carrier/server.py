@@ -23,6 +23,7 @@ from ppia_carrier.authority import server_stream
 from ppia_carrier.carrier import Carrier
 from ppia_carrier.config import Config
 from ppia_carrier.connections import serve_device
+from ppia_carrier.console.keeper import keep_console
 from ppia_carrier.keys import Keys
 from ppia_carrier.store.database import Database
 from ppia_carrier.store.transfer import serving_lock
@@ -78,14 +79,9 @@ async def _open_ports(
     return listeners
 
 
-async def _open_console(carrier: Carrier, manager: ServiceManager) -> list[Callable[[], Awaitable[None]]]:
-    """Returns the task that serves it, if it is on."""
-    if carrier.config.console is None:
-        return []
-    from ppia_carrier.console.server import console_task  # A carrier without a console does not pay for its framework.
-
+async def _open_console(config: Config, manager: ServiceManager) -> list[trio.SocketListener]:
     passed = [each for name, each in manager.sockets if name == "console"]
-    return [console_task(carrier, await _listen("console", carrier.config.console, passed))]
+    return await _listen("console", config.console, passed) if config.console else []
 
 
 async def run_carrier(config: Config) -> None:
@@ -101,7 +97,7 @@ async def run_carrier(config: Config) -> None:
                 carrier = Carrier(config, keys, database, pool)
                 loaded = await carrier.prepare()
                 listeners = await _open_ports(carrier, manager, api_lobby, monitor_lobby)
-                background = await _open_console(carrier, manager)
+                console = partial(keep_console, carrier, await _open_console(config, manager))
                 await carrier.start(loaded)
                 gc.freeze()  # full collections would otherwise walk every imported module, and stall the loop
 
@@ -110,5 +106,11 @@ async def run_carrier(config: Config) -> None:
                         lobby.hurry(_LAST_CALL_SECONDS)
 
                 watch_lag = partial(watch_loop_lag, carrier.metrics.loop_lag.observe)
-                background += [carrier.keep_tidy, carrier.keep_watch, carrier.courier.run, watch_lag]
+                background: list[Callable[[], Awaitable[None]]] = [
+                    carrier.keep_tidy,
+                    carrier.keep_watch,
+                    carrier.courier.run,
+                    console,
+                    watch_lag,
+                ]
                 await serve(manager, signals, listeners, background, carrier.reload, drain)

@@ -2,10 +2,12 @@
 
 import html
 import re
+import signal
 import socket
 import subprocess
 import sys
 
+import psutil
 import pytest
 from msgspec.structs import replace
 from sqlalchemy import text
@@ -24,7 +26,19 @@ from tests.console.support import Browser, link, sign_in
 from tests.devices import Device, Inline
 from tests.events.support import WATCH, WATCHED_POLICY, news
 from tests.store.clerk import DESK, RECORD
-from tests.support import OWNER, PROFILE, STRANGER, invite, operate, prepare_carrier, sites, transaction
+from tests.support import (
+    OWNER,
+    PROFILE,
+    STRANGER,
+    eventually,
+    invite,
+    operate,
+    prepare_carrier,
+    sites,
+    start_carrier,
+    store_of,
+    transaction,
+)
 
 
 def paths(views, device="d-0123456789abcdef"):
@@ -207,6 +221,30 @@ def test_every_page_of_an_invented_fleet_works_on_postgresql(sandbox, postgres):
             assert {browser.get(path).status_code for path in paths(pages.PAGES, row["device"])} == {200}
 
 
-def test_a_carrier_without_a_console_or_a_receiver_loads_neither_framework():
+def test_the_consoles_process_starts_when_asked_follows_a_reload_and_ends_with_the_carrier(sandbox):
+    def consoles():
+        return [each for each in psutil.Process(carrier.pid).children() if "ppia_carrier.console" in each.cmdline()]
+
+    carrier = start_carrier(sandbox, WATCHED_POLICY, {"console": sandbox.reserve_address(), "workers": 1})
+    assert consoles() == []
+    with sign_in(carrier) as browser:
+        carrier.configure({"console_url": "https://ppia.example.org"})
+        carrier.reload()
+        eventually(lambda: browser.get("/", headers={"Host": "ppia.example.org"}).status_code == 200)
+        assert "Secure" in browser.get("/sign-in?" + link(carrier).partition("?")[2]).history[0].headers["set-cookie"]
+        [console] = consoles()
+        carrier.stop(signal.SIGKILL)
+        eventually(lambda: not console.is_running() or console.status() == psutil.STATUS_ZOMBIE)
+
+
+def test_a_console_that_cannot_start_says_so_and_the_carrier_serves_on(sandbox):
+    carrier = start_carrier(sandbox, WATCHED_POLICY, {"console": sandbox.reserve_address(), "workers": 1})
+    store_of(carrier).rename(sandbox.folder / "lost.db")
+    with Browser(carrier) as browser:
+        assert browser.get("/").status_code == 503
+    assert "there is no store" in carrier.log and carrier.stop() == 0
+
+
+def test_the_carrier_itself_loads_no_web_framework():
     program = "import sys, ppia_carrier.server; print({'starlette', 'hypercorn', 'jinja2', 'httpx'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "set()\n"

@@ -36,7 +36,7 @@ def _whoever_runs_this() -> str:
 class Site:
     """An operation calls `warn` with what the operator should know, although it went well.
 
-    The console gives the serving carrier's `database`, and the `operator` who is signed in. A command gives neither.
+    The console gives the `database` that it keeps open, and the `operator` who is signed in. A command gives neither.
     """
 
     def __init__(

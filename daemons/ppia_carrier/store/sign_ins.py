@@ -48,6 +48,10 @@ def operator_of(connection: Connection, token: str, now: float) -> str | None:
     return row.operator if row else None
 
 
+def any_live(connection: Connection, now: float) -> bool:
+    return connection.execute(sign_ins.select().where(sign_ins.c.expires_at > now).limit(1)).first() is not None
+
+
 def end(connection: Connection, token: str) -> None:
     connection.execute(sign_ins.delete().where(sign_ins.c.token_hash == _hash(token)))
 
