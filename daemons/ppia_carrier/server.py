@@ -1,11 +1,12 @@
-"""`ppia-carrier run`: put the carrier together, open its three ports, and serve them until it is told to stop.
+"""`ppia-carrier run`: put the carrier together, open its ports, and serve them until it is told to stop.
 
 Devices connect to the first port (`connections.py`). Applications redeem verdicts on the second, and the
-third has health checks and metrics (both in `web.py`).
+third has health checks and metrics (both in `web.py`). The fourth is the operator's `console/`.
 """
 
 import gc
 import socket
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 import trio
@@ -22,6 +23,7 @@ from ppia_carrier.authority import server_stream
 from ppia_carrier.carrier import Carrier
 from ppia_carrier.config import Config
 from ppia_carrier.connections import serve_device
+from ppia_carrier.console.keeper import keep_console
 from ppia_carrier.keys import Keys
 from ppia_carrier.store.database import Database
 from ppia_carrier.store.transfer import serving_lock
@@ -70,9 +72,16 @@ async def _open_ports(
     }
     listeners = []
     for port, (address, handler) in ports.items():
-        passed = [each for name, each in manager.sockets if port == (name if name in ports else "devices")]
+        passed = [
+            each for name, each in manager.sockets if port == (name if name in (*ports, "console") else "devices")
+        ]
         listeners += [(listener, handler) for listener in await _listen(port, address, passed)]
     return listeners
+
+
+async def _open_console(config: Config, manager: ServiceManager) -> list[trio.SocketListener]:
+    passed = [each for name, each in manager.sockets if name == "console"]
+    return await _listen("console", config.console, passed) if config.console else []
 
 
 async def run_carrier(config: Config) -> None:
@@ -88,6 +97,7 @@ async def run_carrier(config: Config) -> None:
                 carrier = Carrier(config, keys, database, pool)
                 loaded = await carrier.prepare()
                 listeners = await _open_ports(carrier, manager, api_lobby, monitor_lobby)
+                console = partial(keep_console, carrier, await _open_console(config, manager))
                 await carrier.start(loaded)
                 gc.freeze()  # full collections would otherwise walk every imported module, and stall the loop
 
@@ -95,5 +105,12 @@ async def run_carrier(config: Config) -> None:
                     for lobby in (carrier.lobby, api_lobby, monitor_lobby):
                         lobby.hurry(_LAST_CALL_SECONDS)
 
-                background = carrier.keep_tidy, partial(watch_loop_lag, carrier.metrics.loop_lag.observe)
+                watch_lag = partial(watch_loop_lag, carrier.metrics.loop_lag.observe)
+                background: list[Callable[[], Awaitable[None]]] = [
+                    carrier.keep_tidy,
+                    carrier.keep_watch,
+                    carrier.courier.run,
+                    console,
+                    watch_lag,
+                ]
                 await serve(manager, signals, listeners, background, carrier.reload, drain)
