@@ -4,6 +4,7 @@ import os
 import pwd
 import re
 import select
+import shlex
 import shutil
 import signal
 import socket
@@ -32,7 +33,7 @@ def spawn(unit, command):
         [environment["PPIA_SOCKET"]] = values(needed, "ListenStream")
     with (RUNNING / f"{unit}.log").open("a") as log:
         identity = {"user": account.pw_uid, "group": account.pw_gid, "extra_groups": []}
-        return subprocess.Popen(command.split(), cwd="/", env=environment, stdout=log, stderr=log, **identity)
+        return subprocess.Popen(shlex.split(command), cwd="/", env=environment, stdout=log, stderr=log, **identity)
 
 
 @contextmanager
