@@ -32,7 +32,7 @@ from ppia_carrier.notify.courier import Courier
 from ppia_carrier.notify.sending import Sender, load_senders
 from ppia_carrier.notify.signal_key import signal_key
 from ppia_carrier.rounds import Rounds
-from ppia_carrier.store import deliveries, ledger, policies, settings, transfer
+from ppia_carrier.store import deliveries, ledger_copy, policies, settings, transfer
 from ppia_carrier.store.database import Database
 
 _LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
@@ -148,7 +148,7 @@ class Carrier:
     async def start(self, draft: _Draft) -> None:
         """Call this once the ports are open. A start that fails must not change how another carrier judges."""
         # The store lags behind the key folder's copy of the ledger only if an old file was put in its place by hand.
-        known = await trio.to_thread.run_sync(ledger.read_copy, self.config.keys)
+        known = await trio.to_thread.run_sync(ledger_copy.read, self.config.keys)
         if known and (repeated := await self.database.write(transfer.catch_up, known, time.time())):
             log.warning("the store lacked %d revocations that the key folder lists; they hold again", repeated)
         await self._put_in_force(draft)

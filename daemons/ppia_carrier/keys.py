@@ -4,6 +4,7 @@ import hashlib
 import secrets
 import shutil
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -20,6 +21,7 @@ from ppia.suites.hashing import KEY_BYTES, prf
 from ppia_carrier.authority import Authority
 from ppia_carrier.config import MAX_VERDICT_SECONDS
 
+SIGNING_FILE = "signing.json"
 _PUBLISH_RETIRED_SECONDS = 2 * MAX_VERDICT_SECONDS
 
 Seed = Annotated[bytes, Meta(min_length=32, max_length=32)]
@@ -30,11 +32,16 @@ class _Retired(Struct):
     at: float
 
 
-class _SigningFile(Struct):
+class _SigningFile(Struct, omit_defaults=True):
     version: Literal[1]
     current: Seed
     next: Seed
     retired: list[_Retired]
+    generation: int = 0  # how often all the keys were withdrawn
+
+
+def _withdrawal_mark(path: Path, generation: int) -> Path:
+    return path.with_name(f"{path.stem}-{generation}.withdrawn")
 
 
 def _public_jwk(seed: bytes) -> dict[str, str]:
@@ -48,6 +55,9 @@ class Signer:
 
     The next key is published before it is used, and old ones after, so a rotation breaks neither a verdict in flight
     nor a verifier whose copy of the key set is one rotation old.
+
+    Keys that were withdrawn as compromised leave an empty file as a mark. An older archive that is unpacked over the
+    folder brings the keys back, but does not remove the mark, so they never sign again.
     """
 
     def __init__(self, path: Path) -> None:
@@ -55,10 +65,28 @@ class Signer:
         self._load()
 
     @staticmethod
-    def create(path: Path) -> None:
-        write_atomically(
-            path, msgspec.json.encode(_SigningFile(1, secrets.token_bytes(32), secrets.token_bytes(32), []))
-        )
+    def create(path: Path, generation: int = 0) -> None:
+        new = _SigningFile(1, secrets.token_bytes(32), secrets.token_bytes(32), [], generation)
+        write_atomically(path, msgspec.json.encode(new))
+
+    @staticmethod
+    def is_withdrawn(path: Path) -> bool:
+        try:
+            return _withdrawal_mark(path, msgspec.json.decode(path.read_bytes(), type=_SigningFile).generation).exists()
+        except (OSError, msgspec.DecodeError):
+            return False  # Loading the keys names that fault.
+
+    @classmethod
+    def renew(cls, path: Path) -> None:
+        """Withdraw every key in the file, and make new ones."""
+        try:
+            present = msgspec.json.decode(path.read_bytes(), type=_SigningFile).generation
+        except (OSError, msgspec.DecodeError):
+            raise BadInput(f"cannot read {path}; run as the carrier's user, or restore the key folder") from None
+        generation = next(each for each in count(present + 1) if not _withdrawal_mark(path, each).exists())
+        cls.create(path, generation)
+        for older in range(generation):
+            write_atomically(_withdrawal_mark(path, older), b"", 0o644)
 
     def _identity(self) -> tuple[int, int]:
         status = self._path.stat()
@@ -66,15 +94,21 @@ class Signer:
 
     def _load(self) -> None:
         self._loaded = self._identity()
-        self._file = msgspec.json.decode(self._path.read_bytes(), type=_SigningFile)
+        file = msgspec.json.decode(self._path.read_bytes(), type=_SigningFile)
+        if _withdrawal_mark(self._path, file.generation).exists():
+            raise BadInput(
+                f"{self._path} is an old copy, with keys that were withdrawn; put the newest back, or run "
+                "'ppia-carrier rotate-key --compromised'"
+            )
+        self._file = file
         self._current = _public_jwk(self._file.current)["kid"], Ed25519PrivateKey.from_private_bytes(self._file.current)
 
     def _follow_rotation(self) -> None:
         try:
             if self._identity() != self._loaded:
                 self._load()
-        except (OSError, msgspec.DecodeError):
-            log.warning("cannot read %s; still signing with the key loaded before", self._path)
+        except (OSError, msgspec.DecodeError, BadInput):
+            log.warning("cannot use %s; still signing with the key loaded before", self._path)
 
     def sign(self, claims: dict[str, Any]) -> str:
         self._follow_rotation()
@@ -93,10 +127,10 @@ class Signer:
     def rotate(self, now: float, *, compromised: bool = False) -> str:
         """Returns the id of the key that signs from now on."""
         if compromised:
-            self.create(self._path)
+            self.renew(self._path)
         else:
             retired = [_Retired(_public_jwk(self._file.current), now), *self._still_published(now)]
-            rotated = _SigningFile(1, self._file.next, secrets.token_bytes(32), retired)
+            rotated = _SigningFile(1, self._file.next, secrets.token_bytes(32), retired, self._file.generation)
             write_atomically(self._path, msgspec.json.encode(rotated))
         self._load()
         return self._current[0]
@@ -123,7 +157,7 @@ class Keys:
         write_atomically(draft / "ca.key", authority.key_pem)
         write_atomically(draft / "ca.pem", authority.certificate_pem, 0o644)
         write_atomically(draft / "blinding.json", msgspec.json.encode(_BlindingFile(1, secrets.token_bytes(KEY_BYTES))))
-        Signer.create(draft / "signing.json")
+        Signer.create(draft / SIGNING_FILE)
         draft.rename(folder)
         sync(folder.parent)
 
@@ -132,7 +166,7 @@ class Keys:
         try:
             authority = Authority((folder / "ca.key").read_bytes(), (folder / "ca.pem").read_bytes())
             blinding = msgspec.json.decode((folder / "blinding.json").read_bytes(), type=_BlindingFile)
-            return cls(authority, Signer(folder / "signing.json"), blinding.key)
+            return cls(authority, Signer(folder / SIGNING_FILE), blinding.key)
         except OSError as error:
             raise BadInput(
                 f"cannot read the key file {error.filename}: {os_reason(error)}; run as the carrier's user, or "

@@ -25,7 +25,7 @@ from ppia_carrier.admission import Lobby
 from ppia_carrier.carrier import Carrier
 from ppia_carrier.config import Limits
 from ppia_carrier.notify.formats import signal_issuer
-from ppia_carrier.store import settings, verdicts
+from ppia_carrier.store import readiness, settings, verdicts
 from ppia_carrier.store.database import StoreError
 
 MAX_BODY_BYTES = 16384
@@ -115,7 +115,8 @@ async def _health(request: Request) -> Response:
 
 
 async def _readiness(carrier: Carrier, request: Request) -> Response:
-    await carrier.database.read(settings.key_check)
+    await carrier.database.read(settings.key_check)  # Unlike a write, this gives up on a server that hangs.
+    await carrier.database.write(readiness.check, carrier.config.store)
     return json_response({"status": "ready"})
 
 

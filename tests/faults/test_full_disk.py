@@ -11,6 +11,7 @@ import pytest
 
 from ppia.lab.trial.daemon import python_module
 from tests.faults.rig import failure_of, new_profile
+from tests.service.support import get
 from tests.support import SITES_POLICY, invite, operate, prepare_carrier, store_of
 
 
@@ -64,10 +65,12 @@ def test_with_a_full_disk_on_either_side_nothing_is_decided_or_lost(sandbox, dis
     client.enroll(first, old)
 
     with disk.full():
+        assert get(carrier.settings["monitor"], "/readyz")[0] == 503
         errors = [failure_of(client.authenticate, old), failure_of(client.authenticate, new)]
         errors.append(failure_of(client.enroll, second, new))
         assert {(error.code, str(error)) for error in errors} == {("store", str(errors[0]))}
         assert "disk is full; check" in carrier.log
+    assert get(carrier.settings["monitor"], "/readyz")[0] == 200
     assert client.authenticate(old)
     client.enroll(second, new)
 

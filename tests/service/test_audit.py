@@ -3,6 +3,9 @@
 import json
 import time
 
+from click.testing import CliRunner
+
+from ppia_carrier.cli import cli
 from ppia_carrier.store import audit, schema
 from tests.devices import Device
 from tests.service.support import OWNERS_SITES, STRANGERS_SITES
@@ -67,3 +70,17 @@ def test_a_serving_carrier_deletes_passed_watch_checks_after_thirty_days(sandbox
             )
     carrier.start()
     eventually(lambda: ages(carrier) == [40, 29])
+
+
+def test_a_name_that_nobody_has_is_said_to_be_so_with_the_near_ones(sandbox):
+    carrier = prepare_carrier(sandbox, SITES_POLICY)
+
+    def command(*words, stdin=None):
+        return CliRunner().invoke(cli, [*words, "--config", str(carrier.config_path)], input=stdin)
+
+    invited = command("invite", "-", stdin="ben@corp.example\ncarla\n").stdout
+    assert [line.split()[0] for line in invited.splitlines()] == ["ben@corp.example", "carla"]
+    assert "no such user: 'ben'; did you mean 'ben@corp.example'?" in command("audit", "ben").stderr
+    assert "no such user: 'carlla'; did you mean 'carla'?" in command("devices", "carlla").stderr
+    assert "did you mean 'ben@corp.example'?" in str(command("revoke", "ben").exception)
+    assert command("audit", "carla").stderr == ""

@@ -2,15 +2,27 @@
 
 import os
 import shutil
+import signal
 import stat
+import subprocess
 
 import pytest
 import trio
 
 from ppia.errors import BadInput, Denied
+from ppia.lab.trial.daemon import python_module
 from tests.devices import Device
 from tests.service.support import OWNERS_SITES, accepted, as_root
-from tests.support import SITES_POLICY, invite, operate, prepare_carrier, start_carrier, store_of
+from tests.support import (
+    SITES_POLICY,
+    eventually,
+    invite,
+    operate,
+    prepare_carrier,
+    start_carrier,
+    store_of,
+    transaction,
+)
 
 
 def without_a_store(sandbox, keys_of):
@@ -128,3 +140,61 @@ def test_a_damaged_copy_of_the_ledger_stops_a_restore_but_no_revocation(sandbox,
     assert operate(carrier, "revoke", "ana")[0]["invitations_withdrawn"] == 1
     with pytest.raises(BadInput, match=r"revocations\.json is damaged or from a newer ppia"):
         operate(carrier, "restore", file, "--replace")
+
+
+async def test_no_older_key_folder_unpacked_over_the_newer_takes_a_revocation_back(sandbox, tmp_path):
+    carrier = start_carrier(sandbox, SITES_POLICY, {"workers": 1})
+    keys, devices = carrier.folder / "keys", [await Device.enrol(carrier, OWNERS_SITES) for _ in range(3)]
+    operate(carrier, "backup", file := tmp_path / "backup.db")
+    for device in devices:
+        shutil.copytree(keys, tmp_path / device.id)
+        operate(carrier, "revoke", device.id)
+    carrier.stop()
+    shutil.rmtree(store_of(carrier).parent)
+    for device in reversed(devices):
+        shutil.copytree(tmp_path / device.id, keys, dirs_exist_ok=True)
+    operate(carrier, "restore", file)
+    assert [device.row()["state"] for device in devices] == ["revoked"] * 3
+    assert len({path.read_bytes() for path in keys.glob("revocations*")}) == 1
+
+
+@pytest.mark.parametrize("cure", [["restore", "{}", "--replace"], ["rotate-key", "--compromised"]])
+def test_nor_does_it_bring_back_compromised_signing_keys(sandbox, tmp_path, cure):
+    carrier = prepare_carrier(sandbox, SITES_POLICY)
+
+    def key_ids():
+        return {key["kid"] for key in operate(carrier, "jwks")[0]["keys"]}
+
+    operate(carrier, "backup", file := tmp_path / "backup.db")
+    archive, compromised = shutil.copytree(carrier.folder / "keys", tmp_path / "keys"), key_ids()
+    operate(carrier, "rotate-key", "--compromised")
+    operate(carrier, "rotate-key")
+    shutil.copytree(archive, carrier.folder / "keys", dirs_exist_ok=True)
+    with pytest.raises(BadInput, match="keys that were withdrawn"):
+        key_ids()
+    operate(carrier, *(word.format(file) for word in cure))
+    assert not key_ids() & compromised
+
+
+@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
+def test_a_backup_that_is_ended_leaves_no_copy_past_the_next(sandbox, tmp_path, how):
+    carrier = prepare_carrier(sandbox, SITES_POLICY)
+    with transaction(carrier) as connection:
+        connection.exec_driver_sql(
+            "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n LIMIT 50000) "
+            "INSERT INTO audit (at, event, details) SELECT i, 'unlock', '{}' FROM n"
+        )
+    command = python_module("ppia_carrier", "backup", tmp_path / "ended.db", "--config", carrier.config_path)
+    with subprocess.Popen(command) as process:
+        eventually(lambda: list(tmp_path.glob(".*/ended.db-wal")))
+        process.send_signal(signal.SIGSTOP)
+        try:
+            operate(carrier, "backup", tmp_path / "meanwhile.db")
+            assert list(tmp_path.glob(".*/ended.db")), "a running backup lost its draft"
+        finally:
+            process.send_signal(how)
+            process.send_signal(signal.SIGCONT)
+    assert process.returncode != 0
+    assert len(list(tmp_path.glob(".*"))) == (how == signal.SIGKILL)
+    operate(carrier, "backup", tmp_path / "next.db")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["meanwhile.db", "next.db"]

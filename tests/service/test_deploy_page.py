@@ -4,6 +4,7 @@ This follows the way with pip and a person's own agent. The packages and the gua
 tests/vm/trial.py runs their commands.
 """
 
+import json
 import os
 import re
 import sqlite3
@@ -38,7 +39,7 @@ def write_history(path):
 
 
 def run_in_a_scratch_root(tmp_path, script, *folders):
-    for name in ("unshare", "setpriv", "ip", "curl", "kill", "systemd-sysusers"):
+    for name in ("unshare", "setpriv", "ip", "curl", "systemd-sysusers"):
         program(name)
     if os.geteuid() != 0 or subprocess.run(["unshare", "--mount", "--net", "true"]).returncode:
         pytest.skip("a scratch root needs root, and the right to make namespaces")
@@ -80,8 +81,44 @@ def test_the_page_leads_to_an_accept_that_survives_a_lost_database_and_an_upgrad
         grep -qx '# edited' /etc/ppia/policy.toml
         stat -c 'mode of %n: %a' ~/invitation ~/ppia-keys.tar.gz
     """
-    shown = run_in_a_scratch_root(tmp_path, use_the_code_in(CHECKOUT) + page + checks)
+    minimal = "rm -f /bin/kill\n"  # as on a Debian without procps
+    shown = run_in_a_scratch_root(tmp_path, minimal + use_the_code_in(CHECKOUT) + page + checks)
     assert re.findall(r"mode of .*: (\d+)", shown) == ["600", "600"]
+
+
+@pytest.mark.parametrize("released_checkout", ["0.2.0"], indirect=True)
+@pytest.mark.parametrize("whose", ["this page", "the released page"])
+def test_the_recovery_from_a_lost_database_keeps_a_later_revocation(tmp_path, released_checkout, whose):
+    text = None if whose == "this page" else (released_checkout / "docs" / "deploy.md").read_text()
+    backing_up, stop, recovery = commands("Back up and restore", text=text).partition("sudo systemctl stop ")
+    set_up = commands("Install with pip", "Set up the carrier", "A person's own agent").replace("--preset typing ", "")
+    # Somebody was revoked before the backup too, so that the archive has an older list of revocations.
+    script = f"""
+        {use_the_code_in(CHECKOUT)}{set_up}
+        carrier() {{ sudo -u ppia-carrier ppia-carrier "$@"; }}
+        carrier invite leaver && carrier revoke leaver
+        {backing_up}
+        carrier revoke "$USER"
+        {stop}{recovery}
+        ppia auth --json || true
+    """
+    assert json.loads(run_in_a_scratch_root(tmp_path, script).splitlines()[-1]).get("error") == "revoked"
+
+
+def test_the_agents_package_stays_while_pam_depends_on_it(tmp_path):
+    call = "pam_exec.so quiet /opt/ppia/bin/python -I -m ppia.pam"
+    outcomes = {
+        f"auth required {call}": "refused",
+        f"auth requisite \\\n {call}": "refused",
+        f"auth [success=ok default=die] {call}": "refused",
+        f"auth sufficient {call}\nauth required {call}": "refused",
+        f"auth sufficient {call}": "removed",
+        f"auth [success=done default=ignore] {call}": "removed",
+        f"# auth required {call}": "removed",
+    }
+    removal = "sh packaging/debian/ppia-agent.prerm remove && echo removed || echo refused"
+    script = "".join(f"echo '{lines}' > /etc/pam.d/ppia-trial; {removal}\n" for lines in outcomes)
+    assert run_in_a_scratch_root(tmp_path, script).split() == list(outcomes.values())
 
 
 @pytest.mark.parametrize("released_checkout", ["0.1.0"], indirect=True)

@@ -3,6 +3,7 @@
 import functools
 import json
 import re
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -46,15 +47,20 @@ def report(as_json: bool, document: Mapping[str, Any], line: str) -> None:
 
 def report_rows(as_json: bool, rows: Iterable[Mapping[str, Any]], widths: Mapping[str, int], nothing: str) -> None:
     """Streams, so that a million rows need no more memory than one. Keys without a column follow as key=value."""
+    if as_json:
+        encode = json.JSONEncoder(allow_nan=False, check_circular=False).encode
+        sys.stdout.writelines(f"{encode(row)}\n" for row in rows)  # `click.echo` would flush each line.
+        sys.stdout.flush()
+        return
     empty = True
     for row in rows:
-        if empty and not as_json:
+        if empty:
             click.echo("  ".join(key.upper().ljust(width) for key, width in widths.items()).rstrip())
         empty = False
         cells = [cell(row.get(key)).ljust(width) for key, width in widths.items()]
         rest = [f"{key}={cell(value)}" for key, value in row.items() if key not in widths and value]
-        report(as_json, row, "  ".join(cells + rest).rstrip())
-    if empty and not as_json:
+        click.echo(printable("  ".join(cells + rest).rstrip(), 10_000))
+    if empty:
         click.echo(nothing)
 
 

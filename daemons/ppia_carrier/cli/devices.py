@@ -41,6 +41,10 @@ def invite(site: Site, users: tuple[str, ...], path: Path | None, expires: str, 
     """Print a single-use invitation for each USER. Whoever holds it can enrol as that user, so send it privately."""
     if not users and not path:
         raise BadInput("name a USER to invite, or a file of names with --from")
+    if "-" in users:
+        if path:
+            raise BadInput("- stands for the names on standard input; give either that or --from")
+        users, path = tuple(user for user in users if user != "-"), Path("-")
     for invited in people.invite(site, [*users, *(_names_in(path) if path else ())], parse_duration(expires)):
         line = f"{cell(invited.user)}  {invited.invitation}" if path else invited.invitation
         report(as_json, _without_empty(invited._asdict(), "other_spellings"), line)

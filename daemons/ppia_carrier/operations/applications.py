@@ -7,7 +7,7 @@ from sqlalchemy import Connection
 
 from ppia.decisions.judgement import Purpose
 from ppia.errors import BadInput
-from ppia_carrier.keys import Keys
+from ppia_carrier.keys import SIGNING_FILE, Keys, Signer
 from ppia_carrier.operations import names
 from ppia_carrier.operations.site import Site
 from ppia_carrier.store import audit, settings, verdicts
@@ -21,6 +21,8 @@ def rotate_key(site: Site, *, compromised: bool) -> str:
     """Returns the id of the key that signs from now on."""
     # The store comes first: trying again after its error must not rotate twice, and outrun saved key sets.
     with site.transaction(write=True) as connection:
+        if compromised and Signer.is_withdrawn(path := site.config.keys / SIGNING_FILE):
+            Signer.renew(path)  # Such a file would not load.
         key_id = Keys.load(site.config.keys).signer.rotate(time.time(), compromised=compromised)
         if compromised:  # Whoever had the key folder may have had the store too. A new one is made when it is needed.
             settings.remove(connection, settings.SIGNAL_KEY)

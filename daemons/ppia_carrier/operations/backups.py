@@ -9,9 +9,9 @@ from pathlib import Path
 from ppia.errors import BadInput
 from ppia.features.policy_file import load_policy
 from ppia_carrier.config import Config, parse_store
-from ppia_carrier.keys import Keys
+from ppia_carrier.keys import SIGNING_FILE, Keys, Signer
 from ppia_carrier.operations.site import Site, open_store
-from ppia_carrier.store import audit, ledger, transfer
+from ppia_carrier.store import audit, ledger_copy, transfer
 from ppia_carrier.store.database import Database
 
 
@@ -48,8 +48,11 @@ def _store_to_fill(config: Config) -> Iterator[Database]:
 
 def restore(site: Site, file: Path, *, replace: bool) -> dict[str, int]:
     config = site.config
+    if Signer.is_withdrawn(config.keys / SIGNING_FILE):
+        Signer.renew(config.keys / SIGNING_FILE)
+        site.warn("the key folder had signing keys from before 'rotate-key --compromised', so new ones were made")
     check_value, policy = Keys.load(config.keys).check_value, load_policy(config.policy)
-    known = ledger.read_copy(config.keys)
+    known = ledger_copy.read(config.keys)
     with (
         transfer.open_backup(file) as source,
         _store_to_fill(config) as database,
@@ -61,8 +64,8 @@ def restore(site: Site, file: Path, *, replace: bool) -> dict[str, int]:
     site.copy_ledger()
     if was_empty:
         site.warn(
-            "the store was empty, so of the revocations since this backup only those in "
-            f"{config.keys / ledger.COPY_NAME} hold; if that folder is an older copy too, repeat the later ones"
+            "the store was empty, so of the revocations since this backup only those that "
+            f"{config.keys} lists hold; if that whole folder came from a copy, repeat the later ones"
         )
     return counts
 

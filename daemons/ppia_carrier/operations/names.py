@@ -5,6 +5,7 @@ and on many systems they are two accounts. More often they are one person, and a
 believe that the other is gone too. So an operation acts on the exact name alone, and names every other spelling.
 """
 
+import difflib
 import re
 import time
 import unicodedata
@@ -16,7 +17,7 @@ from sqlalchemy import Connection
 from ppia.errors import BadInput
 from ppia.inputs.tables import read_table
 from ppia_carrier.operations.site import Site
-from ppia_carrier.store import devices, invitations
+from ppia_carrier.store import audit, devices, invitations
 
 _HEADINGS = ("user", "users", "username", "login", "email", "emailaddress", "mail", "name")  # in order of preference
 
@@ -117,12 +118,28 @@ def describe(name: str, others: list[str]) -> str:
     )
 
 
+def near_names(name: str, among: Iterable[str]) -> list[str]:
+    """The few that `name` is most likely short for, or a slip for."""
+    key, by_key = _folded(name), {_folded(other): other for other in among}
+    alike = sorted(
+        other for other in by_key if other.startswith(key) or other.partition("@")[0] == key.partition("@")[0]
+    )
+    return [by_key[other] for other in alike[:3] or difflib.get_close_matches(key, by_key, cutoff=0.75)]
+
+
+def suggestion(connection: Connection, name: str) -> str:
+    known = chain(devices.users(connection, with_revoked=True), invitations.invited_users(connection, time.time()))
+    near = near_names(name, (other for other in known if other != name))
+    return "did you mean " + " or ".join(f"'{other}'" for other in near) + "?" if near else "see 'ppia-carrier devices'"
+
+
 def checked_selection(site: Site, connection: Connection, who: str | None) -> str | None:
-    """For listing what is known of `who`, where a short list could be taken for the whole."""
+    """For listing what is known of `who`, where a short list could be taken for the whole, or an empty one for calm."""
     if not who:
         return who
-    if not devices.ID_PATTERN.fullmatch(who := checked_who(who)) and (
-        others := other_users(connection, [who], with_revoked=True)[who]
-    ):
+    is_device = devices.ID_PATTERN.fullmatch(who := checked_who(who))
+    if not is_device and (others := other_users(connection, [who], with_revoked=True)[who]):
         site.warn(describe(who, others))
+    elif not list(devices.matching(connection, who)) and not audit.mentions(connection, who):
+        site.warn(f"no such {'device' if is_device else 'user'}: '{who}'; {suggestion(connection, who)}")
     return who

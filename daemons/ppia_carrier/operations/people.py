@@ -59,8 +59,8 @@ class Revocation(NamedTuple):
         return f"Revoked {', '.join(self.revoked) or 'no device'}{withdrawn}.{left}"
 
 
-def _nobody(who: str, others: list[str]) -> BadInput:
-    advice = names.describe(who, others) if others else "see 'ppia-carrier devices'"
+def _nobody(connection: Connection, who: str, others: list[str]) -> BadInput:
+    advice = names.describe(who, others) if others else names.suggestion(connection, who)
     return BadInput(f"'{who}' is neither an active device nor a user who has one; {advice}")
 
 
@@ -166,7 +166,7 @@ def revoke(site: Site, who: str) -> Revocation:
         active = _active(connection, user)
         found = [device for device in active if who in (device.user, device.id)]
         if not found and not (withdrawn and who == user):
-            raise _nobody(who, others)
+            raise _nobody(connection, who, others)
         if who == user:
             ledger.record(connection, ledger.Act.REVOKE_USER, user, now)
         if withdrawn:
@@ -230,7 +230,7 @@ def unlock(site: Site, who: str) -> list[str]:
     user, others = _user_and_spellings(site, who := names.checked_who(who))
     with site.transaction(write=True) as connection:
         if not (found := _active(connection, who)):
-            raise _nobody(who, others)
+            raise _nobody(connection, who, others)
         for device in found:
             devices.unlock(connection, device, time.time())
     if others and who == user:
@@ -282,7 +282,7 @@ def set_thresholds(
     user, others = _user_and_spellings(site, who := names.checked_who(who))
     with site.transaction(write=True) as connection:
         if not (found := _active(connection, who)):
-            raise _nobody(who, others)
+            raise _nobody(connection, who, others)
         changed = [_set_thresholds(connection, device, given, watch=watch, clear=clear) for device in found]
     for warning in dict.fromkeys(warning for _, policy in changed for warning in threshold_warnings(policy)):
         site.warn(warning)

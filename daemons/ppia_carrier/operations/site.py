@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 
 from ppia.errors import BadInput, PpiaError, os_reason, printable
 from ppia_carrier.config import Config
-from ppia_carrier.store import audit, ledger
+from ppia_carrier.store import audit, ledger, ledger_copy
 from ppia_carrier.store.database import Database
 
 
@@ -70,7 +70,7 @@ class Site:
         try:
             with self.transaction(write=False) as connection:
                 known = ledger.entries(connection)
-            ledger.update_copy(self.config.keys, known)
+            ledger_copy.update(self.config.keys, known)
         except PpiaError as error:
             self.warn(
                 f"{error}. If the store is lost, an older backup would not know the latest revocations; take a new one"

@@ -1,10 +1,11 @@
 """The audit log: who tried when, with what scores, and what operators did. Each kind of row is an `Event` below."""
 
+import json
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
 import msgspec
-from sqlalchemy import Connection, Select, func, select, true
+from sqlalchemy import Connection, Select, Text, cast, func, select, true
 
 from ppia.clock import timestamp
 from ppia.features.policy import Rule
@@ -165,9 +166,20 @@ def entries(
     query = _selection(who, since)
     if last is not None:
         query = query.where(audit.c.id.in_(query.with_only_columns(audit.c.id).order_by(audit.c.id.desc()).limit(last)))
-    for row in connection.execute(query.order_by(audit.c.id).execution_options(yield_per=1000)):
-        head = {"id": row.id, "time": timestamp(row.at), "event": row.event}
-        yield head | {"user": row.user_name, "device": row.device_id} | row.details
+    # An export has millions of rows, and msgspec reads their details several times as fast as the column's type does.
+    columns = audit.c.id, audit.c.at, audit.c.event, audit.c.user_name, audit.c.device_id, cast(audit.c.details, Text)
+    query = query.with_only_columns(*columns).order_by(audit.c.id).execution_options(yield_per=1000)
+    for rows in connection.execute(query).partitions():
+        for number, at, event, user, device, text in rows:
+            try:
+                details = msgspec.json.decode(text)
+            except msgspec.DecodeError:  # It is stricter than what wrote the row, as about half a surrogate pair.
+                details = json.loads(text)
+            yield {"id": number, "time": timestamp(at), "event": event, "user": user, "device": device, **details}
+
+
+def mentions(connection: Connection, who: str) -> bool:
+    return connection.execute(_selection(who, None).limit(1)).first() is not None
 
 
 def attempts_of(connection: Connection, device_id: str, since: float | None) -> Iterator[tuple[float, dict[str, Any]]]:

@@ -8,24 +8,18 @@ An entry's time only tells it from others of the same subject, and is never comp
 an entry was taken after the act, and a backup that lacks it was not. A wrong clock thus cannot bring a device back.
 `transfer.catch_up` repeats the acts that a store lacks.
 
-The store itself may be what is lost, so the operator's commands keep a copy of the entries in the key folder.
+The store itself may be what is lost, so the operator's commands keep a copy in the key folder: see `ledger_copy.py`.
 """
 
 import hashlib
 import math
-import os
 from enum import StrEnum
-from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
-import msgspec
 from sqlalchemy import Connection, select
 
-from ppia.errors import BadInput, os_reason
-from ppia.files import replacing
 from ppia_carrier.store.schema import ledger
 
-COPY_NAME = "revocations.json"
 # Every key that was ever enrolled has a row of this kind, so that none is enrolled twice. It shuts nobody out, and so
 # is no `Entry`.
 ENROLLED_KEY = "key"
@@ -44,11 +38,6 @@ class Entry(NamedTuple):
     kind: Act
     subject: str  # a device's id, a user's name or its hash, an audience, or a key's fingerprint
     at: float
-
-
-class _Copy(msgspec.Struct):
-    version: Literal[1, 2]  # 2 has the acts of forgetting
-    entries: list[Entry]
 
 
 def _times(connection: Connection, kind: str, subject: str) -> set[float]:
@@ -94,34 +83,3 @@ def remove(connection: Connection, entry: Entry) -> None:
 def entries(connection: Connection) -> set[Entry]:
     rows = connection.execute(select(ledger).where(ledger.c.kind.in_([act.value for act in Act])))
     return {Entry(Act(row.kind), row.subject, row.at) for row in rows}
-
-
-def read_copy(key_folder: Path) -> set[Entry]:
-    path = key_folder / COPY_NAME
-    try:
-        return set(msgspec.json.decode(path.read_bytes(), type=_Copy).entries)
-    except FileNotFoundError:
-        return set()
-    except OSError as error:
-        raise BadInput(f"cannot read {path}: {os_reason(error)}; run as the carrier's user") from None
-    except ValueError:
-        raise BadInput(f"{path} is damaged or from a newer ppia; restore it, or move it aside") from None
-
-
-def update_copy(key_folder: Path, known: set[Entry]) -> None:
-    if known <= read_copy(key_folder):
-        return
-    path = key_folder / COPY_NAME
-    try:
-        with replacing(path) as draft:
-            # It is read again here, where another command that writes it has to wait.
-            merged = known | read_copy(key_folder)
-            forgets = any(entry.kind is Act.FORGET_USER for entry in merged)
-            draft.write_bytes(
-                msgspec.json.encode(_Copy(2 if forgets else 1, sorted(merged - with_hidden_names(merged))))
-            )
-            if os.geteuid() == 0:
-                owner = key_folder.stat()
-                os.chown(draft, owner.st_uid, owner.st_gid, follow_symlinks=False)
-    except OSError as error:
-        raise BadInput(f"cannot write {path}: {os_reason(error)}") from None

@@ -10,16 +10,26 @@ import tempfile
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
 
 from sqlalchemy import ColumnElement, Connection, Table, bindparam, false, select, true
-from sqlalchemy.dialects import postgresql, sqlite
 
 from ppia.errors import BadInput, PpiaError, os_reason
 from ppia.features.policy import Policy
-from ppia.files import folder_lock, replacing
-from ppia_carrier.store import audit, devices, forgetting, invitations, ledger, policies, schema, settings, sign_ins
+from ppia.files import folder_lock, sync
+from ppia_carrier.store import (
+    audit,
+    bulk,
+    devices,
+    forgetting,
+    invitations,
+    ledger,
+    policies,
+    schema,
+    settings,
+    sign_ins,
+)
 from ppia_carrier.store.database import Database, StoreError, serialise
+from ppia_carrier.store.scratch import scratch_folder
 
 _REPEATED = "from the ledger"
 _TABLES = schema.metadata.sorted_tables
@@ -58,18 +68,15 @@ def _copy(
     """Replace `target`, but for the rows to keep, with one snapshot of `source`. Returns the source's rows by table."""
     for table in reversed(_TABLES):
         target.execute(table.delete().where(~keep.get(table, false())))
-    dialect: Any = postgresql if target.dialect.name == "postgresql" else sqlite
     counts = dict.fromkeys((table.name for table in _TABLES), 0)
     with source.transaction(write=False) as snapshot:
         for table in _TABLES:
             if table is schema.sign_ins and not whole:
                 continue
-            insert = dialect.insert(table).on_conflict_do_nothing() if table in keep else table.insert()
             # A backup would otherwise keep a device's saved learning readable after it has enrolled.
-            left_out = {"learning_salt": None} if table is schema.invitations and not whole else {}
-            for rows in snapshot.execute(select(table).execution_options(yield_per=200)).mappings().partitions():
-                target.execute(insert, [dict(row) | left_out for row in rows])
-                counts[table.name] += len(rows)
+            blank = ["learning_salt"] if table is schema.invitations and not whole else []
+            rows = bulk.read(snapshot, table, blank)
+            counts[table.name] = bulk.write(target, table, rows, unless_present=table in keep)
     if target.dialect.name == "postgresql":
         # Only forwards: a rollback does not undo setval, and an id that comes twice would fail every decision.
         sequence = "pg_get_serial_sequence('audit', 'id')"
@@ -77,35 +84,40 @@ def _copy(
     return counts
 
 
-def _copy_to_file(source: Database, path: Path) -> dict[str, int]:
-    try:
-        with Database(path, create=True) as copy, copy.transaction(write=True) as target:
-            counts = _copy(source, target, keep={})
-        # Closing moves the log into the file, and says nothing if there is no room for that.
-        if _beside(path, "-wal").exists():
-            raise StoreError(f"the backup does not fit in {path.parent}; free twice the store's size there")
-        return counts
-    finally:
-        for suffix in ("-wal", "-shm"):
-            _beside(path, suffix).unlink(missing_ok=True)
+def _copy_to_file(source: Database, draft: Path, path: Path) -> dict[str, int]:
+    with Database(draft, create=True) as copy, copy.transaction(write=True) as target:
+        counts = _copy(source, target, keep={})
+    # Closing moves the log into the file, and says nothing if there is no room for that.
+    if _beside(draft, "-wal").exists():
+        raise StoreError(f"the backup does not fit in {path.parent}; free twice the store's size there")
+    return counts
+
+
+def _refuse_to_overwrite(path: Path) -> None:
+    if path.exists():
+        raise BadInput(f"{path} exists; choose a new name, so that no backup is overwritten")
 
 
 def back_up(source: Database, path: Path) -> dict[str, int]:
-    if path.exists():
-        raise BadInput(f"{path} exists; choose a new name, so that no backup is overwritten")
+    _refuse_to_overwrite(path)
     try:
-        with replacing(path) as draft:
-            return _copy_to_file(source, draft)
+        with scratch_folder(path.parent) as folder:
+            counts = _copy_to_file(source, draft := folder / path.name, path)
+            sync(draft)
+            _refuse_to_overwrite(path)
+            draft.rename(path)
+        sync(path.parent)
     except OSError as error:
         raise BadInput(f"cannot write {path}: {os_reason(error)}") from None
+    return counts
 
 
 @contextmanager
 def open_backup(path: Path) -> Iterator[Database]:
     """Through a copy: opening may migrate the schema, and the backup must stay as it is."""
-    with tempfile.TemporaryDirectory() as folder:
+    with scratch_folder(Path(tempfile.gettempdir())) as folder:
         try:
-            copy = Path(shutil.copyfile(path, Path(folder) / path.name))
+            copy = Path(shutil.copyfile(path, folder / path.name))
             if _beside(path, "-wal").exists():  # a store that was copied by hand has its newest rows there
                 shutil.copyfile(_beside(path, "-wal"), _beside(copy, "-wal"))
         except OSError as error:
