@@ -78,11 +78,12 @@ class _Endpoint:
         profile: _Values | None,
         learn: float | None,
         keep_carrier: bool,
+        keep_user: bool,
         force: bool,
         progress: _Progress | None,
     ) -> Exchange:
         # An older agent refuses keys that it does not know, so these are sent only when they are set.
-        flags = {"keep_carrier": keep_carrier or None, "force": force or None}
+        flags = {"keep_carrier": keep_carrier or None, "keep_user": keep_user or None, "force": force or None}
         return self._exchange("enroll", progress, invitation=invitation, profile=profile, learn=learn, **flags)
 
     def _check_owner(self, get_option: Callable[[int, int, int], bytes]) -> None:
@@ -135,14 +136,16 @@ class Client(_Endpoint):
         *,
         learn: float | None = None,
         keep_carrier: bool = False,
+        keep_user: bool = False,
         force: bool = False,
         progress: _Progress | None = None,
     ) -> dict[str, Any]:
         """With `learn` seconds, or a keyboard source, this returns at once and the agent enrols when it has learnt.
 
-        `keep_carrier` refuses to replace an enrolment at another carrier. `force` enrols a profile that cannot pass.
+        `keep_carrier` refuses to replace an enrolment at another carrier, and `keep_user` one of another user at the
+        same. `force` enrols a profile that cannot pass.
         """
-        return self._ask(self._enrolment(invitation, profile, learn, keep_carrier, force, progress))
+        return self._ask(self._enrolment(invitation, profile, learn, keep_carrier, keep_user, force, progress))
 
     def status(self) -> dict[str, Any]:
         return self._ask(self._exchange("status"))
@@ -211,10 +214,11 @@ class AsyncClient(_Endpoint):
         *,
         learn: float | None = None,
         keep_carrier: bool = False,
+        keep_user: bool = False,
         force: bool = False,
         progress: _Progress | None = None,
     ) -> dict[str, Any]:
-        return await self._ask(self._enrolment(invitation, profile, learn, keep_carrier, force, progress))
+        return await self._ask(self._enrolment(invitation, profile, learn, keep_carrier, keep_user, force, progress))
 
     async def status(self) -> dict[str, Any]:
         return await self._ask(self._exchange("status"))

@@ -73,6 +73,8 @@ def for_people(error: BaseException) -> PpiaError:
         case UnicodeEncodeError() if error.encoding != "utf-8":
             lacking = ascii(error.object[error.start])
             return BadInput(f"a path or name has {lacking}, which this locale lacks; set LC_ALL=C.UTF-8")
+        case MemoryError():
+            return Unavailable("out of memory; give a smaller input, or allow more, as with 'ulimit -v'", "memory")
         case OSError():
             return Unavailable(f"{error.filename or 'system error'}: {os_reason(error)}")
     return Unavailable(f"internal error ({type(error).__name__}); set PPIA_DEBUG=1 for a traceback", "internal")

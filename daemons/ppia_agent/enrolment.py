@@ -88,11 +88,20 @@ class Enrolment:
             raise BadInput(change, "other-carrier")
         return [change]
 
-    def check_user(self, offer: m.Offer, caller: Caller) -> list[str]:
+    def check_user(self, offer: m.Offer, request: Enroll, caller: Caller) -> list[str]:
         if (current := self._keyring.current) is None or current.identity.user == offer.user:
             return []
         self._refuse_unless_root(caller, "for another user")
-        return [f"this invitation is for {offer.user}, and takes the place of the enrolment as {current.identity.user}"]
+        identity = current.identity
+        change = f"this invitation is for {offer.user}, and takes the place of the enrolment as {identity.user}"
+        # This may be a clone that kept the machine's id, and the carrier would then revoke the original.
+        if request.keep_user and identity.authority == decode_invitation(request.invitation).authority:
+            raise BadInput(
+                f"{change}, whose device {identity.device} is then revoked. If this disk is a copy of one that is "
+                "still in use, first give this machine an /etc/machine-id of its own, and restart it",
+                "other-user",
+            )
+        return [change]
 
     async def enrol(
         self, request: Enroll, caller: Caller, model: Model | None, learning: Learning | None = None
@@ -101,7 +110,7 @@ class Enrolment:
         keyring, invitation, remarks = self._keyring, decode_invitation(request.invitation), list[str]()
 
         async def profile_for(offer: m.Offer) -> Mapping[str, Values]:
-            change_of_user = self.check_user(offer, caller)
+            change_of_user = self.check_user(offer, request, caller)
             await caller.announce_deadline(OFFER_SECONDS + enrolment_seconds(total_cost(suites_for(offer.shape))))
             shapes, wanted = offer.shape.features, left_to_sources(offer.shape.features, request.profile)
             observed = (learning.profile(shapes, model) if learning else {}) | await self._sampler.history(wanted)

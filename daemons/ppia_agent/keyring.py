@@ -7,6 +7,9 @@ release with a better model would shut every enrolled owner out. A model is publ
 An enrolment can be cut off after the carrier has stored it and before the device hears so. The device then cannot know
 whether its old key or its new one is valid. So it saves the new credentials as *unconfirmed* before it sends them, and
 later asks the carrier which of them it knows.
+
+The file names the machine that wrote it. On a clone of the disk it counts as damaged, so the clone neither answers for
+the original, nor shows its key when it enrols, which would retire the original.
 """
 
 import hashlib
@@ -25,11 +28,12 @@ from msgspec.structs import replace
 from ppia.device.authentication import ask_standing
 from ppia.device.connection import CONNECT_SECONDS
 from ppia.device.credentials import Credentials, Profile
-from ppia.errors import BadInput, Denied, Unavailable, os_reason
+from ppia.errors import BadInput, Denied, PpiaError, Unavailable, os_reason
 from ppia.files import write_atomically
 from ppia.rhythm.model import Model, load_model
 from ppia.service.logs import log
 from ppia.wire.messages import News
+from ppia_agent.machine import machine_mark
 
 R = TypeVar("R")
 
@@ -46,6 +50,10 @@ class NotEnrolled(Unavailable):
 
 class DamagedState(Unavailable):
     code = "damaged-state"
+
+
+class CopiedState(DamagedState):
+    code = "copied-state"
 
 
 class State(Struct, frozen=True, kw_only=True):
@@ -67,11 +75,12 @@ class _File(Struct):
     version: int
     sha256: str
     state: msgspec.Raw
+    machine: str | None = None
 
 
-def _encode(state: State) -> bytes:
+def _encode(state: State, machine: str | None) -> bytes:
     body = msgspec.json.encode(state)
-    return msgspec.json.encode(_File(VERSION, hashlib.sha256(body).hexdigest(), msgspec.Raw(body))) + b"\n"
+    return msgspec.json.encode(_File(VERSION, hashlib.sha256(body).hexdigest(), msgspec.Raw(body), machine)) + b"\n"
 
 
 def _from_version_1(body: msgspec.Raw) -> State:
@@ -83,7 +92,7 @@ def _from_version_1(body: msgspec.Raw) -> State:
     return msgspec.convert(old | {"current": current, "unconfirmed": unconfirmed}, State)
 
 
-def _decode(data: bytes, path: Path) -> State:
+def _decode(data: bytes, path: Path, machine: str | None) -> State:
     try:
         version = msgspec.json.decode(data, type=_Header).version
         if version > VERSION:
@@ -91,6 +100,10 @@ def _decode(data: bytes, path: Path) -> State:
         file = msgspec.json.decode(data, type=_File)
         if hashlib.sha256(file.state).hexdigest() != file.sha256:
             raise ValueError("checksum")
+        if machine and file.machine not in (None, machine):
+            raise CopiedState(
+                f"{path} is a copy from another machine, or /etc/machine-id has changed; enrol with a new invitation"
+            )
         return _from_version_1(file.state) if version == 1 else msgspec.json.decode(file.state, type=State)
     except (msgspec.DecodeError, ValueError, RecursionError):
         raise DamagedState(f"{path} is damaged; restore it, or enrol again with a new invitation") from None
@@ -99,6 +112,7 @@ def _decode(data: bytes, path: Path) -> State:
 class StateFile:
     def __init__(self, folder: Path) -> None:
         self.path = folder / FILE_NAME
+        self._machine = machine_mark()
         self._writing = trio.Lock()
         self._parsed: tuple[bytes, State] | None = None
 
@@ -111,8 +125,16 @@ class StateFile:
         except OSError as error:
             raise Unavailable(f"cannot read {self.path}: {os_reason(error)}; check its owner", "state") from None
         if self._parsed is None or self._parsed[0] != data:
-            self._parsed = data, _decode(data, self.path)
+            self._parsed = data, _decode(data, self.path, self._machine)
         return self._parsed[1]
+
+    def claim(self) -> None:
+        """Name this machine in a file from a release that named none. All else stays, so that release can read it."""
+        with suppress(PpiaError, OSError):  # Whoever next needs the file reports its fault.
+            self.read()
+            file = msgspec.json.decode(self.path.read_bytes(), type=_File)
+            if self._machine and file.machine is None:
+                write_atomically(self.path, msgspec.json.encode(replace(file, machine=self._machine)) + b"\n")
 
     def read_or_empty(self) -> State:
         try:
@@ -126,9 +148,9 @@ class StateFile:
         except DamagedState:
             aside = self.path.with_name(f"{FILE_NAME}.damaged-{time.time_ns()}")
             write_atomically(aside, self.path.read_bytes())
-            log.warning("kept the damaged state as %s", aside)
+            log.warning("kept the unusable state as %s", aside)
             state = State()
-        write_atomically(self.path, _encode(change(state)))
+        write_atomically(self.path, _encode(change(state), self._machine))
 
     async def update(self, change: Callable[[State], State]) -> None:
         async with self._writing:
@@ -158,6 +180,13 @@ class Keyring:
     def current(self) -> Credentials | None:
         """None also if the file is damaged, since enrolling again is the cure for that."""
         return self.file.read_or_empty().current
+
+    def enrolment_mark(self) -> str | None:
+        """It changes with each enrolment. None if there is none, or that cannot be told."""
+        with suppress(PpiaError):
+            if current := self.current:
+                return current.identity.key_fingerprint.hex()
+        return None
 
     async def add_unconfirmed(self, credentials: Credentials) -> None:
         await self.file.update(

@@ -77,7 +77,7 @@ class Learner:
             offer = await Enroller(invitation, self._pool, address=self._keyring.address).preview()
             if request.learn or must_learn & offer.shape.features.keys():
                 offer = await self._offer(request.invitation)
-                return await self._start(offer, request, warnings + self._enrolment.check_user(offer, caller))
+                return await self._start(offer, request, warnings + self._enrolment.check_user(offer, request, caller))
         result = await self._enrolment.enrol(request, caller, self.model)
         with trio.CancelScope(shield=True):
             await self._end()

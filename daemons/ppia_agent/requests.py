@@ -31,6 +31,7 @@ class Enroll(_Request, frozen=True, kw_only=True):
     profile: dict[str, Any] = {}
     learn: Annotated[float, Meta(gt=0, le=MAX_LEARN_SECONDS)] | None = None
     keep_carrier: bool = False
+    keep_user: bool = False
     force: bool = False
 
 

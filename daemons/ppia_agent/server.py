@@ -72,10 +72,11 @@ class _Agent:
         self._first_config, self._config_path = config, config_path
         person, guarded = config.person_uid, config.serves is not None
         self._keyring = keyring = Keyring(folder)
+        keyring.file.claim()
         self._desk = desk = Desk(keyring, person)
         self._sampler = sampler = Sampler({}, desk)
         contact = Contact(keyring, desk.changed)
-        allowance = Allowance(folder, lambda: contact.provisions)
+        allowance = Allowance(folder, lambda: contact.provisions, keyring.enrolment_mark)
         authenticator = Authenticator(desk, sampler, pool, allowance.note_verdict, guarded=guarded)
         enrolment = Enrolment(keyring, sampler, desk, config.workers, guarded=guarded)
         self._learner = learner = Learner(enrolment, desk, sampler, contact, pool, nursery)

@@ -10,6 +10,7 @@ import os
 import stat
 import struct
 import time
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -25,6 +26,7 @@ EVENT = struct.Struct("llHHi")
 EV_SYN, EV_KEY, EV_REL = range(3)
 SYN_REPORT, SYN_DROPPED = 0, 3
 RELEASE, PRESS, REPEAT = range(3)
+_EVENTS_AT_ONCE = 256
 _FIRST_BUTTON = 0x100
 _REL_Y = 1  # The codes up to this are the two axes.
 _HAND_COUNTS = 30  # A hand moves a pointer this far in one direction within a second. A mouse that twitches does not.
@@ -131,7 +133,7 @@ class Device:
     def read(self) -> bytes:
         """The whole events that wait. Raises EOFError when a FIFO's writer has left, and OSError once unplugged."""
         try:
-            data = os.read(self._descriptor, 256 * EVENT.size)
+            data = os.read(self._descriptor, _EVENTS_AT_ONCE * EVENT.size)
         except BlockingIOError:
             return b""
         if not data:
@@ -174,24 +176,23 @@ class Device:
 class EchoFilter:
     """Counts each keystroke once, when a remapper sends a keyboard's keys again without taking the keyboard over.
 
-    An event from another device than the last is an echo if it lies in the time already counted, or just repeats the
-    last event.
+    An event is an echo if it just repeats the last one, which another device sent, or if it is older than that and as
+    old as one that was counted. Age alone would not do: one key with a time in the future would mute all the others.
     """
 
     _ECHO_MICROSECONDS = 30_000
 
     def __init__(self) -> None:
         self._last: tuple[Place, KeyEvent] | None = None
-        self._counted_since = 0
+        self._counted: deque[tuple[Place, int]] = deque(maxlen=2 * _EVENTS_AT_ONCE)
 
     def is_new(self, place: Place, event: KeyEvent) -> bool:
-        time = event.microseconds
-        if self._last is None or time < self._counted_since - self._ECHO_MICROSECONDS:
-            self._counted_since = time
-        elif place != self._last[0]:
+        time, near = event.microseconds, self._ECHO_MICROSECONDS
+        if self._last and place != self._last[0]:
             last = self._last[1]
-            repeats = (event.code, event.down) == (last.code, last.down)
-            if time <= last.microseconds + (self._ECHO_MICROSECONDS if repeats else 0):
+            late = time <= last.microseconds + (near if event[:2] == last[:2] else 0)
+            if late and any(other != place and abs(time - at) <= near for other, at in self._counted):
                 return False
         self._last = place, event
+        self._counted.append((place, time))
         return True

@@ -21,7 +21,7 @@ def activity_interval(pause: float) -> float:
     return min(5.0, pause / 4)
 
 
-Presence = Literal["active", "locked", "away", "absent", "unknown"]
+Presence = Literal["active", "locked", "away", "elsewhere", "absent", "unknown"]
 
 
 class _Message(Struct, frozen=True, tag_field="type", tag=str.lower):
@@ -43,7 +43,7 @@ class State(_Message, frozen=True):
 
     statistics: int  # the version of what a block's sums mean
     keyboards: int
-    session: Presence  # that of the agent's person, who is "absent" without any on this seat
+    session: Presence  # that of the agent's person, who has "elsewhere" one on another seat only, and "absent" none
 
 
 class Activity(_Message, frozen=True):

@@ -68,7 +68,7 @@ class Reader:
         self._logind: Logind | None = None
         self._logind_fault = ""
         self._session: Session | None = None
-        self._present: set[int] = set()  # who has a session on this seat
+        self._sessions: list[Session] = []  # on every seat
         self._is_rehearsal = False
         self._suspend = SuspendDetector()
         self._maker, self._echoes = BlockMaker(), EchoFilter()
@@ -125,8 +125,8 @@ class Reader:
                 self._logind.subscribe()
                 changed.add(SLEEP)  # anything may have happened while we could not hear
             while changed := changed | self._logind.changes():
-                here = [each for each in self._logind.sessions() if each.seat == self._seat]
-                now, self._present = next((each for each in here if each.active), None), {each.uid for each in here}
+                self._sessions = self._logind.sessions()
+                now = next((each for each in self._sessions if each.active and each.seat == self._seat), None)
                 if now != self._session or SLEEP in changed or (now and now.path in changed):
                     self._break("session")
                 self._session, changed = now, set()
@@ -146,7 +146,8 @@ class Reader:
         if self._logind is None:
             return "active" if self._is_rehearsal else "unknown"
         if self._session is None or self._session.uid != uid:
-            return "away" if uid in self._present else "absent"
+            seats = {each.seat for each in self._sessions if each.uid == uid}
+            return "away" if self._seat in seats else "elsewhere" if seats else "absent"
         return "locked" if self._session.locked else "active"
 
     def _state_for(self, uid: int) -> m.State:

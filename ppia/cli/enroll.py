@@ -28,17 +28,23 @@ def _agrees(question: str) -> bool:
         return terminal.readline().strip().lower() in (b"y", b"yes")
 
 
-def _asking_before_a_move(send: Callable[[bool], dict[str, Any]]) -> dict[str, Any]:
-    """Enrol, but ask first if that would leave the present carrier. `send` takes the request's `keep_carrier`."""
+def _asking_before_a_move(send: Callable[[bool, bool], dict[str, Any]]) -> dict[str, Any]:
+    """Enrol, but ask first if that would leave the present carrier or user. `send` takes `keep_carrier`, `keep_user`.
+
+    With nobody to ask, a move to another carrier only warns, as it ends nothing at the present one.
+    """
+    can_ask = _can_ask()
     try:
-        return send(True)
+        return send(can_ask, True)
     except BadInput as error:
-        if error.code == "other-carrier":
+        if error.code in ("other-carrier", "other-user"):
+            if not can_ask:
+                raise BadInput(f"{error}. To go on all the same, add --replace", error.code) from None
             if not _agrees(f"Take care: {error}.\nReplace the enrolment?"):
                 raise Denied("nothing was changed, and the invitation is unused", error.code) from None
-        elif "keep_carrier" not in str(error):  # An older agent refuses that key by its name, and does nothing else.
+        elif "unknown field `keep_" not in str(error):  # An older agent refuses these keys, and does nothing else.
             raise
-    return send(False)
+    return send(False, False)
 
 
 def _describe(result: dict[str, Any]) -> str:
@@ -63,16 +69,22 @@ def _describe(result: dict[str, Any]) -> str:
 @click.argument("words", metavar="[INVITATION]", nargs=-1)
 @click.option("--profile", type=FILE, help="Values to use in place of those features' sources.")
 @click.option("--learn", metavar="DURATION", help="First watch the sources for this long, such as 7d.")
+@click.option("--replace", is_flag=True, help="Replace an enrolment of another user or carrier without asking.")
 @socket_option
 @json_option
 def enroll(
-    words: tuple[str, ...], profile: Path | None, learn: str | None, socket_path: Path | None, as_json: bool
+    words: tuple[str, ...],
+    profile: Path | None,
+    learn: str | None,
+    replace: bool,
+    socket_path: Path | None,
+    as_json: bool,
 ) -> None:
     """Encrypt the owner's profile and hand it to the carrier.
 
     Without INVITATION it is read from standard input, which keeps it out of the process list and the shell's history.
     It may be wrapped, quoted, or in the middle of a whole mail. If it is another carrier's than the present
-    enrolment, this asks at a terminal, and warns elsewhere.
+    enrolment, this asks at a terminal, and warns elsewhere. If it is for another user, this asks or refuses.
     """
     from ppia.cli.paste import read_invitation
     from ppia.wire.invitation import encode_invitation
@@ -80,12 +92,13 @@ def enroll(
     values, seconds = values_in(profile), None if learn is None else float(parse_duration(learn))
     text = encode_invitation(read_invitation(words))
 
-    def send(keep_carrier: bool) -> dict[str, Any]:
+    def send(keep_carrier: bool, keep_user: bool) -> dict[str, Any]:
         with progress_bar("Encrypting the profile") as progress:
-            return Client(socket_path).enroll(text, values, learn=seconds, keep_carrier=keep_carrier, progress=progress)
+            return Client(socket_path).enroll(
+                text, values, learn=seconds, keep_carrier=keep_carrier, keep_user=keep_user, progress=progress
+            )
 
-    # With nobody to ask, the agent goes on and returns a warning.
-    result = _asking_before_a_move(send) if _can_ask() else send(False)
+    result = send(False, False) if replace else _asking_before_a_move(send)
     warn_of(result["warnings"])
     if as_json:
         print_json(result)

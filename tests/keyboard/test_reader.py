@@ -96,6 +96,18 @@ def test_a_remapper_that_sends_each_key_again_counts_once(reader, listener, at_o
     assert sum(message["type"] == "sums" for message in listener.heard) == 2
 
 
+def test_a_key_from_the_future_on_another_keyboard_mutes_nobody(reader, listener):
+    played, expected = typing(seed=5, blocks=3)
+    reader.play(played[:2])
+    time.sleep(0.1)  # The two FIFOs have no order between them.
+    future = played[0].microseconds + 3600 * 10**6
+    reader.play([Event(0, 59, True, future), Event(0, 59, False, future + 80_000)], keyboard=1)
+    time.sleep(0.1)
+    reader.play(played[2:])
+    for block, plain in zip(listener.blocks(2), expected, strict=False):
+        assert sum(block.counts) == pytest.approx(sum(plain.counts), rel=0.05)
+
+
 def test_a_burst_at_a_machines_pace_fills_no_block(reader, listener):
     reader.play([Event(0, 30 + n // 2 % 5, n % 2 == 0, 8000 * n) for n in range(1200)])
     assert listener.until(type="unjudged")["cause"] == "machine-pace"

@@ -13,6 +13,7 @@ from tests.agent.test_socket import NOBODY, acting_as
 from tests.keyboard.listener import Listener, typing
 from tests.logind import MANAGER, NAME, SESSION
 from tests.service.support import as_root
+from tests.support import eventually
 
 EVENTS, BLOCKS = typing(seed=5)
 SECRET, SECRET_BLOCKS = typing(seed=6)
@@ -132,3 +133,12 @@ def test_keys_that_wait_beside_the_news_of_a_lock_are_not_counted(reader, logind
         os.kill(reader.pid, signal.SIGCONT)
     own.wait_for_state(session="locked")
     assert not [message for message in own.heard if message["type"] == "sums"]
+
+
+@as_root
+def test_a_person_on_another_seat_is_told_that_nothing_watches(sandbox, reader, logind):
+    logind.login("elsewhere", NOBODY, active=True, seat="seat1")
+    source = f'[sources.rhythm]\nkind = "keyboard"\nsocket = "{reader.socket_path}"\n'
+    agent = sandbox.agent(f'serves = "nobody"\n{source}')
+    eventually(lambda: "sits at another seat" in str(agent.client.status()["next"]))
+    assert not agent.client.status()["sources"][0]["ok"]

@@ -107,3 +107,36 @@ def test_a_row_takes_a_few_dozen_bytes_of_memory(tmp_path):
     finally:
         tracemalloc.stop()
     assert size < 40 * len(users["a"].learning)
+
+
+TEXT = "the quick owner types a few plain sentences and then some more of them to be judged " * 3
+EVDEV = {" ": 57} | {
+    letter: first + place
+    for first, row in ((16, "qwertyuiop"), (30, "asdfghjkl"), (44, "zxcvbnm"))
+    for place, letter in enumerate(row)
+}
+
+
+def typed(code_of=EVDEV.get, unit=1, user="a"):
+    rows = ((code_of(each), 200 * place * unit, (200 * place + 90) * unit) for place, each in enumerate(TEXT))
+    return "".join(f"{user},1,{code},{press:.2f},{release:.2f}\n" for code, press, release in rows)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        (typed(lambda each: EVDEV[each] + 8), "X11's key codes; subtract 8"),
+        (typed(lambda each: ord(each.upper())), "JavaScript's"),
+        (typed(ord), "the codes of characters"),
+        (typed(lambda each: 44 if each == " " else ord(each) - 93), "USB's"),
+        (typed(lambda each: "asdfhgzxcv.bqweryt.............ou.ip.lj.k....nm.. ".index(each)), "macOS's"),
+        (typed(unit=1000), "microseconds"),
+        (typed(unit=0.001), "seconds"),
+    ],
+    ids=["x11", "javascript", "characters", "usb", "macos", "microseconds", "seconds"],
+)
+def test_another_systems_codes_or_unit_are_refused_with_the_cause(tmp_path, rows, cause):
+    good = HEADER + typed(user="good") + typed(lambda each: 71 + ord(each) % 13, user="number pad")
+    assert len(read(tmp_path, good)) == 2
+    with pytest.raises(BadInput, match=f"user 'a': .* look like {cause}"):
+        read(tmp_path, good + rows)

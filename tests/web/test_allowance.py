@@ -78,6 +78,19 @@ def test_counts_that_cannot_be_read_pause_pages_until_an_accept(tmp_path, text):
     assert allowance.why_paused() is None
 
 
+@pytest.mark.parametrize("restart", [False, True])
+async def test_a_new_enrolment_starts_the_counts_afresh_as_it_does_at_the_carrier(tmp_path, restart):
+    enrolment = "first"
+    allowance = Allowance(tmp_path, enrolment=lambda: enrolment)
+    allowance.is_needed = True
+    for _ in range(10):
+        await allowance.note_verdict("reject")
+    for enrolment in ("first", None, "second"):
+        if restart:
+            allowance = Allowance(tmp_path, enrolment=lambda: enrolment)  # noqa: B023
+        assert bool(allowance.why_paused()) == (enrolment != "second")
+
+
 async def test_counts_that_cannot_be_saved_still_hold(tmp_path):
     allowance = Allowance(tmp_path / "missing")
     allowance.is_needed = True

@@ -105,6 +105,8 @@ class TypingFeed(Feed):
             return self._fault
         if self._reader.session == "unknown":
             return "the keyboard reader cannot ask logind whose typing it sees; see the reader's log"
+        if self._reader.session == "elsewhere":
+            return "this person sits at another seat than the keyboard reader's; see --seat of 'ppia-agent keyboard'"
         return None if self._reader.keyboards else "the keyboard reader can read no keyboard; see its log"
 
     def _traits(self) -> list[str]:
@@ -224,7 +226,7 @@ class TypingFeed(Feed):
                     watch.screen_locked()
                 elif message.session == "active":
                     watch.screen_opened()
-                elif message.session == "absent":
+                elif message.session in ("absent", "elsewhere"):
                     watch.logged_out()
             case m.Break(cause="restart"):
                 watch.reader_restarted()

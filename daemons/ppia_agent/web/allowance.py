@@ -6,7 +6,8 @@ verdicts too, whoever asked for them, and gives pages two thirds of each budget:
 if it says that this is smaller. A page's refusal is then never the one that locks the device.
 
 The counts follow the carrier's: an accept ends the row but does not refill the day, and a refusal is forgotten after a
-day. They are kept in a file, since the carrier does not forget them when the agent restarts.
+day. They are kept in a file, since the carrier does not forget them when the agent restarts. It does
+forget them at a new enrolment, and so do we.
 """
 
 import time
@@ -18,6 +19,7 @@ from typing import Literal
 import msgspec
 import trio
 from msgspec import Struct
+from msgspec.structs import replace
 
 from ppia.clock import describe_duration
 from ppia.decisions.judgement import DAY, Budgets
@@ -36,6 +38,7 @@ class _Refusals(Struct, frozen=True):
     version: Literal[1]
     in_a_row: int  # since the last accept
     times: tuple[float, ...]  # of the latest ones, oldest first
+    enrolment: str | None = None  # that they were counted against
 
 
 def _load(path: Path) -> _Refusals:
@@ -49,13 +52,24 @@ def _load(path: Path) -> _Refusals:
 
 
 class Allowance:
-    def __init__(self, folder: Path, told: Callable[[], Provisions | None] = lambda: None) -> None:
-        self._told = told
+    def __init__(
+        self,
+        folder: Path,
+        told: Callable[[], Provisions | None] = lambda: None,
+        enrolment: Callable[[], str | None] = lambda: None,
+    ) -> None:
+        self._told, self._enrolment = told, enrolment
         self.is_needed = False  # While no page is listed, the counts are not written down.
         self._path = folder / FILE_NAME
         self._refusals = self._saved = _load(self._path)
         self._saving = trio.Lock()
         self._requests: deque[float] = deque(maxlen=REQUESTS_A_MINUTE)
+        self._follow_enrolment()
+
+    def _follow_enrolment(self) -> None:
+        if (present := self._enrolment()) not in (None, self._refusals.enrolment):
+            kept = _Refusals(1, 0, ()) if self._refusals.enrolment else self._refusals
+            self._refusals = replace(kept, enrolment=present)
 
     def admit_request(self) -> bool:
         """Count one request from a page, unless pages have had their share of the last minute."""
@@ -67,11 +81,13 @@ class Allowance:
 
     def count(self, decision: str) -> None:
         """Note what the carrier decided. "locked" costs nothing there, and so nothing here."""
-        in_a_row, times = self._refusals.in_a_row, self._refusals.times
+        self._follow_enrolment()
+        before = self._refusals
         if decision == "accept":
-            self._refusals = _Refusals(1, 0, times)
+            self._refusals = replace(before, in_a_row=0)
         elif decision == "reject":
-            self._refusals = _Refusals(1, in_a_row + 1, (*times, time.time())[-REFUSALS_A_DAY:])
+            times = (*before.times, time.time())[-REFUSALS_A_DAY:]
+            self._refusals = replace(before, in_a_row=before.in_a_row + 1, times=times)
 
     async def note_verdict(self, decision: str) -> None:
         self.count(decision)
@@ -86,10 +102,11 @@ class Allowance:
 
     def why_paused(self) -> str | None:
         """Why pages may not spend an attempt now, in words for `ppia status`; None if they may."""
+        self._follow_enrolment()
         now = time.time()
         # If the clock was set back, count from now, or the pause would last for the size of the jump.
         times = tuple(min(each, now) for each in self._refusals.times if each > now - _DAY)
-        self._refusals = _Refusals(1, min(self._refusals.in_a_row, len(times)), times)
+        self._refusals = replace(self._refusals, in_a_row=min(self._refusals.in_a_row, len(times)), times=times)
 
         def paused(limit: int) -> str:
             wait = describe_duration(times[-limit] + _DAY - now)

@@ -20,6 +20,7 @@ from ppia.errors import BadInput
 from ppia.inputs.numbers import number_reader, parse_whole, plain_digits
 from ppia.inputs.tables import Row, read_table
 from ppia.inputs.text import read_packed_lines
+from ppia.lab.rhythm import plausible
 from ppia.rhythm.blocks import BLOCK_KEYS, CLASSES, Blank, Block, BlockMaker
 
 COLUMNS = ("user", "session", "key", "press", "release")
@@ -171,6 +172,10 @@ def read_keystrokes(path: Path) -> Mapping[str, Typing]:
             numbers.extend(row[2:])
     if not sessions_of:
         raise BadInput(f"{path} has a header but no keystrokes")
+    for user, sessions in sessions_of.items():
+        first = list(itertools.islice(itertools.chain(*sessions.values()), 3 * plausible.ENOUGH_KEYS))
+        if fault := plausible.misreading(first[::3], first[1::3], first[2::3]):
+            raise BadInput(f"{path}, user {user!r:.60}: {fault}")
     return _Users(sessions_of)
 
 
