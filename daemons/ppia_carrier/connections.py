@@ -25,6 +25,7 @@ from ppia_carrier.carrier import Carrier
 from ppia_carrier.enrolment import enrol
 from ppia_carrier.store import devices, invitations
 from ppia_carrier.store.database import StoreError
+from ppia_carrier.store.restoring import busy_if_restoring
 
 
 async def _identify(
@@ -79,7 +80,7 @@ async def _serve(carrier: Carrier, stream: trio.SSLStream[trio.abc.Stream]) -> N
             session = await _identify(carrier, stream, channel)
         carrier.metrics.sessions.labels(await session()).inc()
     except Exception as raised:
-        error = _for_the_device(raised, identified=session is not None)
+        error = _for_the_device(await busy_if_restoring(carrier.database, raised), identified=session is not None)
         carrier.metrics.sessions.labels("device-error" if isinstance(error, PeerError) else error.code).inc()
         # Sending the error takes a place in the lobby too. A caller who has just lost one by silence gets no other.
         if session or error.code != "timeout":

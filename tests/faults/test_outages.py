@@ -10,10 +10,12 @@ from urllib.request import ProxyHandler, build_opener
 import psycopg
 import pytest
 
+from ppia_carrier.store import transfer
 from ppia_carrier.store.database import Database, StoreError
 from tests.faults.relay import REQUEST
 from tests.faults.rig import failure_of, new_profile, open_rig
-from tests.support import invite, operate
+from tests.service.support import metrics
+from tests.support import eventually, invite, operate
 
 
 @pytest.fixture(scope="module")
@@ -49,6 +51,21 @@ def test_a_locked_row_gives_the_owner_and_a_stranger_the_same_error(postgres_rig
     assert (owner.code, str(owner)) == ("store", str(stranger))
     assert rig.history() == before
     assert rig.accepts()
+
+
+def test_a_check_waits_out_a_long_restore_as_the_carrier_is_busy_and_not_faulty(postgres_rig, monkeypatch, tmp_path):
+    rig, restore, checks = postgres_rig, transfer.restore, []
+
+    def slow_restore(*arguments, **options):
+        counts = restore(*arguments, **options)
+        checks.append(rig.background.submit(rig.accepts))
+        eventually(lambda: checks[0].done() or metrics(rig.carrier)["ppia_sessions_total", "busy"])
+        return counts
+
+    operate(rig.carrier, "backup", tmp_path / "backup.db")
+    monkeypatch.setattr(transfer, "restore", slow_restore)
+    operate(rig.carrier, "restore", tmp_path / "backup.db", "--replace")
+    assert checks[0].result()
 
 
 def test_a_writer_has_bounded_waits_and_cannot_sit_on_a_lock(postgres):

@@ -24,7 +24,7 @@ BEFORE = """
 cd "$CHECKOUT"
 . tests/service/scratch_root/stand_ins.sh
 install -D "$HISTORY" ~/.mozilla/firefox/default/places.sqlite
-trap 'tail -n 5 /run/units/*.log >&2' EXIT
+trap 'tail -n 5 /run/units/*.log >&2 || true' EXIT
 set -x
 """
 
@@ -69,6 +69,11 @@ def use_the_code_in(checkout):
     return f"cd {checkout}; export PYTHONPATH={checkout}:{checkout}/daemons\n"
 
 
+def backup_and_recovery(text=None):
+    backing_up, stop, rest = commands("Back up and restore", text=text).partition("sudo systemctl stop ")
+    return backing_up, stop + rest
+
+
 def test_the_page_leads_to_an_accept_that_survives_a_lost_database_and_an_upgrade(tmp_path):
     headings = list(sections())
     daily_work = headings[headings.index("A person's own agent") : headings.index("Install with pip")]
@@ -81,16 +86,17 @@ def test_the_page_leads_to_an_accept_that_survives_a_lost_database_and_an_upgrad
         grep -qx '# edited' /etc/ppia/policy.toml
         stat -c 'mode of %n: %a' ~/invitation ~/ppia-keys.tar.gz
     """
+    # The database is lost a second time, after a revocation that neither backup knows.
+    checks += f'carrier revoke "$USER"\n{backup_and_recovery()[1]}\nppia auth --json || true\n'
     minimal = "rm -f /bin/kill\n"  # as on a Debian without procps
     shown = run_in_a_scratch_root(tmp_path, minimal + use_the_code_in(CHECKOUT) + page + checks)
     assert re.findall(r"mode of .*: (\d+)", shown) == ["600", "600"]
+    assert json.loads(shown.splitlines()[-1]).get("error") == "revoked"
 
 
 @pytest.mark.parametrize("released_checkout", ["0.2.0"], indirect=True)
-@pytest.mark.parametrize("whose", ["this page", "the released page"])
-def test_the_recovery_from_a_lost_database_keeps_a_later_revocation(tmp_path, released_checkout, whose):
-    text = None if whose == "this page" else (released_checkout / "docs" / "deploy.md").read_text()
-    backing_up, stop, recovery = commands("Back up and restore", text=text).partition("sudo systemctl stop ")
+def test_the_released_pages_recovery_keeps_a_later_revocation_too(tmp_path, released_checkout):
+    backing_up, recovery = backup_and_recovery((released_checkout / "docs" / "deploy.md").read_text())
     set_up = commands("Install with pip", "Set up the carrier", "A person's own agent").replace("--preset typing ", "")
     # Somebody was revoked before the backup too, so that the archive has an older list of revocations.
     script = f"""
@@ -99,7 +105,7 @@ def test_the_recovery_from_a_lost_database_keeps_a_later_revocation(tmp_path, re
         carrier invite leaver && carrier revoke leaver
         {backing_up}
         carrier revoke "$USER"
-        {stop}{recovery}
+        {recovery}
         ppia auth --json || true
     """
     assert json.loads(run_in_a_scratch_root(tmp_path, script).splitlines()[-1]).get("error") == "revoked"

@@ -11,7 +11,7 @@ from ppia.features.policy_file import load_policy
 from ppia_carrier.config import Config, parse_store
 from ppia_carrier.keys import SIGNING_FILE, Keys, Signer
 from ppia_carrier.operations.site import Site, open_store
-from ppia_carrier.store import audit, ledger_copy, transfer
+from ppia_carrier.store import audit, ledger_copy, restoring, transfer
 from ppia_carrier.store.database import Database
 
 
@@ -56,6 +56,7 @@ def restore(site: Site, file: Path, *, replace: bool) -> dict[str, int]:
     with (
         transfer.open_backup(file) as source,
         _store_to_fill(config) as database,
+        restoring.announced(database),
         database.transaction(write=True) as target,
     ):
         audit.signed(target, site.operator, "command")

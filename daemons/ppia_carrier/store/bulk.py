@@ -4,6 +4,7 @@ Rows go to the driver as plain tuples, and their JSON stays the text that it is 
 """
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from sqlalchemy import JSON, Connection, Table, Text, cast, null, select
@@ -30,6 +31,17 @@ def _stream_to_postgres(connection: Connection, place: str, rows: Batch) -> None
                 copy.write_row(row)
     except connection.dialect.loaded_dbapi.Error as error:
         raise DBAPIError(None, None, error) from None  # which is what `Database` knows how to explain
+
+
+@contextmanager
+def indexed_afterwards(connection: Connection, table: Table) -> Iterator[None]:
+    """SQLite builds an index much faster than it grows one. On PostgreSQL, dropping one would shut readers out."""
+    indexes = table.indexes if connection.dialect.name == "sqlite" else ()
+    for index in indexes:
+        index.drop(connection)
+    yield  # After an error, the rollback brings them back.
+    for index in indexes:
+        index.create(connection)
 
 
 def write(connection: Connection, table: Table, batches: Iterable[Batch], *, unless_present: bool) -> int:

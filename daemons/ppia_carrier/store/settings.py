@@ -11,6 +11,7 @@ POLICY_IN_FORCE = "policy_in_force"
 LOCKOUT_IN_FORCE = "lockout_in_force"
 LAST_EVENT = "last_event"
 SIGNAL_KEY = "signal_key"
+RESTORING_SINCE = "restoring_since"
 
 
 def get(connection: Connection, name: str) -> str | None:

@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
-from sqlalchemy import ColumnElement, Connection, Table, bindparam, false, select, true
+from sqlalchemy import ColumnElement, Connection, Table, bindparam, select, true
 
 from ppia.errors import BadInput, PpiaError, os_reason
 from ppia.features.policy import Policy
@@ -66,10 +66,10 @@ def _copy(
     source: Database, target: Connection, keep: Mapping[Table, ColumnElement[bool]], *, whole: bool = False
 ) -> dict[str, int]:
     """Replace `target`, but for the rows to keep, with one snapshot of `source`. Returns the source's rows by table."""
-    for table in reversed(_TABLES):
-        target.execute(table.delete().where(~keep.get(table, false())))
     counts = dict.fromkeys((table.name for table in _TABLES), 0)
-    with source.transaction(write=False) as snapshot:
+    with bulk.indexed_afterwards(target, schema.audit), source.transaction(write=False) as snapshot:
+        for table in reversed(_TABLES):
+            target.execute(table.delete().where(~keep[table]) if table in keep else table.delete())
         for table in _TABLES:
             if table is schema.sign_ins and not whole:
                 continue
