@@ -138,7 +138,9 @@ def report(victims, population, policy):
     for aim, daring in itertools.product((-4, 0, 4), (0, 0.5)):
         rng = np.random.default_rng(0)
         beliefs = (Belief(population, rhythm_shape(policy).size, rng) for _ in victims)
-        days = [days_to_a_verdict(Victim(v, policy), b, policy, aim, daring) for v, b in zip(victims, beliefs, strict=True)]
+        days = [
+            days_to_a_verdict(Victim(v, policy), b, policy, aim, daring) for v, b in zip(victims, beliefs, strict=True)
+        ]
         shares = ", ".join(f"{sum(each < limit for each in days) / len(days):.0%} in {limit}" for limit in (1, 2, 3, 7))
         mean = statistics.mean(min(each, GIVE_UP_DAYS) for each in days)
         print(f"aim {aim:+}, daring {daring:3}: days: mean {mean:.2f}, median {statistics.median(days):.2f}; {shares}")

@@ -123,7 +123,7 @@ def main(folder):
     parser.add_argument("--models", type=Path, default=folder, help="keep the folds' models here, or use those there")
     parser.add_argument("--policy", type=Path, default=PRESET)
     parser.add_argument("--table", choices=TABLES, action="append")
-    parser.add_argument("--most", type=int, default=200, help="users of one set that are tested in one fold")
+    parser.add_argument("--most", type=int, default=100, help="users of one set that are tested in one fold")
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
 

@@ -1,6 +1,7 @@
 """What the watch remembers of recent typing. All of it is in memory only, and none of it is the enrolled profile."""
 
 from collections import deque
+from collections.abc import Sequence
 from operator import add, sub
 
 from ppia.rhythm.blocks import Blank, Block, Cause
@@ -47,8 +48,8 @@ class Reference:
 
     def __init__(self, at_least: int, limit: int) -> None:
         self._at_least, self._limit = at_least, limit
-        self._places: deque[list[float]] = deque()
-        self._sum: list[float] = []
+        self._places: deque[Sequence[float]] = deque()
+        self._sum: Sequence[float] = []
         self.doubt = 0.0
 
     def __len__(self) -> int:
@@ -65,13 +66,16 @@ class Reference:
         score = len(set(traits[:half]).intersection(traits_at(self._sum)[:half]))
         return self._at_least - _YOUTH_ALLOWANCE / len(self._places) - score
 
-    def hear(self, traits: list[str], place: list[float]) -> None:
+    def hear(self, traits: list[str], place: Sequence[float]) -> float:
+        """Returns the block's shortfall."""
+        shortfall = self.shortfall(traits)
         # The doubt is capped, so that the person's return is believed after a block or two.
-        self.doubt = min(max(0.0, self.doubt + self.shortfall(traits)), 1.5 * self._limit)
+        self.doubt = min(max(0.0, self.doubt + shortfall), 1.5 * self._limit)
         if not self.doubt:
             self.add(place)
+        return shortfall
 
-    def add(self, place: list[float]) -> None:
+    def add(self, place: Sequence[float]) -> None:
         self._sum = list(map(add, self._sum, place)) if self._places else place
         self._places.append(place)
         if len(self._places) > REFERENCE_BLOCKS:

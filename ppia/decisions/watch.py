@@ -32,6 +32,9 @@ What an answer does, unless the watch only observes:
 A refusal that locks nothing would come again and again, and spend the day's budget. So after a few, the watch *holds*
 its questions for longer each time, until the references say that somebody else has come.
 
+Most blocks are *plain*: as like the recent typing as could be, and the carrier has been accepting that. A few of those
+in a row are not asked about, which spares the carrier work, and tells it less about how much is typed.
+
 A *sitting* lasts from one change of session to the next. An answer that comes in a later sitting than its question is
 not about whoever is there now, and is not acted on.
 """
@@ -39,6 +42,7 @@ not about whoever is there now, and is not acted on.
 import enum
 import math
 from collections import deque
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from ppia.decisions.judgement import Purpose
@@ -53,6 +57,7 @@ LESSON_BLOCKS = 10
 _LESSON_START_SECONDS = 30 * 60  # and for its first block
 _HOLDS = (0, 30, 300, 1000)  # in blocks, after the first refusal that locks nothing, the second, and so on
 _ACCEPTS_TO_KNOW, _ACCEPTS_TO_FORGET_HOLDS = 4, 20
+_PLAIN_SURPLUS, _MOST_UNASKED = 8, 3  # what a plain block and the one before it have to spare, and how many in a row
 # Checks wait their turn, so that none is skipped. One that has waited this long gives way to newer ones.
 _OLDEST_CHECK_SECONDS = 30.0
 _MOST_WAITING = 1024
@@ -126,11 +131,12 @@ class _Check(NamedTuple):
 
     model: Model
     traits: list[str]
-    place: list[float]
+    place: Sequence[float]
     window: list[Block]
     trusted: bool
     differs: bool  # from both references
     known: bool
+    plain: bool
     sitting: int
     since: float
     asked_before: bool = False
@@ -144,12 +150,13 @@ class Watch:
         self.adds_up = True  # whether the carrier judges each block, or else each full window
         self.enrolling = False
         self.window = Window()
-        self.sitting = self.checks = self.rejects = 0
+        self.sitting = self.checks = self.rejects = self.unasked = 0
         self.restarting = False  # from `start_afresh` until the reader has dropped its unfinished block too
         self.last_answer: Answer | None = None
         self._now = self._heard_at = self._paused_until = 0.0
         self._model: Model | None = None
         self._previous: list[Block] = []
+        self._plain_blocks = self._may_skip = 0
         self._waiting: deque[_Check] = deque(maxlen=_MOST_WAITING)
         self._asked: _Check | None = None
         self._due: deque[Action] = deque()
@@ -163,7 +170,9 @@ class Watch:
     def _forget_people(self) -> None:
         self._recent: Reference | None = None
         self._known = self._alarmed = False
-        self._accepted: deque[list[float]] = deque(maxlen=_ACCEPTS_TO_FORGET_HOLDS)  # the places of a row of accepts
+        self._accepted: deque[Sequence[float]] = deque(
+            maxlen=_ACCEPTS_TO_FORGET_HOLDS
+        )  # the places of a row of accepts
         self._end_trust()
         self._end_holds()
 
@@ -198,13 +207,13 @@ class Watch:
     def went_quiet(self) -> None:
         """Whoever types next may be somebody else. No doubt is forgotten, so that pausing hides nobody."""
         self.window.clear()
-        self._newcomer = False
+        self._newcomer, self._may_skip = False, 0
         if self._trusted is None and not self._wants_profile:
             self._end_trust()
 
     def session_changed(self) -> None:
         self.window.clear()
-        self._previous = []
+        self._previous, self._may_skip = [], 0
         self.sitting += 1
 
     def screen_locked(self) -> None:
@@ -257,10 +266,10 @@ class Watch:
         self._model, self._previous = model, [*self._previous[-1:], block]
         traits, place = model.latest(self._previous), model.place(block)
         trusted, differs = self._is_trusted(block, traits, place, model), self._differs(traits, place, model)
-        views = trusted, differs and not trusted, self._known or trusted
+        views = trusted, differs and not trusted, self._known or trusted, self._plain_blocks >= 2
         self._waiting.append(_Check(model, traits, place, self.window.blocks(), *views, self.sitting, self._now))
 
-    def _is_trusted(self, block: Block, traits: list[str], place: list[float], model: Model) -> bool:
+    def _is_trusted(self, block: Block, traits: list[str], place: Sequence[float], model: Model) -> bool:
         if not self._trusted_until:
             return False
         if self._trusted is None:
@@ -271,12 +280,13 @@ class Watch:
             self._propose_when_ready()
         return not self._trusted.differs
 
-    def _differs(self, traits: list[str], place: list[float], model: Model) -> bool:
+    def _differs(self, traits: list[str], place: Sequence[float], model: Model) -> bool:
         if self._recent is None or (self._newcomer and self._recent.shortfall(traits) > 0):
             self._recent = Reference(model.alike_at_least, model.alike_doubt)
         if self._newcomer:
             self._newcomer, self._known, self._recent.doubt = False, True, 0
-        self._recent.hear(traits, place)
+        surplus = -self._recent.hear(traits, place)
+        self._plain_blocks = self._plain_blocks + 1 if surplus >= _PLAIN_SURPLUS and not self._recent.doubt else 0
         self._alarmed &= self._recent.doubt > 0
         return self._recent.differs
 
@@ -342,7 +352,10 @@ class Watch:
             too_short = not self.adds_up and len(check.window) < check.model.window_blocks
             if outdated or too_short or not self._matters(check):
                 continue
-            self._asked = check
+            if check.plain and self._may_skip:
+                self._may_skip, self.checks, self.unasked = self._may_skip - 1, self.checks + 1, self.unasked + 1
+                continue
+            self._asked, self._may_skip = check, 0
             self._held_blocks = max(0, self._held_blocks - 1) if self._held_as == (check.trusted, check.differs) else 0
             if self._held_blocks:
                 return Probe()
@@ -400,7 +413,7 @@ class Watch:
         if len(self._accepted) == _ACCEPTS_TO_FORGET_HOLDS:
             self._end_holds()
         if len(self._accepted) >= _ACCEPTS_TO_KNOW and self._recent is not None:
-            self._known = True
+            self._known, self._may_skip = True, _MOST_UNASKED * self.adds_up
             if check.differs and self._recent.differs:  # The owner has moved to another of their keyboards.
                 self._recent = Reference(check.model.alike_at_least, check.model.alike_doubt)
                 for place in list(self._accepted)[-_ACCEPTS_TO_KNOW:]:
@@ -464,6 +477,7 @@ class Watch:
     def note_refusal(self, purpose: Purpose, sample: object) -> None:
         """To spare the owner's attempts, the carrier is not asked again about a sample that it has just refused."""
         self._refused[purpose] = sample
+        self._may_skip = self._plain_blocks = 0  # The cause may be doubt, which only checks take away.
 
     def already_refused(self, purpose: Purpose, sample: object) -> bool:
         """Typing that failed the watch would fail a verdict too. Typing that failed a verdict may pass the watch."""

@@ -28,7 +28,7 @@ _NOT_ASKED = {
     "type-on": "there is too little recent typing to judge by; type on for a while, or sign in another way",
     "already-refused": "the recent typing was already refused; type on for a while, or sign in another way",
     "no-evidence": "the agent did not recognise the owner, as its sources give too little; see 'ppia status'",
-    "resting": "typing vouches for nobody while the watch rests; see 'ppia status', or sign in another way",
+    "paused": "typing vouches for nobody while the watch is paused; run 'ppia resume', or sign in another way",
 }
 
 

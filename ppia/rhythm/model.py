@@ -12,6 +12,7 @@ This runs in the agent after every block, so it needs no numpy and takes a milli
 import hashlib
 import math
 import struct
+from array import array
 from collections.abc import Sequence
 from operator import mul
 from pathlib import Path
@@ -25,7 +26,7 @@ from ppia.rhythm.blocks import BLOCK_KEYS, FAMILIES, FLUENT_PAIRS, STATISTICS, S
 
 SHIPPED_MODEL = Path(__file__).with_name("model.json")
 # A device keeps the model that it enrolled with, so a change to the arithmetic below needs a new version too.
-MODEL_VERSION = 1
+MODEL_VERSION = 2
 MAX_MODEL_BYTES = 2**22
 MAX_DIRECTIONS = 2048
 
@@ -64,7 +65,8 @@ class ModelFile(_Header, forbid_unknown_fields=True):
     scales: _PerStatistic
     weights_sha256: str
     weights: bytes
-    alike_at_least: Annotated[int, Meta(ge=1, le=MAX_DIRECTIONS)] = 60
+    # Version 1 lacks these. Its fit set one person's blocks further apart.
+    alike_at_least: Annotated[int, Meta(ge=1, le=MAX_DIRECTIONS)] = 52
     alike_doubt: Annotated[int, Meta(ge=0, le=MAX_DIRECTIONS)] = 20
 
     def __post_init__(self) -> None:
@@ -94,9 +96,9 @@ def _decode(data: bytes, name: str) -> ModelFile:
     try:
         data = data.removeprefix(b"\xef\xbb\xbf")
         header = msgspec.json.decode(data, type=_Header)
-        if header.version != MODEL_VERSION:
+        if not 1 <= header.version <= MODEL_VERSION:
             raise BadInput(
-                f"{name} has format version {header.version}, and this ppia reads {MODEL_VERSION}; upgrade ppia"
+                f"{name} has format version {header.version}, and this ppia reads 1 to {MODEL_VERSION}; upgrade ppia"
             )
         if header.statistics != STATISTICS_VERSION:
             raise BadInput(
@@ -165,10 +167,10 @@ class Model:
         """The traits of all the learning, strongest first."""
         return self._ranked(blocks, [1.0] * len(blocks))
 
-    def place(self, block: Block) -> list[float]:
+    def place(self, block: Block) -> Sequence[float]:
         """How far one block lies along each direction. Places add up, so the mean of many is cheap to keep."""
         along, step = self._along([block], [1.0])
-        return [step * each for each in along]
+        return array("d", [step * each for each in along])
 
     def _ranked(self, blocks: Sequence[Block], shares: list[float]) -> list[str]:
         return traits_at(self._along(blocks, shares)[0]) if blocks else []

@@ -247,7 +247,9 @@ def test_a_further_profile_counts_a_little_less_than_the_first():
 def test_many_failed_checks_bar_verdicts_and_further_profiles_for_a_day(laptop):
     def tries():
         laptop.watch(128)
-        judged = judge(laptop.tally, Purpose.PROFILE, [{"rhythm": 99}], DOUBTING, laptop.budgets, laptop.now, ["rhythm"])
+        judged = judge(
+            laptop.tally, Purpose.PROFILE, [{"rhythm": 99}], DOUBTING, laptop.budgets, laptop.now, ["rhythm"]
+        )
         return [*laptop.verdicts(GOOD), judged.outcome]
 
     laptop.enrol(DOUBTING).watch(*[0, 128] * 5)

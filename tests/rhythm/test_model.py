@@ -38,7 +38,7 @@ def test_a_window_forgets_old_typing():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"version": 2}, "format version 2.*upgrade ppia"),
+        ({"version": 3}, "format version 3.*upgrade ppia"),
         ({"statistics": 2}, "version 2 of the typing statistics"),
         ({"format": "other"}, "not a rhythm model"),
         ({"weights": "AAAA" + FILE["weights"][4:]}, "checksum"),

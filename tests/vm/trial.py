@@ -100,7 +100,7 @@ def let_the_stranger_type(desktop, typists):
 
 @contextmanager
 def still_watched_after(machine, desktop, typists):
-    """So many locks in one hour would make the watch rest and the carrier lock the device out, so both start afresh."""
+    """So many locks in one hour would make the watch trust the stranger and spend the budget, so both start afresh."""
     machine.run("runuser -u ppia-carrier -- ppia-carrier unlock ana; systemctl restart ppia-guard@ana")
     wait_for_the_reader(desktop)
     yield

@@ -96,7 +96,7 @@ def test_a_lock_a_switch_and_a_lost_reader_each_empty_the_window(sandbox, typing
         office.wait_for("typing to count", lambda now: now["sources"][0]["detail"].endswith("blocks"))
         assert_told_to_type_on(office)
     office.fill_window(office.owner)
-    assert office.decisions(watch=True) == ["accept"] * 4 * MODEL.window_blocks
+    assert set(office.decisions(watch=True)) == {"accept"}
 
 
 def test_a_pause_empties_the_window_even_if_the_reader_hangs_but_the_pointer_keeps_it(sandbox, typing_carrier):

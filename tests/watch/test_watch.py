@@ -189,5 +189,5 @@ def test_a_working_day_of_refused_sudos_ends_in_no_lock_out_and_no_locked_screen
                 assert list(answers) == ["accept" if passes else "reject"] * 3
     assert verdicts.count("reject") > 15
     assert office.decisions(watch=False) == verdicts
-    assert office.decisions(watch=True) == ["accept"] * len(blocks_of(day))
+    assert office.decisions(watch=True) == ["accept"] * (len(blocks_of(day)) - office.unasked)
     assert (office.locks, office.client.status()["state"]) == (0, "ready")

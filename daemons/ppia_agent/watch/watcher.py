@@ -181,6 +181,7 @@ class Watcher:
             "paused_until": timestamp(time.time() + watch.pause_left) if watch.pause_left else None,
             "blocks": None if watch.restarting else len(watch.window.blocks()),
             "checks": self._finished,
+            "unasked": watch.unasked,
             "rejects": watch.rejects,
             "last_lock": self.last_lock,
             "profiles": current and 1 + len(provisions.further if provisions else current.further),

@@ -81,6 +81,7 @@ class PlainDesk:
                 self._watch.typed(block, model)
         self._watch.enrolled()
         self._watch.session_changed()
+        self._watch.next_action()  # This drops the checks of the learning, which belong to an earlier sitting.
 
     def copy(self) -> "PlainDesk":
         unchanging = self._model, self._policy, self._shape, *self.profiles, *self._watch.window.blocks()

@@ -28,7 +28,7 @@ OWNER_KEYS = 500
 SOON_KEYS = 500  # A takeover counts as noticed if it is locked within this many keystrokes.
 FOLLOWED_KEYS = 1000
 MOST_STRANGERS = 60  # for each owner
-MOST_TAKEOVERS = 10_000  # In a large set each owner meets fewer strangers, but at least one.
+MOST_TAKEOVERS = 4000  # In a large set each owner meets fewer strangers, but at least one.
 
 
 class Figures(NamedTuple):

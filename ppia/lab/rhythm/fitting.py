@@ -45,6 +45,7 @@ from ppia.rhythm.strokes import OTHER, SPACE, Sieve
 WINDOW_BLOCKS = 4
 HISTORY_BLOCKS = 7
 ENOUGH_BLOCKS = 40
+_ALIKE_AT_LEAST = 60
 FEWEST_USERS = 10
 FEWEST_BLOCKS = 2 * WINDOW_BLOCKS  # for each user
 
@@ -352,6 +353,7 @@ def _encoded(matrix: Array, centre: Array, means: Array, damping: Array, credit:
         scales=_rounded(scales),
         weights_sha256=hashlib.sha256(weights).hexdigest(),
         weights=weights,
+        alike_at_least=_ALIKE_AT_LEAST,
     )
     # One key to a line, so that `head` shows the version and the credit.
     lines = (msgspec.json.encode({key: value})[1:-1] for key, value in msgspec.structs.asdict(file).items())

@@ -38,6 +38,7 @@ class Desktop:
         self.reader = reader or sandbox.new_reader()
         self.agent: TrialAgent = sandbox.new_agent("", self.reader.environment)
         self.model = load_model(model)
+        self.unasked = 0  # of the checks that `type_by_checks` has waited for
         self._locks = self.agent.folder / "locks"
         self._settings: dict[str, Any] = {
             f"sources.{FEATURE}.kind": "keyboard",
@@ -97,7 +98,7 @@ class Desktop:
             yield keystrokes
 
     def _wait_for_check(self, number: int) -> None:
-        self.wait_for("the watch", lambda status: status["watch"]["checks"] >= number)
+        self.unasked = self.wait_for("the watch", lambda now: now["watch"]["checks"] >= number)["watch"]["unasked"]
 
 
 def _audited(carrier: TrialCarrier, checks: list[tuple[int, bool]], adds_up: bool) -> list[Check]:
@@ -118,9 +119,10 @@ def replay(policy: Path, model: Path, learning: Sequence[Key], later: Sequence[K
         carrier = sandbox.carrier(policy, UNLIMITED)
         desktop.wait_until_ready()
         desktop.enrol(carrier.invite("owner")[0], learning)
-        checks, adds_up = [], bool(load_policy(policy).rule.doubt)
-        for keystrokes in desktop.type_by_checks(later, adds_up=adds_up):
-            checks.append((keystrokes, desktop.locks > 0))
+        checks, adds_up = list[tuple[int, bool]](), bool(load_policy(policy).rule.doubt)
+        for number, keystrokes in enumerate(desktop.type_by_checks(later, adds_up=adds_up)):
+            if number - desktop.unasked == len(checks):
+                checks.append((keystrokes, desktop.locks > 0))
             if desktop.locks:
                 break
         return _audited(carrier, checks, adds_up)
