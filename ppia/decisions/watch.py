@@ -57,7 +57,8 @@ LESSON_BLOCKS = 10
 _LESSON_START_SECONDS = 30 * 60  # and for its first block
 _HOLDS = (0, 30, 300, 1000)  # in blocks, after the first refusal that locks nothing, the second, and so on
 _ACCEPTS_TO_KNOW, _ACCEPTS_TO_FORGET_HOLDS = 4, 20
-_PLAIN_SURPLUS, _MOST_UNASKED = 8, 3  # what a plain block and the one before it have to spare, and how many in a row
+_PLAIN_SURPLUS = 8  # what a plain block, and the one before it, have to spare against the recent typing
+_PLAIN_REFERENCE, _MOST_UNASKED = 30, 3  # in blocks
 # Checks wait their turn, so that none is skipped. One that has waited this long gives way to newer ones.
 _OLDEST_CHECK_SECONDS = 30.0
 _MOST_WAITING = 1024
@@ -286,7 +287,9 @@ class Watch:
         if self._newcomer:
             self._newcomer, self._known, self._recent.doubt = False, True, 0
         surplus = -self._recent.hear(traits, place)
-        self._plain_blocks = self._plain_blocks + 1 if surplus >= _PLAIN_SURPLUS and not self._recent.doubt else 0
+        # A short reference would soon be that of a similar stranger, and find his typing plain.
+        is_plain = surplus >= _PLAIN_SURPLUS and not self._recent.doubt and len(self._recent) >= _PLAIN_REFERENCE
+        self._plain_blocks = self._plain_blocks + 1 if is_plain else 0
         self._alarmed &= self._recent.doubt > 0
         return self._recent.differs
 

@@ -286,12 +286,12 @@ def test_a_revoked_device_goes_on_locking_unless_it_is_learning_for_a_new_enrolm
 
 def test_plain_typing_is_asked_about_less_but_at_once_after_a_break_or_a_refused_verdict():
     desk = Desk()
-    desk.type("owner", 44)
-    assert desk.watch.unasked == 30
+    desk.type("owner", 42)
+    assert desk.watch.unasked == 9
     for interruption in (desk.watch.went_quiet, desk.unlock, lambda: desk.watch.note_refusal(Purpose.VERDICT, {})):
         interruption()
         desk.type("owner")
-        assert desk.watch.unasked == 30
+        assert desk.watch.unasked == 9
     assert desk.type("stranger") is Why.NOT_RECOGNISED
 
 

@@ -74,7 +74,7 @@ def test_what_is_typed_into_a_locker_that_is_the_command_is_dropped_when_it_ends
 
 
 def test_the_documented_roll_out_and_a_restart_leave_no_blind_time(sandbox):
-    carrier = start_carrier(sandbox, PRESET.read_text(), NO_RATE_LIMIT | {"lockout.watch_per_day": 2})
+    carrier = start_carrier(sandbox, PRESET.read_text(), NO_RATE_LIMIT | {"lockout.watch_per_day": 1})
     office = Office(sandbox, carrier, {"watch.action": "observe"})
     office.type_and_wait(office.owner, 5)
     office.type_and_wait(office.stranger, 10)
@@ -108,7 +108,7 @@ def test_an_unreachable_carrier_follows_the_config_and_a_revoked_device_is_locke
     office.agent.reload()
     assert (office.fill_window(office.owner)["unavailable_since"], office.locks) == (None, 1)
     operate(typing_carrier, "revoke", office.user)
-    assert office.type_and_wait(office.owner, 1)["last_lock"]["why"] == Why.REVOKED
+    assert office.type_and_wait(office.owner, 4)["last_lock"]["why"] == Why.REVOKED
 
     office.wait_for_blocks(0)
     office.enrol(invite(typing_carrier, office.user), LEARNING)

@@ -76,9 +76,8 @@ class PlainDesk:
         self._watch.adds_up = bool(policy.rule.doubt)
         self._now, self._last_event = 0.0, 0
         self._across_a_pause = False
-        if offline:  # The agent heard the learning too. With a carrier, that would soon make no difference.
-            for block in learnt:
-                self._watch.typed(block, model)
+        for block in learnt:  # The watch heard the learning too.
+            self._watch.typed(block, model)
         self._watch.enrolled()
         self._watch.session_changed()
         self._watch.next_action()  # This drops the checks of the learning, which belong to an earlier sitting.
