@@ -306,7 +306,8 @@ def test_recent_typing_goes_with_the_session():
     "spoil",
     [
         lambda desk: desk.wait(601),
-        lambda desk: desk.type(Blank("not-text"), 4),
+        lambda desk: desk.type(Blank("not-text"), 2),
+        lambda desk: [desk.type(each) for each in [Blank("not-text"), Blank("not-text"), "owner"] * 2],
         lambda desk: desk.watch.pause(60),
         lambda desk: desk.watch.went_quiet(),
     ],
@@ -334,3 +335,38 @@ def test_blocks_that_were_on_their_way_at_a_lock_are_dropped():
     watch.reader_restarted()
     watch.typed("owner", MODEL)
     assert watch.window.blocks() == ["owner"]
+
+
+def test_a_stranger_who_comes_after_the_owner_unlocked_and_left_is_not_taken_for_them():
+    for carrier, why in [("up", Why.NOT_RECOGNISED), ("down", Why.DIFFERENT)]:
+        desk = Desk()
+        desk.type("owner", 5)
+        desk.type("stranger", SOON)
+        desk.unlock()
+        desk.watch.went_quiet()
+        desk.carrier = carrier
+        assert desk.type("stranger", SOON) is why
+
+
+def test_a_refused_typist_is_not_the_one_to_compare_with_once_the_budget_is_spent():
+    desk = Desk(Conduct(locks=False))
+    desk.unlock()
+    desk.type("stranger", 5)
+    desk.spend_the_budget()
+    desk.reload(COMPARE)
+    assert desk.type("stranger") is Why.NOBODY_KNOWN
+
+
+def test_a_block_that_began_before_a_pause_is_judged_but_does_not_vouch():
+    watch = Watch(Conduct())
+    watch.typed("owner", MODEL, across_a_pause=True)
+    assert (watch.window.blocks(), type(watch.next_action())) == ([], Ask)
+
+
+def test_an_answer_from_an_earlier_sitting_locks_nothing():
+    watch = Watch(Conduct())
+    watch.typed("stranger", MODEL)
+    watch.next_action()
+    watch.session_changed()
+    watch.answered(Answer.REJECT)
+    assert watch.next_action() is None
