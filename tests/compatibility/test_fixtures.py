@@ -6,6 +6,7 @@ import shutil
 import jwt
 import pytest
 
+from ppia.rhythm import PRESET
 from ppia.verdict import KeySet, verify
 from ppia_carrier.config import load_config
 from tests.compatibility.make import FIXTURES
@@ -55,15 +56,20 @@ async def test_a_released_deployment_still_works(sandbox, name):
     assert (await Device.enrol(carrier, PROFILE, invitation=expected["invitation"], address=address)).user == "late"
 
 
-def test_a_desk_that_was_enrolled_by_typing_is_still_watched(sandbox):
+def test_a_desk_that_was_enrolled_by_typing_is_judged_as_before_under_todays_preset(sandbox):
     folder, expected, carrier = opened(sandbox, "2-typing")
+    load_config(carrier.config_path).policy.write_text(PRESET.read_text())
+    carrier.reload()
     office = Office(sandbox, carrier, {"carrier": carrier.settings["address"]}, enrol=False)
     office.agent.stop()
     shutil.copytree(folder / "agent", office.agent.state_folder, dirs_exist_ok=True)
     office.agent.start()
     status = office.wait_for("the reader", lambda now: now["sources"][0]["ok"])
     assert (status["state"], status["device"]) == ("ready", expected["devices"][1]["device"])
-    assert office.fill_window(office.owner)["rejects"] == 0
+    office.type_blocks(office.owner, 4)
+    assert office.wait_for("the watch", lambda now: now["watch"]["checks"])["watch"]["rejects"] == 0
     assert office.client.authenticate()
+    [rule] = operate(carrier, "thresholds", status["device"])
+    assert (rule["thresholds"], rule["watch"]) == ({"rhythm": 65}, {"rhythm": 50})  # The second is its own.
     office.type_blocks(office.stranger, 8)
     eventually(lambda: office.locks)

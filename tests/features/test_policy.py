@@ -7,7 +7,7 @@ import pytest
 from ppia.decisions.judgement import WATCH_AUDIENCE, Purpose
 from ppia.errors import BadInput
 from ppia.features.policy import MAX_SHAPE_BYTES, Policy, PolicyShape, Rule
-from ppia.features.policy_file import load_policy, parse_policy
+from ppia.features.policy_file import load_policy, parse_policy, threshold_warnings
 from ppia.features.sets import SetShape, SimilarityShape
 from ppia.features.similarity import Grid
 from ppia.features.vector import VectorShape
@@ -276,3 +276,9 @@ def test_following_is_never_more_lenient_than_one_whole_policy():
         as_new = [{name: scores[name] if name in same else 0 for name in new.shape.features} for scores in passing]
         assert passing
         assert all(map(judging(old).accepts, passing)) or all(map(judging(new).accepts, as_new))
+
+
+@pytest.mark.parametrize("size, warnings", [(128, 0), (200, 2)])
+def test_thresholds_for_typing_that_chance_would_meet_are_warned_of(size, warnings):
+    policy = parse_policy({"features": {"rhythm": {"kind": "set", "size": size, "at_least": 72, "watch_at_least": 60}}})
+    assert sum("by chance" in each for each in threshold_warnings(policy)) == warnings

@@ -17,11 +17,11 @@ def analyze(*arguments):
 
 def test_verify_has_nothing_to_say(tmp_path):
     # It insists that the programs exist, and ppia is not installed on this machine.
-    for unit in UNITS.glob("ppia-*.s[eo]*"):
+    for unit in UNITS.rglob("ppia-*.s[eo]*"):
         (tmp_path / unit.name).write_text(re.sub(r"/usr/local/bin/\S+", sys.executable, unit.read_text()))
     names = [str(path).replace("@.", "@some-user.") for path in tmp_path.iterdir()]
     done = analyze("verify", "--man=no", *names)
-    assert (len(names), done.returncode, done.stdout + done.stderr) == (10, 0, "")
+    assert (len(names), done.returncode, done.stdout + done.stderr) == (11, 0, "")
 
 
 @pytest.mark.parametrize(("unit", "most"), [("keyboard", 1.0), ("guard@", 1.5), ("carrier", 1.5), ("agent@", 2.5)])
