@@ -168,8 +168,8 @@ def entries(
         query = query.where(audit.c.id.in_(query.with_only_columns(audit.c.id).order_by(audit.c.id.desc()).limit(last)))
     # An export has millions of rows, and msgspec reads their details several times as fast as the column's type does.
     columns = audit.c.id, audit.c.at, audit.c.event, audit.c.user_name, audit.c.device_id, cast(audit.c.details, Text)
-    query = query.with_only_columns(*columns).order_by(audit.c.id).execution_options(yield_per=1000)
-    for rows in connection.execute(query).partitions():
+    export = query.with_only_columns(*columns).order_by(audit.c.id).execution_options(yield_per=1000)
+    for rows in connection.execute(export).partitions():
         for number, at, event, user, device, text in rows:
             try:
                 details = msgspec.json.decode(text)

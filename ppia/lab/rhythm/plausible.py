@@ -45,7 +45,10 @@ def _wrong_unit(presses: Sequence[int], releases: Sequence[int]) -> str | None:
     if hold > 5000:
         return f"a key is usually down for {hold:,.0f} ms, so the times look like microseconds; write milliseconds"
     if gap < 2 and hold < 2:
-        return f"keys usually come {gap:g} ms apart, so the times look like seconds; write milliseconds"
+        return (
+            f"keys usually come {gap:g} ms apart, so the times look like seconds, or have a point between their "
+            "thousands; write plain milliseconds"
+        )
     return None
 
 
