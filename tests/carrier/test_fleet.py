@@ -116,7 +116,8 @@ def test_invite_reads_names_from_standard_input(carrier):
         ('room,user\n4,"ana\n5,bo\n', "a quote is never closed"),
         ("ana\nmail\nbo\n", "line 2: 'mail' may be a name"),
         ("user\nana\nmail\n", ["ana", "mail"]),
-        ("ana\nb\x07o\n", "line 2: a user's name must be"),
+        ("ana\nb\x07o\n", "line 2: a user's name must be .* U.0007"),
+        ("user,seats\nana,1\nTotal,1\n", "line 3: this looks like a row of totals"),
         ("user\n", "has no names"),
     ],
 )

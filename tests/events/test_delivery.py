@@ -13,6 +13,7 @@ from pathlib import Path
 import httpx
 import jwt
 import pytest
+import trio
 from sqlalchemy import text
 
 from ppia.device.authentication import ask_standing
@@ -103,11 +104,11 @@ async def test_the_serving_carrier_tells_of_a_silence_and_an_expiry_by_itself(sa
     receiver.wait_for("heard")
 
 
-async def test_a_failing_receiver_shows_in_the_metrics_and_gets_its_events_later(sandbox, receiver):
+def test_a_failing_receiver_shows_in_the_metrics_and_gets_its_events_later(sandbox, receiver):
     receiver.status_for = lambda body: 307
     carrier = started(sandbox, {"url": receiver.url, "events": ["revoked", "alarm"]})
     # This device never says what it did. Its alarm takes ten seconds, which pass while the rest is tested.
-    await (await Device.enrol(carrier, sites(PROFILE))).authenticate(sites(STRANGER), WATCH)
+    trio.run(trio.run(Device.enrol, carrier, sites(PROFILE)).authenticate, sites(STRANGER), WATCH)
     revoke_somebody(carrier)
     eventually(lambda: receiver.requests and metrics(carrier)["ppia_events_undelivered", NAME] >= 1)
     with pytest.raises(Unavailable, match=f"did not reach {NAME}"):

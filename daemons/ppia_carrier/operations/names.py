@@ -24,7 +24,8 @@ _HEADINGS = ("user", "users", "username", "login", "email", "emailaddress", "mai
 def checked_name(text: str, what: str) -> str:
     name = unicodedata.normalize("NFC", text.strip())
     if not (name.isprintable() and 1 <= len(name) <= 255):
-        raise BadInput(f"{what} must be 1 to 255 printable characters")
+        unseen = next((f", and this has U+{ord(char):04X}" for char in name if not char.isprintable()), "")
+        raise BadInput(f"{what} must be 1 to 255 printable characters{unseen}")
     return name
 
 
@@ -38,7 +39,7 @@ def listed_names(text: str, source: str) -> list[str]:
 
     A name may be any text, so nothing that could be several names, or a title, is taken for one.
     """
-    lines = ["\n" if line.lstrip().startswith("#") else line for line in text.splitlines(keepends=True)]
+    lines = ["\n" if line.lstrip().startswith(("#", "```")) else line for line in text.splitlines(keepends=True)]
     try:
         _, rows, titles = read_table(lines, source, lambda cells: _column_of_names(cells) is not None, "names")
     except BadInput:
@@ -57,6 +58,8 @@ def listed_names(text: str, source: str) -> list[str]:
                 found.append((row.line, _alone(lines[row.line - 1], where)))
             elif column >= len(row.cells) or not row.cells[column]:
                 raise BadInput(f"{where}: the column '{header.cells[column]}' is empty; fill it, or remove the row")
+            elif row.cells[0].lower().rstrip(":") in ("total", "sum"):
+                raise BadInput(f"{where}: this looks like a row of totals, and not a user; remove it")
             elif row.cells != header.cells:
                 found.append((row.line, row.cells[column]))
     users = [checked_name(name, f"{source}, line {number}: a user's name") for number, name in found if name]

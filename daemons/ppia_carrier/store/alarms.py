@@ -53,6 +53,7 @@ def _tell(connection: Connection, alarm: Stored, now: float) -> None:
 def _save(connection: Connection, device: Device, earlier: Stored | None, incident: Incident, now: float) -> Stored:
     """Without an `earlier` state, the incident is new."""
     columns = msgspec.to_builtins(incident)
+    del columns["mark"]  # An operator may set it at this moment, without the device's lock.
     if earlier:
         _update(connection, earlier.id, **columns)
         return earlier._replace(incident=incident)
