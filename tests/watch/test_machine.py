@@ -37,7 +37,7 @@ MODEL = SimpleNamespace(
     window_blocks=4,
     history_blocks=7,
     alike_at_least=60,
-    alike_doubt=18,
+    alike_doubt=20,
     place=place,
     **dict.fromkeys(("latest", "traits", "profile"), lambda blocks: traits(blocks[-1])),
 )
@@ -210,7 +210,7 @@ def test_a_day_on_a_strange_keyboard_is_one_lock_and_a_stranger_is_still_locked_
     for _ in range(8):
         assert desk.type("the owner, on another keyboard", 120) is None
         desk.unlock(1800)
-    assert desk.tally.watch_failures.total(desk.now) <= 8
+    assert not desk.tally.distrusted_for(POLICY, Budgets(), desk.now)
     assert desk.watch.is_overruling
     assert desk.type("stranger", SOON) is Why.NOT_RECOGNISED
 
@@ -223,7 +223,7 @@ def test_trust_ends_with_the_day_unless_the_owner_has_the_keyboard_learnt():
         desk.type("the owner, on another keyboard", 5)
         if learns:
             desk.watch.learn()
-            assert desk.watch.lesson_blocks_left == 15
+            assert desk.watch.lesson_blocks_left == 5
         desk.type("the owner, on another keyboard", 20)
         desk.unlock(DAY)
         assert desk.type("the owner, on another keyboard", 30) is (None if learns else Why.NOT_RECOGNISED)
@@ -235,7 +235,7 @@ def test_a_stranger_is_no_part_of_a_lesson():
     desk.watch.reader_restarted()
     desk.type("owner", 5)
     desk.type("stranger", 30)
-    assert (desk.watch.lesson_blocks_left, len(desk.profiles)) == (15, 1)
+    assert (desk.watch.lesson_blocks_left, len(desk.profiles)) == (5, 1)
 
 
 @pytest.mark.parametrize("seconds, trusted", [(1, False), (10, True)])
@@ -249,7 +249,7 @@ def test_a_lock_that_opens_at_once_earns_no_trust(seconds, trusted):
 def test_observing_spends_little_of_the_budget_and_locking_begins_at_once():
     desk = Desk(Conduct(locks=False))
     assert desk.type("stranger", 1000) is None
-    assert (desk.tally.watch_failures.total(desk.now) <= 8, desk.alarms[0]) == (True, Why.NOT_RECOGNISED)
+    assert (desk.tally.distrusted_for(POLICY, Budgets(), desk.now), desk.alarms[0]) == (0, Why.NOT_RECOGNISED)
     desk.reload(Conduct())
     assert desk.type("stranger", SOON)
 
@@ -282,6 +282,17 @@ def test_a_revoked_device_goes_on_locking_unless_it_is_learning_for_a_new_enrolm
         desk.unlock()
     desk.watch.enrolling = True
     assert (desk.type("owner", 30), desk.type("stranger", SOON)) == (None, Why.DIFFERENT)
+
+
+def test_plain_typing_is_asked_about_less_but_at_once_after_a_break_or_a_refused_verdict():
+    desk = Desk()
+    desk.type("owner", 44)
+    assert desk.watch.unasked == 30
+    for interruption in (desk.watch.went_quiet, desk.unlock, lambda: desk.watch.note_refusal(Purpose.VERDICT, {})):
+        interruption()
+        desk.type("owner")
+        assert desk.watch.unasked == 30
+    assert desk.type("stranger") is Why.NOT_RECOGNISED
 
 
 def test_recent_typing_goes_with_the_session():

@@ -81,6 +81,7 @@ class PlainDesk:
                 self._watch.typed(block, model)
         self._watch.enrolled()
         self._watch.session_changed()
+        self._watch.next_action()  # This drops the checks of the learning, which belong to an earlier sitting.
 
     def copy(self) -> "PlainDesk":
         unchanging = self._model, self._policy, self._shape, *self.profiles, *self._watch.window.blocks()
@@ -114,6 +115,7 @@ class PlainDesk:
         else:
             self._now, self._across_a_pause = self._now + seconds, True
             self._watch.went_quiet()
+            self._maker.interrupt()
 
     def _lock_and_open(self, seconds: float) -> None:
         self._watch.advance(self._now)
