@@ -108,8 +108,8 @@ async def test_a_bad_threshold_is_refused_whole(own_carrier):
     for setting, reason in {"sites=0": "1 to 5", "sites=6": "1 to 5", "site=4": "'sites'", "4": "FEATURE="}.items():
         with pytest.raises(BadInput, match=reason):
             operate(own_carrier, "thresholds", device.id, "sites=4", setting)
-    with pytest.raises(BadInput, match="not the id of an active device"):
-        operate(own_carrier, "thresholds", device.user, "sites=4")
+    with pytest.raises(BadInput, match="neither an active device"):
+        operate(own_carrier, "thresholds", "nobody", "sites=4")
     assert operate(own_carrier, "thresholds", device.id)[0]["own"] == {}
 
 
