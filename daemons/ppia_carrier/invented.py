@@ -138,7 +138,7 @@ class _Fleet:
             self.at(began - 0.1, self.report, key, desk, None)
         self.at(began - 0.2, self.work, key, range(last_heard, began), self.chance.uniform(0.13, 0.24), verdicts)
         if story in (1, 9, 10, 11):
-            for days_ago in (13.2, 8.4, 7.1, 5.3, 3.2, 2.3, 1.2) if story == 1 else (story + 0.4,):
+            for days_ago in (day + 0.3 for day in range(1, 17)) if story == 1 else (story + 0.4,):
                 self.at(days_ago, self.alarm, key, "none" if story == 1 else "locked", "owner")
         elif story == 7:
             self.at(9.4, self.alarm, key, "locked", "stranger")

@@ -160,7 +160,7 @@ def test_a_new_carrier_keeps_histograms_and_a_config_without_the_keys_is_as_befo
 
 @pytest.mark.parametrize(
     ("seen", "ready"),
-    [((300, 3, 1), True), ((299, 9, 0), False), ((900, 2, 0), False), ((600, 5, 3), True), ((599, 5, 3), False)],
+    [((300, 3, 1), True), ((299, 9, 0), False), ((900, 2, 0), False), ((600, 5, 6), True), ((599, 5, 6), False)],
 )
 def test_a_desk_is_ready_to_lock_after_enough_checks_with_few_locks(seen, ready):
     assert Readiness(*seen).is_ready == str(Readiness(*seen)).startswith("Ready") == ready

@@ -31,7 +31,7 @@ KINDS = (Purpose.WATCH.value, Purpose.VERDICT.value)
 _LADDER_STEPS = 32
 READY_CHECKS = 300
 READY_DAYS = 3
-CHECKS_PER_LOCK = 200  # about 12,000 keys
+CHECKS_PER_LOCK = 100  # The watch asks about every 60 to 240 keys.
 _ONE_LOCK_SECONDS = 10 * 60  # A watch that only observes is refused again and again, where one lock would have done.
 
 
@@ -121,21 +121,17 @@ def _gather(
         if scores and histograms.day_of(at) in by_day and at >= device.enrolled_at:
             seen -= Counter((name, Purpose.WATCH, score) for name, score in scores.items())
     days, locks, refused_at = set(by_day), 0, -float("inf")
-    for at, details in audit.attempts_of(connection, device.id, since):
-        audience = details.get("audience", "")
-        purpose = Purpose.of(audience)
-        if (
-            audience == PROFILE_AUDIENCE
-            or "scores" not in details
-            or (counts_apart(purpose, policy) and at < watch_since)
-        ):
+    for at, attempt in audit.attempts_of(connection, device.id, since):
+        purpose = Purpose.of(attempt.audience)
+        if attempt.audience == PROFILE_AUDIENCE or (at < watch_since and counts_apart(purpose, policy)):
             continue
-        if any(incident.first_at <= at <= incident.last_at for incident in strangers):
+        if not attempt.scores or (strangers and any(each.first_at <= at <= each.last_at for each in strangers)):
             continue
-        seen.update((name, purpose, score) for name, score in details["scores"].items())
+        for name, score in attempt.scores.items():
+            seen[name, purpose, score] += 1
         if purpose is Purpose.WATCH:
             days.add(histograms.day_of(at))
-            if details["decision"] != Outcome.ACCEPT:
+            if attempt.decision != Outcome.ACCEPT:
                 locks, refused_at = locks + (at - refused_at > _ONE_LOCK_SECONDS), at
     first = next(iter(policy.shape.features))
     checks = sum(n for (name, kind, _), n in seen.items() if (name, kind) == (first, Purpose.WATCH))

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
 import msgspec
-from sqlalchemy import Connection, Select, func, select, true
+from sqlalchemy import Connection, Select, Text, func, select, true
 
 from ppia.clock import timestamp
 from ppia.features.policy import Rule
@@ -170,14 +170,22 @@ def entries(
         yield head | {"user": row.user_name, "device": row.device_id} | row.details
 
 
-def attempts_of(connection: Connection, device_id: str, since: float | None) -> Iterator[tuple[float, dict[str, Any]]]:
-    """The time and the details of each of a device's attempts since it last enrolled, oldest first."""
-    its_own = audit.c.device_id == device_id
+class Scored(msgspec.Struct):
+    """The part of an `Auth` that says how it went. A page reads thousands, and decodes no more of them than this."""
+
+    decision: str
+    audience: str = ""
+    scores: dict[str, int] = {}
+
+
+def attempts_of(connection: Connection, device_id: str, since: float | None) -> Iterator[tuple[float, Scored]]:
+    """Each of a device's attempts since it last enrolled, with its time, oldest first."""
+    its_own, decode = audit.c.device_id == device_id, msgspec.json.Decoder(Scored).decode
     replaced = connection.scalar(select(func.max(audit.c.id)).where(its_own, audit.c.event == "replace"))
-    query = select(audit.c.at, audit.c.details).where(its_own, audit.c.event == "auth", audit.c.id > (replaced or 0))
-    for at, details in connection.execute(query.order_by(audit.c.id).execution_options(yield_per=1000)):
+    query = select(audit.c.at, audit.c.details.cast(Text)).order_by(audit.c.id).execution_options(yield_per=1000)
+    for at, details in connection.execute(query.where(its_own, audit.c.event == "auth", audit.c.id > (replaced or 0))):
         if since is None or at >= since:
-            yield at, details
+            yield at, decode(details)
 
 
 def prune(connection: Connection, before: float, *, only_passed_watch: bool = False) -> int:

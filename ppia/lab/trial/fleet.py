@@ -100,7 +100,7 @@ def show_fleet() -> Generator[Step, None, None]:
         except queue.Empty:
             raise Unavailable(f"no alarm reached the webhook in {_PATIENCE_SECONDS} seconds") from None
         yield Step(
-            f"The watch ran a stand-in for the screen locker, and the webhook was sent:\n\n  {json.dumps(body)}\n"
+            f"The watch locked, with a stand-in that cannot confirm it. The webhook was sent:\n\n  {json.dumps(body)}\n"
         )
         link, config = carrier.operate("console")[0]["link"], str(carrier.config_path)
         words = (
