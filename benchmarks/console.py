@@ -16,9 +16,10 @@ import trio
 from sqlalchemy import func, select
 
 from benchmarks.load_report import Scorecard
+from benchmarks.watch_check import cpu_seconds
 from ppia.decisions.judgement import DAY, WATCH_AUDIENCE
 from ppia.lab.soak.gauges import usage_of
-from ppia.lab.trial.sandbox import UNLIMITED, Sandbox
+from ppia.lab.trial.sandbox import UNLIMITED, Sandbox, interrupt_on_termination
 from ppia.rhythm import FEATURE, PRESET
 from ppia.wire import messages as m
 from ppia_carrier.config import load_config
@@ -99,7 +100,9 @@ def measure(card, arguments, sandbox):
     with sign_in(carrier) as browser:
         card.note("the sign-in, which starts the console's process", 1000 * (time.perf_counter() - started), "ms")
         for name, path in paths.items():
+            before = cpu_seconds(carrier)
             times = [1000 * seconds_for(browser, path) for _ in range(9)]
+            card.note(f"{name}: CPU time", 1000 * (cpu_seconds(carrier) - before) / len(times), "ms")
             card.note(f"{name}: median", statistics.median(times), "ms")
             card.check(f"{name}: slowest", max(times), "under", 300, "ms")
     card.note("the carrier's memory, with the console's", usage_of(carrier.pid).megabytes, "MB")
@@ -124,6 +127,7 @@ if __name__ == "__main__":
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--store", help="an empty PostgreSQL database; left out, SQLite")
     card = Scorecard()
+    interrupt_on_termination()
     with Sandbox() as sandbox:
         measure(card, parser.parse_args(), sandbox)
     sys.exit(1 if card.missed else 0)
