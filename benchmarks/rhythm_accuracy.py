@@ -2,9 +2,9 @@
 
 python -m benchmarks.rhythm_accuracy KEYS.csv... [--models FOLDER] [--table NAME]... [--plot FILE]
 
-Each file's users are dealt into three folds, in turn. For each fold, a model is fitted on all other users, as `ppia
-rhythm fit` would, and only the fold's own users play owner and stranger. A user with one session learns from its first
-half. The tables are:
+Each file's users are dealt into three folds, in turn, up to --most in each. For each fold, a model is fitted on all
+other users, as `ppia rhythm fit` would, and only the fold's own users play owner and stranger. A user with one session
+learns from its first half. The tables are:
 
     online, offline   the figures of `ppia rhythm takeovers`, without and with --offline
     keyboards         the locks of an owner who changes between two keyboards, whose holds differ by 25 ms
@@ -52,10 +52,11 @@ class Some:
 def folds_of(sets, folder, most):
     """For each fold, its model, and for each set the users that it never saw and some that it did."""
     for fold in range(FOLDS):
-        known = {name: [user for n, user in enumerate(users) if n % FOLDS != fold] for name, users in sets.items()}
+        tested = {name: list(users)[fold::FOLDS][:most] for name, users in sets.items()}
+        known = {name: [user for user in users if user not in tested[name]] for name, users in sets.items()}
         if not (path := folder / f"fold{fold}.json").exists():
             path.write_bytes(fit_model([Some(sets[name], names) for name, names in known.items()]).data)
-        unseen = {name: Some(users, list(users)[fold::FOLDS][:most]) for name, users in sets.items()}
+        unseen = {name: Some(sets[name], names) for name, names in tested.items()}
         yield load_model(path), unseen, {name: Some(sets[name], names[:most]) for name, names in known.items()}
 
 

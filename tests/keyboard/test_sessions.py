@@ -3,6 +3,7 @@
 import os
 import pwd
 import signal
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -122,10 +123,15 @@ def test_while_logind_is_away_nothing_is_handed_on(reader, logind, own):
 
 
 def test_keys_that_wait_beside_the_news_of_a_lock_are_not_counted(reader, logind, own):
+    played, _ = typing(seed=7)
+    reader.play(played[:-4])
+    own.blocks(1)
+    own.heard.clear()
+    time.sleep(0.5)  # for the reader to take the rest, so that one more read would complete a block
     os.kill(reader.pid, signal.SIGSTOP)
     try:
         # The keys come first, so the kernel would also report them first.
-        reader.play(SECRET)
+        reader.play(played[-4:])
         logind.hint(True)
         logind.send(message_bus.GetId())  # once this is answered, the bus has passed the news on
     finally:
