@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
 import msgspec
-from sqlalchemy import Connection, Select, Text, cast, func, select, true
+from sqlalchemy import Connection, Select, Text, func, select, true
 
 from ppia.clock import timestamp
 from ppia.features.policy import Rule
@@ -167,7 +167,7 @@ def entries(
     if last is not None:
         query = query.where(audit.c.id.in_(query.with_only_columns(audit.c.id).order_by(audit.c.id.desc()).limit(last)))
     # An export has millions of rows, and msgspec reads their details several times as fast as the column's type does.
-    columns = audit.c.id, audit.c.at, audit.c.event, audit.c.user_name, audit.c.device_id, cast(audit.c.details, Text)
+    columns = audit.c.id, audit.c.at, audit.c.event, audit.c.user_name, audit.c.device_id, audit.c.details.cast(Text)
     export = query.with_only_columns(*columns).order_by(audit.c.id).execution_options(yield_per=1000)
     for rows in connection.execute(export).partitions():
         for number, at, event, user, device, text in rows:
@@ -182,14 +182,22 @@ def mentions(connection: Connection, who: str) -> bool:
     return connection.execute(_selection(who, None).limit(1)).first() is not None
 
 
-def attempts_of(connection: Connection, device_id: str, since: float | None) -> Iterator[tuple[float, dict[str, Any]]]:
-    """The time and the details of each of a device's attempts since it last enrolled, oldest first."""
-    its_own = audit.c.device_id == device_id
+class Scored(msgspec.Struct):
+    """The part of an `Auth` that says how it went. A page reads thousands, and decodes no more of them than this."""
+
+    decision: str
+    audience: str = ""
+    scores: dict[str, int] = {}
+
+
+def attempts_of(connection: Connection, device_id: str, since: float | None) -> Iterator[tuple[float, Scored]]:
+    """Each of a device's attempts since it last enrolled, with its time, oldest first."""
+    its_own, decode = audit.c.device_id == device_id, msgspec.json.Decoder(Scored).decode
     replaced = connection.scalar(select(func.max(audit.c.id)).where(its_own, audit.c.event == "replace"))
-    query = select(audit.c.at, audit.c.details).where(its_own, audit.c.event == "auth", audit.c.id > (replaced or 0))
-    for at, details in connection.execute(query.order_by(audit.c.id).execution_options(yield_per=1000)):
+    query = select(audit.c.at, audit.c.details.cast(Text)).order_by(audit.c.id).execution_options(yield_per=1000)
+    for at, details in connection.execute(query.where(its_own, audit.c.event == "auth", audit.c.id > (replaced or 0))):
         if since is None or at >= since:
-            yield at, details
+            yield at, decode(details)
 
 
 def prune(connection: Connection, before: float, *, only_passed_watch: bool = False) -> int:
