@@ -131,6 +131,7 @@ def test_keys_that_wait_beside_the_news_of_a_lock_are_not_counted(reader, logind
     time.sleep(0.5)  # for the reader to take the rest, so that one more read would complete a block
     os.kill(reader.pid, signal.SIGSTOP)
     try:
+        os.waitid(os.P_PID, reader.pid, os.WSTOPPED)  # Until then, it could still see the keys alone.
         # The keys come first, so the kernel would also report them first.
         reader.play(played[-4:])
         logind.hint(True)
