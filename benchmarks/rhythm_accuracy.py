@@ -67,7 +67,7 @@ def rates(folds, policy, offline):
             # The guesser knows the profiles of other users of the same set.
             learnt = [blocks for _, typing in known[name].items() if (blocks := blocks_of(typing.learning))]
             common = shape.typical([shape.prepare(model.profile(blocks)) for blocks in learnt])
-            outcomes[name].append(measure(model, policy, users, common, offline=offline)[0])
+            outcomes[name].append(measure(model, policy, users, common, offline=offline, most_takeovers=1500)[0])
     return {name: functools.reduce(operator.add, each) for name, each in outcomes.items()}
 
 

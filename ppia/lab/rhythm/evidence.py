@@ -126,6 +126,7 @@ def measure(
     common: Sequence[str] = (),
     *,
     offline: bool = False,
+    most_takeovers: int = MOST_TAKEOVERS,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> tuple[Outcomes, list[str]]:
     """Also returns the users who typed too little.
@@ -148,7 +149,7 @@ def measure(
             f"a takeover needs two users with {model.window_blocks * BLOCK_KEYS} keys of text in both their learning "
             f"and their later typing, and there are {len(users)}; if each has one session, give --learn"
         )
-    strangers = max(1, min(len(users) - 1, MOST_STRANGERS, MOST_TAKEOVERS // len(users)))
+    strangers = max(1, min(len(users) - 1, MOST_STRANGERS, most_takeovers // len(users)))
     for number, owner in enumerate(users):
         progress(0.5 + number / len(users) / 2)
         others, profile = [users[(number + 1 + step) % len(users)] for step in range(strangers)], owner.desk.profiles[0]
