@@ -25,6 +25,7 @@ from ppia_carrier.store.profiles import Profile
 Scores = Sequence[Mapping[str, int]] | ProtocolError  # for each profile, or why the response was refused
 # Gives the claims of a verdict for this device, request and time, and the token that carries them.
 Issuer = Callable[[Device, m.Begin, float], tuple[dict[str, Any], str]]
+_NO_VERDICT = "0"  # stands in an accept for the token that nobody would read
 
 
 class Attempt(NamedTuple):
@@ -34,6 +35,11 @@ class Attempt(NamedTuple):
     purpose: Purpose
     only_counted: bool = False  # If this is a watch check and passes, it goes into a histogram and gets no audit row.
     sends_news: bool = False  # whether the agent can be expected to say what it does about a refusal
+
+    @property
+    def wants_verdict(self) -> bool:
+        """Only the watch itself says what kind of sample it sends, and it reads no more than yes or no."""
+        return not (self.purpose is Purpose.WATCH and (self.begin.adds_up or self.begin.stands_alone))
 
 
 class Decision(NamedTuple):
@@ -115,14 +121,14 @@ def decide(connection: Connection, budgets: Budgets, issue: Issuer, attempt: Att
     judged = judgement.judge(tally, attempt.purpose, scores, device.policy(attempt.shape), budgets, now)
     if judged.outcome is Outcome.LOCKED:
         return _locked(connection, attempt, device, judged, now)
-    # The token is signed whatever the outcome, so that a reject can be given an accept's size.
-    claims, token = issue(device, attempt.begin, now)
-    routine = _save(connection, attempt, device, judged, now, claims["jti"])
+    # A token is signed whatever the outcome, so that a reject can be given an accept's size.
+    claims, token = issue(device, attempt.begin, now) if attempt.wants_verdict else ({}, _NO_VERDICT)
+    routine = _save(connection, attempt, device, judged, now, claims.get("jti"))
     if isinstance(scores, ProtocolError) and judged.outcome is Outcome.REFUSED:
         return Decision(judged, scores, routine)
     if isinstance(scores, ProtocolError) or judged.outcome is not Outcome.ACCEPT:
         return Decision(judged, m.Reject("0" * len(token)), routine)
-    if not routine:  # No application redeems the watch's verdicts, and there are very many.
+    if claims and not routine:  # No application redeems the watch's verdicts, and there are very many.
         verdicts.remember(connection, token, claims, judgement.best_scores(scores, device.policy(attempt.shape)))
     return Decision(judged, m.Accept(token), routine)
 
