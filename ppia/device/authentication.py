@@ -1,38 +1,47 @@
 """Answering a challenge, and asking where the device stands."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager
 from functools import partial
 
+import trio
+
 from ppia.device.connection import CONNECT_SECONDS, connect, retry_while_busy
-from ppia.device.credentials import Credentials, Profile
+from ppia.device.credentials import Credentials
 from ppia.errors import ProtocolError, Unavailable
 from ppia.features.shapes import Values
-from ppia.suites.interface import Compute, Fields, Session
-from ppia.tasks import deadline
+from ppia.suites.interface import Compute, Draft, Fields, Session
+from ppia.tasks import deadline, open_nursery
 from ppia.wire import messages as m
 from ppia.wire.budget import authentication_seconds
 
 Answer = m.Accept | m.Reject | m.Locked
+_Drafts = dict[str, dict[str, Draft]]  # by profile, and then by feature
+_FIRST = ""  # The first profile has no name.
 
 
-async def _respond_for(
-    profile: Profile, session: Session, challenges: Mapping[str, Fields], sample: Mapping[str, Values], compute: Compute
+async def _draft(credentials: Credentials, sample: Mapping[str, Values], compute: Compute) -> _Drafts:
+    tasks = {
+        (name, feature): partial(suite.draft, profile.prf_key, profile.secrets[feature], sample[feature], compute)
+        for name, profile in {_FIRST: credentials.profile, **credentials.further}.items()
+        for feature, suite in profile.suites.items()
+    }
+    drafts: _Drafts = {}
+    for (name, feature), draft in zip(tasks, await compute.gather(*tasks.values()), strict=True):
+        drafts.setdefault(name, {})[feature] = draft
+    return drafts
+
+
+async def _finish_for(
+    drafts: Mapping[str, Draft], session: Session, challenges: Mapping[str, Fields], compute: Compute
 ) -> dict[str, Fields]:
-    if challenges.keys() != profile.suites.keys():
+    if challenges.keys() != drafts.keys():
         raise ProtocolError("the challenge has other features than this device enrolled", "policy-changed")
-    key, secrets = profile.prf_key, profile.secrets
-    answers = await compute.gather(
-        *(
-            partial(suite.respond, key, secrets[name], session, challenges[name], sample[name], compute)
-            for name, suite in profile.suites.items()
-        )
-    )
-    return dict(zip(profile.suites, answers, strict=True))
+    answers = await compute.gather(*(partial(draft, session, challenges[name]) for name, draft in drafts.items()))
+    return dict(zip(drafts, answers, strict=True))
 
 
-async def respond(
-    credentials: Credentials, challenge: m.Challenge, sample: Mapping[str, Values], compute: Compute
-) -> m.Response:
+async def _finish(credentials: Credentials, challenge: m.Challenge, drafts: _Drafts, compute: Compute) -> m.Response:
     """A further profile whose key this device lacks, as after a restore of its disk, gets no answer."""
     first, session = credentials.profile, Session(challenge.nonce, credentials.identity.key_fingerprint)
     if (challenge.suite, challenge.policy) != (first.shape.suite, first.policy):
@@ -40,11 +49,39 @@ async def respond(
             "the challenge has another suite or policy than this device enrolled with", "policy-changed"
         )
     names = [name for name in challenge.further if name in credentials.further]
-    asked = [(first, challenge.features), *((credentials.further[name], challenge.further[name]) for name in names)]
+    asked = [(_FIRST, challenge.features), *((name, challenge.further[name]) for name in names)]
     features, *further = await compute.gather(
-        *(partial(_respond_for, profile, session, fields, sample, compute) for profile, fields in asked)
+        *(partial(_finish_for, drafts[name], session, fields, compute) for name, fields in asked)
     )
     return m.Response(features, dict(zip(names, further, strict=True)))
+
+
+async def respond(
+    credentials: Credentials, challenge: m.Challenge, sample: Mapping[str, Values], compute: Compute
+) -> m.Response:
+    return await _finish(credentials, challenge, await _draft(credentials, sample, compute), compute)
+
+
+@asynccontextmanager
+async def _drafting(
+    credentials: Credentials, sample: Mapping[str, Values], compute: Compute
+) -> AsyncIterator[Callable[[m.Challenge], Awaitable[m.Response]]]:
+    """Begin a response in the background, and give the function that finishes it. It ends with the block."""
+    drafts: _Drafts = {}
+    drafted = trio.Event()
+
+    async def draft() -> None:
+        drafts.update(await _draft(credentials, sample, compute))
+        drafted.set()
+
+    async def finish(challenge: m.Challenge) -> m.Response:
+        await drafted.wait()
+        return await _finish(credentials, challenge, drafts, compute)
+
+    async with open_nursery() as nursery:
+        nursery.start_soon(draft)
+        yield finish
+        nursery.cancel_scope.cancel()
 
 
 async def authenticate(
@@ -61,12 +98,13 @@ async def authenticate(
             if channel.version < 2 and begin.adds_up:
                 raise Unavailable("the carrier adds up no shortfalls", "terms-changed")
             await channel.send(begin if channel.version >= 2 else m.Begin(begin.audience, begin.nonce))
-            message = await channel.receive()
-            if isinstance(message, m.Challenge):
-                async with channel.watching():
-                    response = await respond(credentials, message, sample, compute)
-                await channel.send(response)
+            async with _drafting(credentials, sample, compute) as finish:
                 message = await channel.receive()
+                if isinstance(message, m.Challenge):
+                    async with channel.watching():
+                        response = await finish(message)
+                    await channel.send(response)
+                    message = await channel.receive()
             assert isinstance(message, Answer)  # The table of states allows nothing else.
             return message
 

@@ -1,7 +1,8 @@
 """What the daemons know of a suite, and what a suite knows of the workers.
 
 A device enrols once, with `set_up`, and the carrier stores the result through `blind`. Every authentication is then
-`challenge`, `respond` and `score`, which the paper calls Steps 1, 2 and 3.
+`challenge`, `respond` and `score`, which the paper calls Steps 1, 2 and 3. A device that waits for its challenge
+calls `draft` instead of `respond`, to begin Step 2 early.
 """
 
 from collections.abc import Awaitable, Callable, Sequence
@@ -59,6 +60,10 @@ class Pending(NamedTuple):
     exponent: int  # θ·κ: this challenge's random factor, times the one under which the record is stored
 
 
+# The rest of Step 2: it takes the session and the challenge, and gives the response. It may be called only once.
+Draft = Callable[[Session, Fields], Awaitable[Fields]]
+
+
 class Suite(Protocol):
     """One feature's protocol. A refusal is a `ProtocolError`."""
 
@@ -75,6 +80,9 @@ class Suite(Protocol):
 
     async def challenge(self, stored: Fields, kappa: bytes, compute: Compute) -> Pending:
         """Carrier, Step 1: disguise the stored record with a new random factor."""
+
+    async def draft(self, key: bytes, secrets: Fields, sample: Values, compute: Compute) -> Draft:
+        """Device: do the part of Step 2 that needs no challenge."""
 
     async def respond(
         self, key: bytes, secrets: Fields, session: Session, challenge: Fields, sample: Values, compute: Compute

@@ -11,11 +11,12 @@ import hmac
 import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from ppia.errors import ProtocolError
 from ppia.features.shapes import Shape, Values
 from ppia.suites.hashing import digest, digests, prfs, prfs_with_own_keys
-from ppia.suites.interface import Compute, Cost, Fields, Pending, Session, SetUp
+from ppia.suites.interface import Compute, Cost, Draft, Fields, Pending, Session, SetUp
 from ppia.suites.lists import check_lengths, cut, flatten, keyed_and_padded, shuffled, split
 from ppia.suites.ristretto import group, prover, verifier
 from ppia.suites.ristretto.backend import Point
@@ -23,6 +24,14 @@ from ppia.suites.ristretto.group import ORDER, WIDTH
 from ppia.suites.ristretto.proof import MULTIPLY, Shuffle, Statement
 
 TAG_BYTES = 16
+
+
+class _Drawn(NamedTuple):
+    """What a device makes before its challenge comes."""
+
+    r: int
+    orders: list[prover.Order]  # one for each list
+    tags: bytes
 
 
 def _element_points(feature: str, elements: Sequence[tuple[bytes, str]]) -> list[Point]:
@@ -131,19 +140,36 @@ class Ristretto:
             sorted(flatten(await compute.map(partial(_sample_tags, self.feature, r), elements, 1.5 * MULTIPLY)))
         )
 
+    async def draft(self, key: bytes, secrets: Fields, sample: Values, compute: Compute) -> Draft:
+        r = group.random_scalar()
+        *orders, tags = await compute.gather(
+            *(partial(prover.draw_order, count, compute) for count in self._counts),
+            partial(self._tags, key, r, sample, compute),
+        )
+        unused = [_Drawn(r, orders, tags)]
+
+        async def finish(session: Session, challenge: Fields) -> Fields:
+            if not unused:  # Two proofs under the same masks would give the order away, and so what matches.
+                raise RuntimeError("a draft answers only one challenge")
+            return await self._finish(key, unused.pop(), session, challenge, compute)
+
+        return finish
+
     async def respond(
         self, key: bytes, secrets: Fields, session: Session, challenge: Fields, sample: Values, compute: Compute
     ) -> Fields:
+        return await (await self.draft(key, secrets, sample, compute))(session, challenge)
+
+    async def _finish(self, key: bytes, drawn: _Drawn, session: Session, challenge: Fields, compute: Compute) -> Fields:
         check_lengths(challenge, {"U": self._record_lengths["T"], "Z": self._record_lengths["Z"]})
-        r = group.random_scalar()
+        r, orders, tags = drawn
         K = group.times_base(r)
         statements = self.statements(session, challenge, K)
         seals = enumerate(zip(statements, split(challenge["Z"], WIDTH), strict=True), 1)
         # The seals are checked beside the rest of the work; if one fails, none of it leaves this call.
-        *results, tags = await compute.gather(
-            *(partial(prover.prove, statement, r, compute) for statement in statements),
+        results = await compute.gather(
+            *(partial(prover.prove, *pair, r, compute) for pair in zip(statements, orders, strict=True)),
             *(partial(self._check_seal, key, weight, statement.U, Z, compute) for weight, (statement, Z) in seals),
-            partial(self._tags, key, r, sample, compute),
         )
         runs = map(b"".join, zip(*results[: len(statements)], strict=True))
         return dict(zip(Shuffle._fields, runs, strict=True)) | {"K": K, "tags": tags}
