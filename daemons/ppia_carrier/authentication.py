@@ -134,7 +134,7 @@ async def _compare_and_decide(
     if isinstance(response, m.Candidate):
         return await carrier.database.write(consider, carrier.config.lockout, attempt, scores, new)
     issue = partial(issue_verdict, carrier.config, carrier.keys.signer)
-    return await carrier.database.write(decide, carrier.config.lockout, issue, attempt, scores)
+    return await carrier.database.write_jointly(decide, carrier.config.lockout, issue, attempt, scores)
 
 
 async def authenticate(

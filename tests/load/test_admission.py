@@ -90,7 +90,7 @@ async def test_session_seconds_with_the_policys_share(autojump_clock, seconds, o
         compute=Inline(),
         loaded_shape=AsyncMock(return_value=shaped),
         database=Mock(
-            write=AsyncMock(return_value=Decision(Judgement(Tally(), Outcome.REJECT, ()), m.Reject(), False))
+            write_jointly=AsyncMock(return_value=Decision(Judgement(Tally(), Outcome.REJECT, ()), m.Reject(), False))
         ),
     )
     ours, theirs = map(Channel, memory_stream_pair(), (Role.CARRIER, Role.DEVICE))

@@ -1,16 +1,18 @@
 """The one way into the store: `Database` opens it, brings its schema up to date, and runs transactions.
 
 A command uses `transaction` directly. The serving carrier uses `read` and `write`, which run one function in one
-transaction on a thread, so that the event loop never waits for the disk. Whatever goes wrong in either database comes
-out as a `StoreError` that says what to do, and that quotes neither a row nor a password.
+transaction on a thread, so that the event loop never waits for the disk. With `write_jointly`, those who wait for
+SQLite share a commit. Whatever goes wrong in either database comes out as a `StoreError` that says what to do, and that
+quotes neither a row nor a password.
 """
 
 import os
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Concatenate, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
 import trio
 from sqlalchemy import Connection, inspect
@@ -68,8 +70,31 @@ def _migrate(connection: Connection) -> None:
         raise BadInput(f"the store has schema version {_revision(connection)}, from a newer ppia; upgrade") from None
 
 
+@dataclass(eq=False)
+class _JointWrite(Generic[R]):
+    operation: Callable[[Connection], R]
+    outcome: tuple[R] | Exception | None = None  # until its transaction has ended
+
+
+def _attempt_within(connection: Connection, operation: Callable[[Connection], R]) -> tuple[R] | Exception:
+    """A refusal undoes only this operation. A failure of the store is raised, and undoes the whole transaction."""
+    connection.connection.execute("SAVEPOINT joint")
+    outcome: tuple[R] | Exception
+    try:
+        outcome = (operation(connection),)
+    except (SQLAlchemyError, sqlite3.Error):
+        raise
+    except Exception as refusal:
+        connection.connection.execute("ROLLBACK TO joint")
+        outcome = refusal
+    connection.connection.execute("RELEASE joint")
+    return outcome
+
+
 class Database:
-    def __init__(self, store: Path | str, *, create: bool = False) -> None:
+    def __init__(
+        self, store: Path | str, *, create: bool = False, migrate: bool = True, connections: int = engines.CONNECTIONS
+    ) -> None:
         self._is_sqlite = isinstance(store, Path)
         if isinstance(store, Path):
             if create:
@@ -82,15 +107,16 @@ class Database:
             self._engine = engines.postgres_engine(store)
             self.name = f"PostgreSQL database {self._engine.url.database or 'of the default name'}"
         # SQLite has one writer at a time and makes the others sleep and retry. It is quicker to queue them here.
-        self._writers = trio.CapacityLimiter(1 if self._is_sqlite else engines.CONNECTIONS // 2)
-        self._readers = trio.CapacityLimiter(engines.CONNECTIONS // 2)
+        self._writers = trio.CapacityLimiter(1 if self._is_sqlite else connections // 2)
+        self._readers = trio.CapacityLimiter(connections // 2)
+        self._joining: list[_JointWrite[Any]] = []
         try:
-            self._bring_up_to_date(create)
+            self._bring_up_to_date(create, migrate)
         except BaseException:
             self._engine.dispose()
             raise
 
-    def _bring_up_to_date(self, create: bool) -> None:
+    def _bring_up_to_date(self, create: bool, migrate: bool) -> None:
         with self.transaction(write=False) as connection:
             revision = _revision(connection)
         if revision is None and not create:
@@ -99,6 +125,8 @@ class Database:
                 "empty-store",
             )
         if revision != schema.REVISION:
+            if not migrate:
+                raise StoreError(f"the store has schema version {revision}, not this ppia's; restart the carrier")
             with self.transaction(write=True) as connection:
                 _migrate(connection)
 
@@ -167,3 +195,35 @@ class Database:
         return await trio.to_thread.run_sync(
             self._run, True, lambda connection: operation(connection, *args, **kwargs), limiter=self._writers
         )
+
+    def _commit_together(self, writes: list[_JointWrite[Any]]) -> None:
+        try:
+            with self._transaction(write=True) as connection:
+                outcomes = [_attempt_within(connection, write.operation) for write in writes]
+        except StoreError as failure:
+            outcomes = [StoreError(str(failure)) for _ in writes]
+        for write, outcome in zip(writes, outcomes, strict=True):
+            write.outcome = outcome
+
+    async def write_jointly(self, operation: Operation[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
+        """Like `write`, but whoever gets SQLite's turn also runs the operations that queued up behind it.
+
+        Nobody waits for company, and nobody has a result before the shared commit is on the disk. PostgreSQL joins
+        commits by itself, and there one transaction over several devices could deadlock with another carrier's.
+        """
+        if not self._is_sqlite:
+            return await self.write(operation, *args, **kwargs)
+        ours = _JointWrite(lambda connection: operation(connection, *args, **kwargs))
+        self._joining.append(ours)
+        try:
+            async with self._writers:
+                if ours in self._joining:
+                    writes, self._joining = self._joining, []
+                    with trio.CancelScope(shield=True):  # The others now depend on this caller.
+                        await trio.to_thread.run_sync(self._commit_together, writes)
+        finally:
+            if ours in self._joining:
+                self._joining.remove(ours)
+        if not isinstance(ours.outcome, tuple):
+            raise ours.outcome or StoreError(f"the store ({self.name}) failed in a shared commit; see the log")
+        return ours.outcome[0]
