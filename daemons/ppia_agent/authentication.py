@@ -15,6 +15,7 @@ from ppia.clock import describe_duration
 from ppia.decisions.judgement import Purpose
 from ppia.device import authentication as protocol
 from ppia.device.credentials import Credentials
+from ppia.device.kept import KeptConnection
 from ppia.errors import BadInput
 from ppia.features.shapes import Prepared, Values, prepare
 from ppia.service.logs import log
@@ -56,6 +57,7 @@ class Authenticator:
         self._on_verdict, self._guarded = on_verdict, guarded
         self._places = trio.CapacityLimiter(PARALLEL_AUTHENTICATIONS)
         self._terms: dict[bytes, m.Terms] = {}
+        self._kept = KeptConnection()
 
     def _refuse_if_paused(self) -> None:
         if left := self._desk.watch.pause_left:
@@ -101,7 +103,8 @@ class Authenticator:
     async def ask(self, credentials: Credentials, values: Sample, begin: m.Begin, caller: Caller) -> protocol.Answer:
         seconds = sum(each.cost.device for each in (credentials.profile, *credentials.further.values()))
         compute = PooledCompute(self._pool, lambda done: caller.advance(done / seconds))
-        answer = await protocol.authenticate(credentials, values, begin, compute, address=self._keyring.address)
+        address = self._keyring.address
+        answer = await protocol.authenticate(credentials, values, begin, compute, address=address, kept=self._kept)
         if isinstance(answer, m.Reject):
             self._terms = {}  # the operator may have raised a threshold
         return answer

@@ -1,7 +1,8 @@
 """Limits on load, so that neither a flood of connections nor one busy device can starve the others.
 
 A connection waits in the `Lobby` until it has shown an invitation or an enrolled key. Its session then needs
-`Admission`. A session that is over a limit is told "busy" at once, before any arithmetic.
+`Admission`. A session that is over a limit is told "busy" at once, before any arithmetic. Between two checks of
+the watch, a connection may rest among the `Kept`.
 """
 
 import math
@@ -53,6 +54,44 @@ class Lobby:
         """Give those who are waiting at most this long, because the carrier is stopping."""
         for scope in self._waiting:
             scope.deadline = min(scope.deadline, trio.current_time() + seconds)
+
+
+class Kept:
+    """Connections that wait for their device's next check, one for each device at most.
+
+    When it is full, no more are kept. Closing the oldest instead would close each just before its next use.
+    """
+
+    def __init__(self) -> None:
+        self._resting: dict[bytes, trio.CancelScope] = {}
+        self._closed = False
+
+    def __len__(self) -> int:
+        return len(self._resting)
+
+    @contextmanager
+    def place(self, limits: Limits, device_key: bytes) -> Iterator[None]:
+        """The block is cancelled when the connection is to be closed, which may be at once."""
+        if earlier := self._resting.pop(device_key, None):
+            earlier.cancel()
+        with trio.move_on_after(limits.kept_seconds) as scope:
+            if self._closed or len(self._resting) >= limits.kept_connections:
+                scope.cancel()
+            self._resting[device_key] = scope
+            try:
+                yield
+            finally:
+                if self._resting.get(device_key) is scope:
+                    del self._resting[device_key]
+
+    def clear(self) -> None:
+        for scope in self._resting.values():
+            scope.cancel()
+
+    def close(self) -> None:
+        """Keep none from now on."""
+        self._closed = True
+        self.clear()
 
 
 class Admission:

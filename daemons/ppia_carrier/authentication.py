@@ -21,13 +21,12 @@ from ppia.errors import ProtocolError, Unavailable
 from ppia.features.policy import Policy
 from ppia.service.logs import log
 from ppia.suites.interface import Pending, Session
-from ppia.tasks import deadline
 from ppia.wire import messages as m
 from ppia.wire.budget import authentication_seconds, frame_limit
 from ppia.wire.channel import Channel
-from ppia.workers.compute import PooledCompute
 from ppia.workers.inline import Step
-from ppia_carrier.carrier import Carrier, LoadedShape
+from ppia_carrier.books import Books, Judged, open_session
+from ppia_carrier.carrier import Host, LoadedShape
 from ppia_carrier.config import Config
 from ppia_carrier.enrolment import blinded
 from ppia_carrier.keys import Signer
@@ -58,22 +57,25 @@ def issue_verdict(
     return claims, signer.sign(claims)
 
 
-async def _side_by_side(compute: PooledCompute, loaded: LoadedShape, steps: Mapping[Part, Step[R]]) -> dict[Part, R]:
-    """Run one step for every feature of every profile at the same time."""
-    tasks = (
-        partial(compute.step, step, loaded.suites[name].cost.carrier) if loaded.compact else partial(step, compute)
-        for (_, name), step in steps.items()
-    )
-    return dict(zip(steps, await compute.gather(*tasks), strict=True))
-
-
 class _Comparison:
     """One challenge about a device's profiles, and the scores of its response."""
 
-    def __init__(self, carrier: Carrier, loaded: LoadedShape, device: Device, stored: list[Profile]) -> None:
-        self._keys, self._compute, self._loaded, self._stored = carrier.keys, carrier.compute, loaded, stored
+    def __init__(self, host: Host, loaded: LoadedShape, device: Device, stored: list[Profile], awaited: bool) -> None:
+        self._keys, self._compute, self._loaded, self._stored = host.keys, host.compute, loaded, stored
         self._session = Session(secrets.token_bytes(32), device.key_fingerprint)
         self._pending: dict[Part, Pending] = {}
+        self._awaited = awaited
+
+    async def _side_by_side(self, steps: Mapping[Part, Step[R]]) -> dict[Part, R]:
+        """Run one step for every feature of every profile at the same time."""
+        compute, loaded = self._compute, self._loaded
+        tasks = (
+            partial(compute.step, step, loaded.suites[name].cost.carrier, awaited=self._awaited)
+            if loaded.compact
+            else partial(step, compute)
+            for (_, name), step in steps.items()
+        )
+        return dict(zip(steps, await compute.gather(*tasks), strict=True))
 
     async def challenge(self) -> m.Challenge:
         loaded, kappa = self._loaded, self._keys.kappa
@@ -82,7 +84,7 @@ class _Comparison:
             for profile in self._stored
             for name, fields in profile.features.items()
         }
-        self._pending = await _side_by_side(self._compute, loaded, step_1)
+        self._pending = await self._side_by_side(step_1)
         asked = {p.name: {name: self._pending[p.name, name].challenge for name in p.features} for p in self._stored}
         return m.Challenge(self._session.nonce, loaded.shape.suite, loaded.id, asked.pop(""), asked)
 
@@ -99,7 +101,7 @@ class _Comparison:
             for name, fields in features.items()
         }
         try:
-            found = await _side_by_side(self._compute, self._loaded, step_3)
+            found = await self._side_by_side(step_3)
         except ProtocolError as refusal:
             return refusal
         return [
@@ -115,9 +117,9 @@ def _attempt(first: m.Begin | m.Propose, device: Device, loaded: LoadedShape) ->
 
 
 async def _compare_and_decide(
-    carrier: Carrier, channel: Channel, attempt: Attempt, loaded: LoadedShape, device: Device, stored: list[Profile]
+    host: Host, channel: Channel, attempt: Attempt, loaded: LoadedShape, device: Device, stored: list[Profile]
 ) -> Decision:
-    comparison, new = _Comparison(carrier, loaded, device, stored), None
+    comparison, new = _Comparison(host, loaded, device, stored, attempt.wants_verdict), None
     async with channel.watching():
         challenge = await comparison.challenge()
     await channel.send(challenge)
@@ -128,44 +130,40 @@ async def _compare_and_decide(
         scores = await comparison.scores(response)
         if isinstance(response, m.Candidate):
             try:
-                new = (await blinded(carrier, loaded, response.record))._replace(name=response.name)
+                new = (await blinded(host, loaded, response.record))._replace(name=response.name)
             except ProtocolError as refusal:
                 scores = refusal
     if isinstance(response, m.Candidate):
-        return await carrier.database.write(consider, carrier.config.lockout, attempt, scores, new)
-    issue = partial(issue_verdict, carrier.config, carrier.keys.signer)
-    return await carrier.database.write_jointly(decide, carrier.config.lockout, issue, attempt, scores)
+        return await host.database.write(consider, host.config.lockout, attempt, scores, new)
+    issue = partial(issue_verdict, host.config, host.keys.signer)
+    return await host.database.write_jointly(decide, host.config.lockout, issue, attempt, scores)
 
 
 async def authenticate(
-    carrier: Carrier, channel: Channel, first: m.Begin | m.Propose, device: Device, stored: list[Profile]
+    host: Host, books: Books, channel: Channel, first: m.Begin | m.Propose, device: Device, stored: list[Profile]
 ) -> str:
-    started, limits = trio.current_time(), carrier.config.limits
-    loaded = await carrier.loaded_shape(device.policy_id)
+    started, limits = trio.current_time(), host.config.limits
+    loaded = await host.loaded_shape(device.policy_id)
     attempt, policy = _attempt(first, device, loaded), device.policy(loaded.shape)
-    attempt = attempt._replace(only_counted=carrier.config.counts_passed_checks, sends_news=channel.version >= 2)
+    attempt = attempt._replace(only_counted=host.config.counts_passed_checks, sends_news=channel.version >= 2)
     if attempt.begin.stands_alone if policy.rule.doubt else attempt.begin.adds_up:
         raise Unavailable("the watch is now judged in another way; ask for the provisions again", "terms-changed")
     stored = stored if channel.version >= 2 else stored[:1]
     # The watch has its own share of the rate, so that nothing else on the device can delay a lock by using it up.
     peer = device.key_fingerprint + (b"watch" if attempt.purpose is Purpose.WATCH else b"")
-    with (
-        carrier.admission.session(limits, peer, len(stored) * loaded.cost.carrier),
-        deadline(len(stored) * authentication_seconds(loaded.cost, limits.session_seconds), "the session to finish"),
-    ):
+    seconds = len(stored) * authentication_seconds(loaded.cost, limits.session_seconds)
+    async with open_session(books, peer, len(stored) * loaded.cost.carrier, seconds, "the session to finish"):
         decision = None
         if device.tally.strikes_for(attempt.purpose, policy).locked_for(time.time()):
-            decision = await carrier.database.write(turn_away_if_locked, attempt)
+            decision = await host.database.write(turn_away_if_locked, attempt)
         try:
-            decision = decision or await _compare_and_decide(carrier, channel, attempt, loaded, device, stored)
+            decision = decision or await _compare_and_decide(host, channel, attempt, loaded, device, stored)
         except Revoked:
             log.info("device %s of %s: revoked during its session", device.id, device.user)
             raise
-        carrier.metrics.latency.labels(loaded.shape.suite).observe(trio.current_time() - started)
         outcome, locked_out = decision.judged.outcome, any(isinstance(e, LockoutBegan) for e in decision.judged.events)
-        carrier.metrics.lockouts.inc(locked_out)
-        if attempt.purpose is Purpose.WATCH and outcome in (Outcome.REJECT, Outcome.REFUSED):
-            carrier.rounds.wake()
+        failed_watch = attempt.purpose is Purpose.WATCH and outcome in (Outcome.REJECT, Outcome.REFUSED)
+        books.record(Judged(loaded.shape.suite, trio.current_time() - started, locked_out, failed_watch))
         notes = ("" if attempt.purpose is Purpose.VERDICT else f" ({attempt.purpose})") + (
             ", and now locked out" * locked_out
         )
@@ -177,14 +175,14 @@ async def authenticate(
     return outcome.value
 
 
-async def refuse_revoked(carrier: Carrier, first: m.Begin | m.Propose | m.Probe, refusal: Revoked) -> NoReturn:
+async def refuse_revoked(host: Host, books: Books, first: m.Begin | m.Propose | m.Probe, refusal: Revoked) -> NoReturn:
     """Put the attempt on record. The device hears that it is revoked even if the carrier is too busy for that."""
     device, level = refusal.device, logging.DEBUG
     try:
-        with carrier.admission.session(carrier.config.limits, device.key_fingerprint, 0):
+        async with books.admitted(device.key_fingerprint, 0):
             if not isinstance(first, m.Probe):
-                attempt = _attempt(first, device, await carrier.loaded_shape(device.policy_id))
-                audited = await carrier.database.write(record_revoked, attempt, device.id)
+                attempt = _attempt(first, device, await host.loaded_shape(device.policy_id))
+                audited = await host.database.write(record_revoked, attempt, device.id)
             level = logging.INFO if isinstance(first, m.Probe) or audited else logging.DEBUG
     except StoreError as error:
         log.error("%s", error)
@@ -195,34 +193,34 @@ async def refuse_revoked(carrier: Carrier, first: m.Begin | m.Propose | m.Probe,
     raise refusal
 
 
-async def _provisions(carrier: Carrier, device: Device, policy: Policy, now: float) -> m.Provisions:
-    budgets, numbers = carrier.config.lockout, await carrier.database.read(profiles.numbers, device.id)
+async def _provisions(host: Host, device: Device, policy: Policy, now: float) -> m.Provisions:
+    budgets, numbers = host.config.lockout, await host.database.read(profiles.numbers, device.id)
     return m.Provisions(
         adds_up=bool(policy.rule.doubt),
         watch_locked_for=math.ceil(device.tally.strikes_for(Purpose.WATCH, policy).locked_for(now)),
         distrusted_for=math.ceil(device.tally.distrusted_for(policy, budgets, now)),
         attempts=budgets.attempts,
         per_day=budgets.per_day,
-        per_minute=carrier.config.limits.per_device_per_minute,
-        longest_pause=carrier.config.longest_pause,
+        per_minute=host.config.limits.per_device_per_minute,
+        longest_pause=host.config.longest_pause,
         further=[name for name, number in numbers.items() if number > 0],
         waiting=profiles.WAITING in numbers.values(),
     )
 
 
-async def report_standing(carrier: Carrier, channel: Channel, probe: m.Probe, device: Device) -> str:
-    limits, now = carrier.config.limits, time.time()
-    with carrier.admission.session(limits, device.key_fingerprint, 0), deadline(limits.session_seconds, "the device"):
+async def report_standing(host: Host, books: Books, channel: Channel, probe: m.Probe, device: Device) -> str:
+    limits, now = host.config.limits, time.time()
+    async with open_session(books, device.key_fingerprint, 0, limits.session_seconds, "the device"):
         if probe.news or probe.desk:
-            await carrier.database.write(desks.record, device.key_fingerprint, probe.desk, probe.news, now)
-        policy = device.policy((await carrier.loaded_shape(device.policy_id)).shape)
+            await host.database.write(desks.record, device.key_fingerprint, probe.desk, probe.news, now)
+        policy = device.policy((await host.loaded_shape(device.policy_id)).shape)
         standing = m.Standing(
             device=device.id,
             locked_for=math.ceil(device.tally.strikes.locked_for(now)),
-            outdated=device.policy_id != carrier.offered.id,
+            outdated=device.policy_id != host.offered.id,
             time=int(now),
             terms=m.Terms.of(policy) if probe.terms else None,
-            provisions=await _provisions(carrier, device, policy, now) if channel.version >= 2 else None,
+            provisions=await _provisions(host, device, policy, now) if channel.version >= 2 else None,
         )
         await channel.send(standing)
     return "probed"

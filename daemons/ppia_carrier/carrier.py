@@ -1,4 +1,5 @@
-"""The `Carrier` holds what all sessions share: the config, the policy, the keys, the store and the workers.
+"""A `Host` holds what the sessions of one process share: the config, the policy, the keys, the store and the workers.
+The `Carrier` is the first process's. It also keeps the books, and does all that is not a session.
 
 A start and a reload both read and check everything first, and only then put it in force. One that fails therefore
 changes nothing.
@@ -6,11 +7,12 @@ changes nothing.
 
 import pickle
 import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from functools import partial
 from typing import NamedTuple, Self
 
 import trio
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from sqlalchemy import Connection
 
 from ppia.errors import BadInput
@@ -24,60 +26,18 @@ from ppia.tasks import Bell
 from ppia.wire.budget import total_cost
 from ppia.workers.compute import PooledCompute
 from ppia.workers.pool import WorkerPool
-from ppia_carrier.admission import Admission, Lobby
+from ppia_carrier.admission import Admission, Kept, Lobby
 from ppia_carrier.authority import ServerTls
+from ppia_carrier.books import Ended, Judged
 from ppia_carrier.config import Config, load_config
 from ppia_carrier.keys import Keys
+from ppia_carrier.metrics import Metrics, Vitals
 from ppia_carrier.notify.courier import Courier
 from ppia_carrier.notify.sending import Sender, load_senders
 from ppia_carrier.notify.signal_key import signal_key
 from ppia_carrier.rounds import Rounds
 from ppia_carrier.store import deliveries, ledger, policies, settings, transfer
 from ppia_carrier.store.database import Database
-
-_LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
-_LAG_BUCKETS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.1, 0.25, 1)
-
-
-class Metrics:
-    """For Prometheus. No label ever names a user or a device, or takes its value from a peer."""
-
-    def __init__(self, pool: WorkerPool, admission: Admission, lobby: Lobby) -> None:
-        self.registry = registry = CollectorRegistry()
-        ProcessCollector(registry=registry)
-        self.sessions = Counter(
-            "ppia_sessions", "Device connections, by how they ended.", ["outcome"], registry=registry
-        )
-        # A series that first appears at 1 shows no increase, so an alert would miss the first event.
-        for outcome in ("accept", "reject", "locked", "unscored", "revoked", "enrolled", "busy", "store", "internal"):
-            self.sessions.labels(outcome)
-        self.lockouts = Counter("ppia_lockouts", "Lock-outs begun.", registry=registry)
-        self.redemptions = Counter("ppia_redemptions", "Requests to redeem a verdict.", ["outcome"], registry=registry)
-        self.latency = Histogram(
-            "ppia_authentication_seconds",
-            "From begin to decision.",
-            ["suite"],
-            registry=registry,
-            buckets=_LATENCY_BUCKETS,
-        )
-        self.loop_lag = Histogram(
-            "ppia_event_loop_lag_seconds",
-            "How late the event loop wakes a task.",
-            registry=registry,
-            buckets=_LAG_BUCKETS,
-        )
-        for name, description, read in (
-            ("ppia_sessions_open", "Sessions in progress.", lambda: admission.sessions),
-            ("ppia_unidentified_connections", "Connections that have not said who they are.", lambda: len(lobby)),
-            ("ppia_worker_queue", "Batches waiting for a worker.", lambda: pool.queued),
-            (
-                "ppia_arithmetic_cpu_seconds",
-                "CPU time of the suites' arithmetic since the start.",
-                lambda: pool.cpu_seconds,
-            ),
-        ):
-            Gauge(name, description, registry=registry).set_function(read)
-
 
 _FIXED_AT_START = ("listen", "api", "monitor", "console", "store", "keys", "workers")
 _TIDY_SECONDS = 60
@@ -113,7 +73,7 @@ class _Draft(NamedTuple):
     senders: list[Sender]
 
 
-class Carrier:
+class Host:
     policy: Policy
     offered: LoadedShape  # for new enrolments
     tls: ServerTls
@@ -123,20 +83,58 @@ class Carrier:
         self.keys = keys
         self.database = database
         self.lobby = Lobby()
-        self.admission = Admission(pool.size)
-        self.metrics = Metrics(pool, self.admission, self.lobby)
-        self.signal_key = partial(signal_key, database, keys)
-        self.courier = Courier(database, self.signal_key, self.metrics.registry)
-        self.rounds = Rounds(database, self.metrics.registry)
-        self.reconfigured = Bell()
+        self.kept = Kept()
         self._pool = pool
         self._shapes: dict[str, LoadedShape] = {}
-        self._warned = False
 
     @property
     def compute(self) -> PooledCompute:
         """A new one each time, for one session."""
         return PooledCompute(self._pool)
+
+    def serve_by(self, config: Config, policy: Policy, offered: LoadedShape, tls: ServerTls) -> None:
+        self.config, self.policy, self.offered, self.tls = config, policy, offered, tls
+        self._shapes[offered.id] = offered
+
+    async def loaded_shape(self, policy_id: str) -> LoadedShape:
+        if policy_id not in self._shapes:
+            self._shapes[policy_id] = LoadedShape.of(
+                policy_id, await self.database.read(policies.load_shape, policy_id)
+            )
+        return self._shapes[policy_id]
+
+    def vitals(self) -> Vitals:
+        return Vitals(self._pool.queued, self._pool.cpu_seconds, len(self.kept))
+
+
+class Carrier(Host):
+    """Implements `Books`."""
+
+    def __init__(self, config: Config, keys: Keys, database: Database, pool: WorkerPool) -> None:
+        super().__init__(config, keys, database, pool)
+        self.admission = Admission(pool.size)
+        self.metrics = Metrics(self.admission, self.lobby, self.vitals)
+        self.signal_key = partial(signal_key, database, keys)
+        self.courier = Courier(database, self.signal_key, self.metrics.registry)
+        self.rounds = Rounds(database, self.metrics.registry)
+        self.reconfigured = Bell()
+        self.busier = Bell()  # rings for each session that is admitted
+        self._warned = False
+
+    @asynccontextmanager
+    async def admitted(self, peer: bytes, cpu_seconds: float) -> AsyncIterator[None]:
+        with self.admission.session(self.config.limits, peer, cpu_seconds):
+            self.busier.ring()
+            yield
+
+    def record(self, entry: Judged | Ended) -> None:
+        if isinstance(entry, Ended):
+            self.metrics.sessions.labels(entry.outcome).inc()
+            return
+        self.metrics.latency.labels(entry.suite).observe(entry.seconds)
+        self.metrics.lockouts.inc(entry.locked_out)
+        if entry.failed_watch:
+            self.rounds.wake()
 
     async def prepare(self) -> _Draft:
         """Do every part of starting that can fail, except opening the ports. The rule in the store does not change."""
@@ -173,8 +171,7 @@ class Carrier:
             return policies.put_in_force(connection, policy)
 
         policy_id = await self.database.write(store)
-        self.config, self.policy, self.offered, self.tls = config, policy, loaded._replace(id=policy_id), tls
-        self._shapes[policy_id] = self.offered
+        self.serve_by(config, policy, loaded._replace(id=policy_id), tls)
         self.courier.use(senders)
         self.rounds.wake()
         self.reconfigured.ring()
@@ -183,13 +180,6 @@ class Carrier:
         if policy.shape.suite == "paillier" and not self._warned:
             self._warned = True
             log.warning(_PAILLIER_WARNING)
-
-    async def loaded_shape(self, policy_id: str) -> LoadedShape:
-        if policy_id not in self._shapes:
-            self._shapes[policy_id] = LoadedShape.of(
-                policy_id, await self.database.read(policies.load_shape, policy_id)
-            )
-        return self._shapes[policy_id]
 
     async def keep_tidy(self) -> None:
         while True:

@@ -1,4 +1,4 @@
-"""One connection from a device, which is always one session.
+"""One connection from a device. That is one session, except that the watch may begin another after each of its checks.
 
 After the TLS handshake, the first message says what the device wants: to enrol (`enrolment.py`), or to authenticate or
 ask for its standing (`authentication.py`). Until an invitation or an enrolled key shows who is calling, the connection
@@ -21,16 +21,15 @@ from ppia.wire.channel import Channel, Disconnected, PeerError
 from ppia.wire.states import Role
 from ppia_carrier.authentication import authenticate, refuse_revoked, report_standing
 from ppia_carrier.authority import key_fingerprint, server_stream
-from ppia_carrier.carrier import Carrier
+from ppia_carrier.books import Books, Ended
+from ppia_carrier.carrier import Host
 from ppia_carrier.enrolment import enrol
 from ppia_carrier.store import devices, invitations
 from ppia_carrier.store.database import StoreError
 
 
-async def _identify(
-    carrier: Carrier, stream: trio.SSLStream[trio.abc.Stream], channel: Channel
-) -> Callable[[], Awaitable[str]]:
-    """Check the caller's invitation or key, and return the function that runs the rest of the session."""
+async def _shake_hands(stream: trio.SSLStream[trio.abc.Stream], channel: Channel) -> bytes | None:
+    """Returns the fingerprint of the caller's key, if it showed one."""
     try:
         await stream.do_handshake()
     except trio.BrokenResourceError:
@@ -39,21 +38,26 @@ async def _identify(
         raise ProtocolError(f"this carrier speaks {' and '.join(m.ALPN_NAMES)}; offer one through ALPN", "version")
     channel.version = m.ALPN_NAMES[name]
     certificate = stream.getpeercert(binary_form=True)
-    key = key_fingerprint(certificate) if certificate else None
-    first = await channel.receive()
+    return key_fingerprint(certificate) if certificate else None
+
+
+async def _identify(
+    host: Host, books: Books, channel: Channel, key: bytes | None, first: m.Message
+) -> Callable[[], Awaitable[str]]:
+    """Check the caller's invitation or key, and return the function that runs the rest of the session."""
     if isinstance(first, m.Invite):
-        invitation = await carrier.database.read(invitations.check, first.token, time.time())
-        return partial(enrol, carrier, channel, first, invitation, key)
+        invitation = await host.database.read(invitations.check, first.token, time.time())
+        return partial(enrol, host, books, channel, first, invitation, key)
     if key is None:
         raise Denied("only an enrolled device's certificate may do this; enrol first", "unknown-device")
     assert isinstance(first, m.Begin | m.Propose | m.Probe)  # The table of states allows nothing else.
     try:
         if isinstance(first, m.Probe):
-            return partial(report_standing, carrier, channel, first, await carrier.database.read(devices.find, key))
-        device, stored = await carrier.database.read(devices.find_with_profiles, key)
-        return partial(authenticate, carrier, channel, first, device, stored)
+            return partial(report_standing, host, books, channel, first, await host.database.read(devices.find, key))
+        device, stored = await host.database.read(devices.find_with_profiles, key)
+        return partial(authenticate, host, books, channel, first, device, stored)
     except devices.Revoked as refusal:
-        return partial(refuse_revoked, carrier, first, refusal)
+        return partial(refuse_revoked, host, books, first, refusal)
 
 
 def _for_the_device(error: Exception, identified: bool) -> PpiaError:
@@ -71,22 +75,42 @@ def _for_the_device(error: Exception, identified: bool) -> PpiaError:
     return error
 
 
-async def _serve(carrier: Carrier, stream: trio.SSLStream[trio.abc.Stream]) -> None:
+async def _next_session(host: Host, channel: Channel, key: bytes) -> m.Message | None:
+    """Its first message, or None if the connection is to be closed."""
+    channel.start_over(m.SMALL_FRAME_BYTES)
+    with host.kept.place(host.config.limits, key), suppress(Disconnected):
+        return await channel.receive()
+    return None
+
+
+async def _serve(host: Host, books: Books, stream: trio.SSLStream[trio.abc.Stream]) -> None:
     channel = Channel(stream, Role.CARRIER, m.SMALL_FRAME_BYTES)
     session = None
     try:
-        with carrier.lobby.place(carrier.config.limits):
-            session = await _identify(carrier, stream, channel)
-        carrier.metrics.sessions.labels(await session()).inc()
+        with host.lobby.place(host.config.limits):
+            key = await _shake_hands(stream, channel)
+            first: m.Message | None = await channel.receive()
+            assert first
+            session = await _identify(host, books, channel, key, first)
+        while True:
+            books.record(Ended(await session()))
+            session = None  # It holds the device's profiles, which a resting connection should not.
+            if not (key and isinstance(first, m.Begin) and first.is_from_the_watch):
+                return
+            if (first := await _next_session(host, channel, key)) is None:
+                return
+            # The key is looked up again, so a revocation holds on a kept connection as on a new one.
+            with host.lobby.place(host.config.limits):
+                session = await _identify(host, books, channel, key, first)
     except Exception as raised:
         error = _for_the_device(raised, identified=session is not None)
-        carrier.metrics.sessions.labels("device-error" if isinstance(error, PeerError) else error.code).inc()
+        books.record(Ended("device-error" if isinstance(error, PeerError) else error.code))
         # Sending the error takes a place in the lobby too. A caller who has just lost one by silence gets no other.
         if session or error.code != "timeout":
-            with suppress(Unavailable), carrier.lobby.place(carrier.config.limits):
+            with suppress(Unavailable), host.lobby.place(host.config.limits):
                 await channel.fail(error)
 
 
-async def serve_device(carrier: Carrier, tcp: trio.SocketStream) -> None:
-    with server_stream(tcp, carrier.tls.current().devices) as stream:
-        await _serve(carrier, stream)
+async def serve_device(host: Host, books: Books, tcp: trio.SocketStream) -> None:
+    with server_stream(tcp, host.tls.current().devices) as stream:
+        await _serve(host, books, stream)

@@ -8,45 +8,43 @@ from ppia.errors import ProtocolError
 from ppia.features.policy import Policy
 from ppia.service.logs import log
 from ppia.suites.interface import Fields
-from ppia.tasks import deadline
 from ppia.wire import messages as m
 from ppia.wire.budget import enrolment_seconds, frame_limit
 from ppia.wire.channel import Channel, Disconnected
 from ppia_carrier.authority import key_fingerprint
-from ppia_carrier.carrier import Carrier, LoadedShape
+from ppia_carrier.books import Books, open_session
+from ppia_carrier.carrier import Host, LoadedShape
 from ppia_carrier.store import desks, devices, invitations
 from ppia_carrier.store.invitations import OpenInvitation, token_hash
 from ppia_carrier.store.profiles import Profile
 
 
-async def blinded(carrier: Carrier, loaded: LoadedShape, records: dict[str, Fields]) -> Profile:
+async def blinded(host: Host, loaded: LoadedShape, records: dict[str, Fields]) -> Profile:
     """Check the records of some of the policy's features, and put them in the form that is stored."""
     if not records or not records.keys() <= loaded.suites.keys():
         raise ProtocolError("the profile has other features than the policy", "bad-length")
-    enrolment, compute = secrets.token_bytes(16), carrier.compute
+    enrolment, compute = secrets.token_bytes(16), host.compute
     steps = (
-        partial(loaded.suites[name].blind, record, carrier.keys.kappa(enrolment, name), compute)
+        partial(loaded.suites[name].blind, record, host.keys.kappa(enrolment, name), compute)
         for name, record in records.items()
     )
     return Profile(enrolment, dict(zip(records, await compute.gather(*steps), strict=True)))
 
 
 async def enrol(
-    carrier: Carrier, channel: Channel, invite: m.Invite, invitation: OpenInvitation, previous_key: bytes | None
+    host: Host, books: Books, channel: Channel, invite: m.Invite, invitation: OpenInvitation, previous_key: bytes | None
 ) -> str:
-    offered, rule, limits = carrier.offered, carrier.policy.rule, carrier.config.limits
-    with (
-        carrier.admission.session(limits, token_hash(invite.token), offered.cost.carrier),
-        deadline(enrolment_seconds(offered.cost, limits.session_seconds), "the enrolment"),
-    ):
+    offered, rule = host.offered, host.policy.rule
+    seconds = enrolment_seconds(offered.cost, host.config.limits.session_seconds)
+    async with open_session(books, token_hash(invite.token), offered.cost.carrier, seconds, "the enrolment"):
         # The device gets its certificate first, so that it can save it before we commit. That is safe, because a
         # certificate is worthless until the store knows its key.
-        certificate = carrier.keys.authority.device_certificate(invite.request)
+        certificate = host.keys.authority.device_certificate(invite.request)
         learning_key = None
         if invite.learning:
             report = desks.as_text(invite.desk) if invite.desk else None
-            invitation = await carrier.database.write(invitations.hold, invite.token, time.time(), report)
-            learning_key = invitation.learning_salt and carrier.keys.learning_key(invitation.learning_salt)
+            invitation = await host.database.write(invitations.hold, invite.token, time.time(), report)
+            learning_key = invitation.learning_salt and host.keys.learning_key(invitation.learning_salt)
         expires_in = max(0, int(invitation.expires_at - time.time()))
         terms = m.Terms.of(Policy(offered.shape, rule)) if invite.terms else None
         vote = rule.weights, rule.needed
@@ -63,9 +61,9 @@ async def enrol(
         if records.keys() != offered.suites.keys():
             raise ProtocolError("the enrolment has other features than the policy", "bad-length")
         async with channel.watching():
-            profile = await blinded(carrier, offered, records)
+            profile = await blinded(host, offered, records)
         new = devices.NewEnrolment(key_fingerprint(certificate), offered.id, profile, channel.version)
-        device_id = await carrier.database.write(devices.enrol, invite.token, new, previous_key, time.time())
+        device_id = await host.database.write(devices.enrol, invite.token, new, previous_key, time.time())
         log.info("enrolled device %s of %s", device_id, invitation.user)
         await channel.send(m.Enrolled(device_id))
     return "enrolled"

@@ -1,7 +1,7 @@
 """`ppia-carrier run`: put the carrier together, open its ports, and serve them until it is told to stop.
 
-Devices connect to the first port (`connections.py`). Applications redeem verdicts on the second, and the
-third has health checks and metrics (both in `web.py`). The fourth is the operator's `console/`.
+Devices connect to the first port (`connections.py`), and under load `helpers/` share them. Applications redeem verdicts
+on the second, and the third has health checks and metrics (both in `web.py`). The fourth is the operator's `console/`.
 """
 
 import gc
@@ -22,8 +22,8 @@ from ppia_carrier.admission import Lobby
 from ppia_carrier.authority import server_stream
 from ppia_carrier.carrier import Carrier
 from ppia_carrier.config import Config
-from ppia_carrier.connections import serve_device
 from ppia_carrier.console.keeper import keep_console
+from ppia_carrier.helpers.keeper import Helpers
 from ppia_carrier.keys import Keys
 from ppia_carrier.store.database import Database
 from ppia_carrier.store.transfer import serving_lock
@@ -56,7 +56,7 @@ async def _listen(port: str, address: Address | None, passed: list[socket.socket
 
 
 async def _open_ports(
-    carrier: Carrier, manager: ServiceManager, api_lobby: Lobby, monitor_lobby: Lobby
+    carrier: Carrier, helpers: Helpers, manager: ServiceManager, api_lobby: Lobby, monitor_lobby: Lobby
 ) -> list[tuple[trio.SocketListener, Handler]]:
     async def serve_api(tcp: trio.SocketStream) -> None:
         with server_stream(tcp, carrier.tls.current().api) as stream:
@@ -66,7 +66,7 @@ async def _open_ports(
         await serve_http(monitor_routes(carrier), monitor_lobby, carrier.config.limits, tcp)
 
     ports: dict[str, tuple[Address | None, Handler]] = {
-        "devices": (carrier.config.listen, partial(serve_device, carrier)),
+        "devices": (carrier.config.listen, helpers.serve),
         "api": (carrier.config.api, serve_api),
         "monitor": (carrier.config.monitor, serve_monitor),
     }
@@ -96,7 +96,8 @@ async def run_carrier(config: Config) -> None:
             async with open_pool(config.workers) as pool:
                 carrier = Carrier(config, keys, database, pool)
                 loaded = await carrier.prepare()
-                listeners = await _open_ports(carrier, manager, api_lobby, monitor_lobby)
+                helpers = Helpers(carrier, pool.size - 1)
+                listeners = await _open_ports(carrier, helpers, manager, api_lobby, monitor_lobby)
                 console = partial(keep_console, carrier, await _open_console(config, manager))
                 await carrier.start(loaded)
                 gc.freeze()  # full collections would otherwise walk every imported module, and stall the loop
@@ -104,12 +105,15 @@ async def run_carrier(config: Config) -> None:
                 def drain() -> None:
                     for lobby in (carrier.lobby, api_lobby, monitor_lobby):
                         lobby.hurry(_LAST_CALL_SECONDS)
+                    carrier.kept.close()
+                    helpers.drain()
 
                 watch_lag = partial(watch_loop_lag, carrier.metrics.loop_lag.observe)
                 background: list[Callable[[], Awaitable[None]]] = [
                     carrier.keep_tidy,
                     carrier.keep_watch,
                     carrier.courier.run,
+                    helpers.run,
                     console,
                     watch_lag,
                 ]

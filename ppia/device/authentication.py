@@ -1,23 +1,34 @@
 """Answering a challenge, and asking where the device stands."""
 
+import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 
 import trio
 
-from ppia.device.connection import CONNECT_SECONDS, connect, retry_while_busy
+from ppia.device.connection import CONNECT_SECONDS, connect, open_tls, retry_while_busy, session_on
 from ppia.device.credentials import Credentials
+from ppia.device.kept import KeptConnection, Stream
 from ppia.errors import ProtocolError, Unavailable
 from ppia.features.shapes import Values
 from ppia.suites.interface import Compute, Draft, Fields, Session
 from ppia.tasks import deadline, open_nursery
 from ppia.wire import messages as m
+from ppia.wire.address import parse_address
 from ppia.wire.budget import authentication_seconds
+from ppia.wire.channel import Channel, Disconnected
 
 Answer = m.Accept | m.Reject | m.Locked
 _Drafts = dict[str, dict[str, Draft]]  # by profile, and then by feature
 _FIRST = ""  # The first profile has no name.
+_Finish = Callable[[m.Challenge], Awaitable[m.Response]]
+# A connection that a router forgot, or that was made on another network, gives no error. It only stays silent.
+_KEPT_PATIENCE_SECONDS = 2.0
+
+
+class _Stale(Exception):
+    """A kept connection failed before any challenge came. Nothing was spent, so a new one may be tried."""
 
 
 async def _draft(credentials: Credentials, sample: Mapping[str, Values], compute: Compute) -> _Drafts:
@@ -63,9 +74,7 @@ async def respond(
 
 
 @asynccontextmanager
-async def _drafting(
-    credentials: Credentials, sample: Mapping[str, Values], compute: Compute
-) -> AsyncIterator[Callable[[m.Challenge], Awaitable[m.Response]]]:
+async def _drafting(credentials: Credentials, sample: Mapping[str, Values], compute: Compute) -> AsyncIterator[_Finish]:
     """Begin a response in the background, and give the function that finishes it. It ends with the block."""
     drafts: _Drafts = {}
     drafted = trio.Event()
@@ -84,6 +93,20 @@ async def _drafting(
         nursery.cancel_scope.cancel()
 
 
+async def _open_session(channel: Channel, begin: m.Begin, *, kept: bool) -> m.Message:
+    """Returns the carrier's first message."""
+    if channel.version < 2 and begin.adds_up:
+        raise Unavailable("the carrier adds up no shortfalls", "terms-changed")
+    with trio.move_on_after(_KEPT_PATIENCE_SECONDS if kept else math.inf):
+        try:
+            await channel.send(begin if channel.version >= 2 else m.Begin(begin.audience, begin.nonce))
+            return await channel.receive()
+        except Disconnected:
+            if not kept:
+                raise
+    raise _Stale
+
+
 async def authenticate(
     credentials: Credentials,
     sample: Mapping[str, Values],
@@ -92,21 +115,35 @@ async def authenticate(
     *,
     seconds: float | None = None,
     address: str | None = None,
+    kept: KeptConnection | None = None,
 ) -> Answer:
-    async def attempt() -> Answer:
-        async with connect(address or credentials.identity.address, credentials.identity.tls_context) as channel:
-            if channel.version < 2 and begin.adds_up:
-                raise Unavailable("the carrier adds up no shortfalls", "terms-changed")
-            await channel.send(begin if channel.version >= 2 else m.Begin(begin.audience, begin.nonce))
-            async with _drafting(credentials, sample, compute) as finish:
-                message = await channel.receive()
+    """The watch's own checks share the connection in `kept`."""
+    identity, keeper = credentials.identity, kept if begin.is_from_the_watch else None
+    where = parse_address(address or identity.address)
+    route = str(where), identity.key_fingerprint
+
+    async def converse(stream: Stream, finish: _Finish, *, kept: bool) -> Answer:
+        async with AsyncExitStack() as unless_kept:
+            unless_kept.push_async_callback(trio.aclose_forcefully, stream)
+            async with session_on(stream, where) as channel:
+                message = await _open_session(channel, begin, kept=kept)
                 if isinstance(message, m.Challenge):
                     async with channel.watching():
                         response = await finish(message)
                     await channel.send(response)
                     message = await channel.receive()
             assert isinstance(message, Answer)  # The table of states allows nothing else.
-            return message
+            if keeper and channel.version >= 2:
+                unless_kept.pop_all()
+                await keeper.keep(route, stream)
+        return message
+
+    async def attempt() -> Answer:
+        async with _drafting(credentials, sample, compute) as finish:
+            if keeper and (stream := await keeper.take(route)):
+                with suppress(_Stale):
+                    return await converse(stream, finish, kept=True)
+            return await converse(await open_tls(where, identity.tls_context), finish, kept=False)
 
     seconds = seconds or authentication_seconds(credentials.profile.cost)
     with deadline(seconds, "the carrier's decision"):

@@ -120,9 +120,19 @@ async def open_tls(address: Address, context: ssl.SSLContext) -> trio.SSLStream[
 
 @asynccontextmanager
 async def connect(address: str, context: ssl.SSLContext) -> AsyncIterator[Channel]:
-    """One session's channel. Whatever ends it early is raised in words for the device's owner."""
+    """The channel of one session, on a connection of its own."""
     where = parse_address(address)
     stream = await open_tls(where, context)
+    try:
+        async with session_on(stream, where) as channel:
+            yield channel
+    finally:
+        await trio.aclose_forcefully(stream)
+
+
+@asynccontextmanager
+async def session_on(stream: trio.SSLStream[trio.abc.Stream], where: Address) -> AsyncIterator[Channel]:
+    """One session's channel. Whatever ends it early is raised in words for the device's owner."""
     channel = Channel(stream, Role.DEVICE)
     channel.version = ALPN_NAMES[stream.selected_alpn_protocol() or ""]
     try:
@@ -135,8 +145,6 @@ async def connect(address: str, context: ssl.SSLContext) -> AsyncIterator[Channe
     except Disconnected as error:
         lost = Disconnected(f"the connection to the carrier at {where} was lost before the session ended; try again")
         raise _tls_failure(str(where), error.__cause__) or lost from None
-    finally:
-        await trio.aclose_forcefully(stream)
 
 
 async def retry_while_busy(attempt: Callable[[], Awaitable[R]], seconds: float) -> R:

@@ -80,6 +80,10 @@ class Channel:
         self._machine = Machine(role)
         self.version = 1  # until a TLS handshake has settled on another
 
+    def start_over(self, limit: int) -> None:
+        """For a further session on a kept connection."""
+        self._machine, self.frames.buffer.limit = Machine(self._machine.role), limit
+
     async def send(self, message: Message) -> None:
         if self.version < 2 and messages.is_of_revision_2(message):
             raise Unavailable(f"the {self._machine.role.peer.value} is of an older release; upgrade it", "version")

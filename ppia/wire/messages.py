@@ -136,6 +136,11 @@ class Begin(_Message, frozen=True, omit_defaults=True):
     stands_alone: bool = False  # The sample is a window, which overlaps the last one and must not be added to it.
     after_password: bool = False  # The screen was opened since the last check.
 
+    @property
+    def is_from_the_watch(self) -> bool:
+        """Only the watch says what kind of sample it sends. It reads no verdict, and will soon ask again."""
+        return self.adds_up or self.stands_alone
+
 
 class Challenge(_Message, frozen=True, omit_defaults=True):
     """Step 1: the stored profile, disguised anew."""

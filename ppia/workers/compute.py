@@ -25,6 +25,8 @@ _TRIVIAL_SECONDS_WITH_THREADS = 0.002
 _LEAST_SHARE_SECONDS = 0.002
 # A batch is this short so that sessions take turns, and so that abandoned work ends soon.
 _BATCH_SECONDS = 0.1
+# A step may be a single job up to this, which is enough for a check of typing.
+_WHOLE_STEP_SECONDS = 0.15
 # Up to this, a pool with threads uses them. Beyond it, starting processes adds little to the wait.
 _THREAD_SECONDS = 1.0
 # A session moves back in the queue by this many seconds for each second of its work. Its deadline grows as fast.
@@ -60,9 +62,12 @@ class PooledCompute:
             self._progress(seconds)
         return result
 
-    async def step(self, step: Step[R], seconds: float) -> R:
-        """One picklable step of a suite: spread over the cores, or as a single job if it is short and they are busy."""
-        if self._pool.queued and seconds <= _BATCH_SECONDS:
+    async def step(self, step: Step[R], seconds: float, *, awaited: bool = True) -> R:
+        """One picklable step of a suite. Spread over the cores it ends sooner, and as a single job it costs less.
+
+        So a short one is spread only if cores are free, and if it is `awaited` by a person.
+        """
+        if seconds <= _WHOLE_STEP_SECONDS and (self._pool.queued or self._pool.size == 1 or not awaited):
             return await self.call(partial(run_inline, step), seconds)
         return await step(self)
 

@@ -18,9 +18,10 @@ from ppia.tasks import gather
 from ppia.wire import messages as m
 from ppia.wire.channel import Channel
 from ppia.wire.states import Role
+from ppia.workers.pool import WorkerPool
 from ppia_carrier.admission import Admission, Lobby
 from ppia_carrier.authentication import authenticate
-from ppia_carrier.carrier import LoadedShape
+from ppia_carrier.carrier import Carrier, LoadedShape
 from ppia_carrier.config import Limits
 from ppia_carrier.store.attempts import Decision
 from ppia_carrier.store.profiles import Profile
@@ -86,19 +87,20 @@ async def test_session_seconds_with_the_policys_share(autojump_clock, seconds, o
     )
     carrier = Mock(
         config=Mock(limits=Limits(session_seconds=7)),
-        admission=Admission(workers=1),
         compute=Inline(),
         loaded_shape=AsyncMock(return_value=shaped),
         database=Mock(
             write_jointly=AsyncMock(return_value=Decision(Judgement(Tally(), Outcome.REJECT, ()), m.Reject(), False))
         ),
     )
+    books = Carrier(carrier.config, Mock(), Mock(), WorkerPool(1))
     ours, theirs = map(Channel, memory_stream_pair(), (Role.CARRIER, Role.DEVICE))
 
     async def serve():
         try:
             return await authenticate(
                 carrier,
+                books,
                 ours,
                 await ours.receive(),
                 Mock(tally=Tally(), key_fingerprint=b""),
@@ -114,7 +116,7 @@ async def test_session_seconds_with_the_policys_share(autojump_clock, seconds, o
         await theirs.send(m.Response({"sites": {}}))
 
     assert (await gather(serve, answer_slowly))[0] == outcome
-    assert carrier.admission.sessions == 0
+    assert books.admission.sessions == 0
 
 
 async def tries_until_giving_up(code):

@@ -38,8 +38,7 @@ class Attempt(NamedTuple):
 
     @property
     def wants_verdict(self) -> bool:
-        """Only the watch itself says what kind of sample it sends, and it reads no more than yes or no."""
-        return not (self.purpose is Purpose.WATCH and (self.begin.adds_up or self.begin.stands_alone))
+        return not (self.purpose is Purpose.WATCH and self.begin.is_from_the_watch)
 
 
 class Decision(NamedTuple):

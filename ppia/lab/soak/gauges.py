@@ -36,7 +36,7 @@ class Usage(NamedTuple):
 def usage_of(pid: int) -> Usage:
     try:
         daemon = psutil.Process(pid)
-        workers, times = daemon.children(), daemon.cpu_times()
+        workers, times = daemon.children(recursive=True), daemon.cpu_times()
     except psutil.Error:
         raise Unavailable(f"the daemon with pid {pid} is gone", "daemon-died") from None
     resident, descriptors, cpu_seconds = 0, 0, times.children_user + times.children_system
