@@ -20,7 +20,7 @@ from benchmarks.sets import SetBench, invented_sets
 from ppia.suites import backend_name
 
 ROUNDS = {20: 40, 128: 40, 500: 15, 2000: 5}
-TARGETS = {128: 1.2, 500: 1.0, 2000: 1.0}  # the highest ratios, for the native back end
+TARGETS = {128: 0.75, 500: 0.65, 2000: 1.0}  # the highest ratios, for the native back end
 
 
 def time_psi(size):

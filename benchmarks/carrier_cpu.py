@@ -15,6 +15,7 @@ from contextlib import AsyncExitStack
 from functools import partial
 
 import psutil
+import trio
 
 from benchmarks.load_report import checker_for, run, stored_bytes
 from ppia.device.authentication import respond
@@ -29,6 +30,7 @@ from ppia.workers.compute import PooledCompute
 
 ELEMENTS = 20
 SESSIONS_IN_A_ROUND = 80
+WARM_UP_ROUNDS = 3
 # Name, policy and sessions at once. The last is what keeps the workers full without running into deadlines.
 SUITES = (("ristretto", sites(ELEMENTS), 64), ("paillier, 2048 bits", {"suite": "paillier"} | sites(ELEMENTS), 6))
 
@@ -36,6 +38,10 @@ SUITES = (("ristretto", sites(ELEMENTS), 64), ("paillier, 2048 bits", {"suite": 
 def cpu_of(rig, since=(0, 0)):
     """The carrier's CPU seconds, with its workers: those in the suite's arithmetic, and all."""
     return scrape(rig.carrier).arithmetic_seconds - since[0], usage_of(rig.carrier.pid).cpu_seconds - since[1]
+
+
+def own_cpu_of(daemon):
+    return sum(psutil.Process(daemon.pid).cpu_times()[:2])
 
 
 def report_cpu(card, name, arithmetic, cpu_seconds, sessions):
@@ -114,26 +120,38 @@ async def second_core(card, rounds):
             pin(rig.carrier.pid, cores)
             carriers.append((rig, checker_for(rig), cores))
         rig = carriers[1][0]
-        before = cpu_of(rig)
+        for _ in range(WARM_UP_ROUNDS):  # in which the second carrier starts its helper
+            for carrier in carriers:
+                await one_round(*carrier)
+        before = [cpu_of(each) for each, *_ in carriers]
+        first_before = own_cpu_of(rig.carrier)
         results = [[await one_round(*carrier) for carrier in carriers] for _ in range(rounds)]
-        arithmetic, cpu_seconds = cpu_of(rig, since=before)
+        on_one_core = cpu_of(carriers[0][0], since=before[0])[1]
+        arithmetic, cpu_seconds = cpu_of(rig, since=before[1])
+        first_share = (own_cpu_of(rig.carrier) - first_before) / cpu_seconds
+        await trio.sleep(2)
+        daemon = psutil.Process(rig.carrier.pid)
+        megabytes = max(each.memory_info().rss for each in (daemon, *daemon.children())) / 1e6
         await card.check_answers(*(carrier[:2] for carrier in carriers))
     report_cpu(card, "ristretto, devices paused", arithmetic, cpu_seconds, rounds * SESSIONS_IN_A_ROUND)
     for index, name in enumerate(("one core", "two cores")):
         card.note(f"ristretto: sessions a second on {name}", statistics.median(row[index][0] for row in results))
     gain, gain_with_tls = (statistics.median(two[kind] / one[kind] for one, two in results) for kind in (0, 1))
-    card.check("ristretto: gain from a second core", gain, "at least", 1.6, "times")
+    card.check("ristretto: gain from a second core", gain, "at least", 1.7, "times")
     card.note("ristretto: the same, with the devices' end of TLS left in", gain_with_tls, "times")
+    card.note("ristretto: the gain if both cores were full, from CPU times", 2 * on_one_core / cpu_seconds, "times")
+    card.check("ristretto: the first process's share of the CPU on two cores", 100 * first_share, "under", 50, "%")
+    card.check("ristretto: the largest process, idle after that", megabytes, "under", 120, "MB")
 
 
 async def measure(arguments, card):
-    for suite in SUITES:
+    for suite in SUITES if arguments.seconds else ():
         await share_of_arithmetic(card, *suite, arguments.seconds)
     await second_core(card, max(1, arguments.rounds))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--seconds", type=float, default=15, help="of load for each suite")
+    parser.add_argument("--seconds", type=float, default=15, help="of load for each suite. 0 leaves those out")
     parser.add_argument("--rounds", type=int, default=5, help="for each number of cores")
     run(partial(measure, parser.parse_args()))

@@ -17,6 +17,7 @@ PAPER = {
     "authentication": dict(zip(SIZES, [0.08, 0.47, 1.05, 2.0, 3.37, 5.4, 8.27, 12.13, 17.3, 23.39, 31.2], strict=True)),
 }
 WANTED_SPEED_UP = {20: 20, 50: 50}
+LITERAL_RUNS = 5  # up to 20 elements. Beyond, one run is long enough to even out the machine's drift
 
 
 def measure(size):
@@ -26,8 +27,11 @@ def measure(size):
             row["set-up", f"ppia, {bits}"] = statistics.median(bench.time_set_up() for _ in range(3))
             seconds = [bench.time_authentication() for _ in range(5)]
             if bits == 1024:  # ours on both sides of it, because a shared machine's speed drifts
-                row["authentication", "literal, 1024"] = paper_literal.time_authentication(size, invented_sets(size)[2])
-                seconds += [bench.time_authentication() for _ in range(5)]
+                literal = []
+                for _ in range(LITERAL_RUNS if size <= 20 else 1):
+                    literal.append(paper_literal.time_authentication(size, invented_sets(size)[2]))
+                    seconds += [bench.time_authentication() for _ in range(5)]
+                row["authentication", "literal, 1024"] = statistics.median(literal)
             row["authentication", f"ppia, {bits}"] = statistics.median(seconds)
             bench.check_scores()
     return dict(sorted(row.items(), key=lambda item: item[0][0] != "set-up"))
