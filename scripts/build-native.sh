@@ -25,6 +25,11 @@ rustup, or on Debian 12 with 'sudo apt-get install cargo-web'. ppia also works w
 fi
 [ "${1-}" != --check-rust ] || exit 0
 
+# dalek can then use AVX-512. It looks at the processor when it runs, so the wheel still serves those without.
+if rustc -vV | grep -q '^host: x86_64-' && printf '%s\n' 1.89 "$found" | sort --check=quiet --version-sort; then
+    export RUSTFLAGS="${RUSTFLAGS-} --cfg curve25519_dalek_backend=\"avx512\""
+fi
+
 folder=
 if [ "${1-}" = --wheel ] && [ $# -eq 3 ]; then
     folder=$2
