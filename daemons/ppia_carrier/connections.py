@@ -26,6 +26,7 @@ from ppia_carrier.carrier import Host
 from ppia_carrier.enrolment import enrol
 from ppia_carrier.store import devices, invitations
 from ppia_carrier.store.database import StoreError
+from ppia_carrier.store.restoring import busy_if_restoring
 
 
 async def _shake_hands(stream: trio.SSLStream[trio.abc.Stream], channel: Channel) -> bytes | None:
@@ -103,7 +104,7 @@ async def _serve(host: Host, books: Books, stream: trio.SSLStream[trio.abc.Strea
             with host.lobby.place(host.config.limits):
                 session = await _identify(host, books, channel, key, first)
     except Exception as raised:
-        error = _for_the_device(raised, identified=session is not None)
+        error = _for_the_device(await busy_if_restoring(host.database, raised), identified=session is not None)
         books.record(Ended("device-error" if isinstance(error, PeerError) else error.code))
         # Sending the error takes a place in the lobby too. A caller who has just lost one by silence gets no other.
         if session or error.code != "timeout":

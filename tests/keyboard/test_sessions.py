@@ -14,6 +14,7 @@ from tests.agent.test_socket import NOBODY, acting_as
 from tests.keyboard.listener import Listener, typing
 from tests.logind import MANAGER, NAME, SESSION
 from tests.service.support import as_root
+from tests.support import eventually
 
 EVENTS, BLOCKS = typing(seed=5)
 SECRET, SECRET_BLOCKS = typing(seed=6)
@@ -130,6 +131,7 @@ def test_keys_that_wait_beside_the_news_of_a_lock_are_not_counted(reader, logind
     time.sleep(0.5)  # for the reader to take the rest, so that one more read would complete a block
     os.kill(reader.pid, signal.SIGSTOP)
     try:
+        os.waitid(os.P_PID, reader.pid, os.WSTOPPED)  # Until then, it could still see the keys alone.
         # The keys come first, so the kernel would also report them first.
         reader.play(played[-4:])
         logind.hint(True)
@@ -138,3 +140,12 @@ def test_keys_that_wait_beside_the_news_of_a_lock_are_not_counted(reader, logind
         os.kill(reader.pid, signal.SIGCONT)
     own.wait_for_state(session="locked")
     assert not [message for message in own.heard if message["type"] == "sums"]
+
+
+@as_root
+def test_a_person_on_another_seat_is_told_that_nothing_watches(sandbox, reader, logind):
+    logind.login("elsewhere", NOBODY, active=True, seat="seat1")
+    source = f'[sources.rhythm]\nkind = "keyboard"\nsocket = "{reader.socket_path}"\n'
+    agent = sandbox.agent(f'serves = "nobody"\n{source}')
+    eventually(lambda: "sits at another seat" in str(agent.client.status()["next"]))
+    assert not agent.client.status()["sources"][0]["ok"]
