@@ -1,38 +1,58 @@
 """Answering a challenge, and asking where the device stands."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 
-from ppia.device.connection import CONNECT_SECONDS, connect, retry_while_busy
-from ppia.device.credentials import Credentials, Profile
+import trio
+
+from ppia.device.connection import CONNECT_SECONDS, connect, open_tls, retry_while_busy, session_on
+from ppia.device.credentials import Credentials
+from ppia.device.kept import KeptConnection, Stream
 from ppia.errors import ProtocolError, Unavailable
 from ppia.features.shapes import Values
-from ppia.suites.interface import Compute, Fields, Session
-from ppia.tasks import deadline
+from ppia.suites.interface import Compute, Draft, Fields, Session
+from ppia.tasks import deadline, open_nursery
 from ppia.wire import messages as m
+from ppia.wire.address import parse_address
 from ppia.wire.budget import authentication_seconds
+from ppia.wire.channel import Channel, Disconnected
 
 Answer = m.Accept | m.Reject | m.Locked
+_Drafts = dict[str, dict[str, Draft]]  # by profile, and then by feature
+_FIRST = ""  # The first profile has no name.
+_Finish = Callable[[m.Challenge], Awaitable[m.Response]]
+# A connection that a router forgot, or that was made on another network, gives no error. It only stays silent.
+_KEPT_PATIENCE_SECONDS = 2.0
 
 
-async def _respond_for(
-    profile: Profile, session: Session, challenges: Mapping[str, Fields], sample: Mapping[str, Values], compute: Compute
+class _Stale(Exception):
+    """A kept connection failed before any challenge came. Nothing was spent, so a new one may be tried."""
+
+
+async def _draft(credentials: Credentials, sample: Mapping[str, Values], compute: Compute) -> _Drafts:
+    tasks = {
+        (name, feature): partial(suite.draft, profile.prf_key, profile.secrets[feature], sample[feature], compute)
+        for name, profile in {_FIRST: credentials.profile, **credentials.further}.items()
+        for feature, suite in profile.suites.items()
+    }
+    drafts: _Drafts = {}
+    for (name, feature), draft in zip(tasks, await compute.gather(*tasks.values()), strict=True):
+        drafts.setdefault(name, {})[feature] = draft
+    return drafts
+
+
+async def _finish_for(
+    drafts: Mapping[str, Draft], session: Session, challenges: Mapping[str, Fields], compute: Compute
 ) -> dict[str, Fields]:
-    if challenges.keys() != profile.suites.keys():
+    if challenges.keys() != drafts.keys():
         raise ProtocolError("the challenge has other features than this device enrolled", "policy-changed")
-    key, secrets = profile.prf_key, profile.secrets
-    answers = await compute.gather(
-        *(
-            partial(suite.respond, key, secrets[name], session, challenges[name], sample[name], compute)
-            for name, suite in profile.suites.items()
-        )
-    )
-    return dict(zip(profile.suites, answers, strict=True))
+    answers = await compute.gather(*(partial(draft, session, challenges[name]) for name, draft in drafts.items()))
+    return dict(zip(drafts, answers, strict=True))
 
 
-async def respond(
-    credentials: Credentials, challenge: m.Challenge, sample: Mapping[str, Values], compute: Compute
-) -> m.Response:
+async def _finish(credentials: Credentials, challenge: m.Challenge, drafts: _Drafts, compute: Compute) -> m.Response:
     """A further profile whose key this device lacks, as after a restore of its disk, gets no answer."""
     first, session = credentials.profile, Session(challenge.nonce, credentials.identity.key_fingerprint)
     if (challenge.suite, challenge.policy) != (first.shape.suite, first.policy):
@@ -40,11 +60,51 @@ async def respond(
             "the challenge has another suite or policy than this device enrolled with", "policy-changed"
         )
     names = [name for name in challenge.further if name in credentials.further]
-    asked = [(first, challenge.features), *((credentials.further[name], challenge.further[name]) for name in names)]
+    asked = [(_FIRST, challenge.features), *((name, challenge.further[name]) for name in names)]
     features, *further = await compute.gather(
-        *(partial(_respond_for, profile, session, fields, sample, compute) for profile, fields in asked)
+        *(partial(_finish_for, drafts[name], session, fields, compute) for name, fields in asked)
     )
     return m.Response(features, dict(zip(names, further, strict=True)))
+
+
+async def respond(
+    credentials: Credentials, challenge: m.Challenge, sample: Mapping[str, Values], compute: Compute
+) -> m.Response:
+    return await _finish(credentials, challenge, await _draft(credentials, sample, compute), compute)
+
+
+@asynccontextmanager
+async def _drafting(credentials: Credentials, sample: Mapping[str, Values], compute: Compute) -> AsyncIterator[_Finish]:
+    """Begin a response in the background, and give the function that finishes it. It ends with the block."""
+    drafts: _Drafts = {}
+    drafted = trio.Event()
+
+    async def draft() -> None:
+        drafts.update(await _draft(credentials, sample, compute))
+        drafted.set()
+
+    async def finish(challenge: m.Challenge) -> m.Response:
+        await drafted.wait()
+        return await _finish(credentials, challenge, drafts, compute)
+
+    async with open_nursery() as nursery:
+        nursery.start_soon(draft)
+        yield finish
+        nursery.cancel_scope.cancel()
+
+
+async def _open_session(channel: Channel, begin: m.Begin, *, kept: bool) -> m.Message:
+    """Returns the carrier's first message."""
+    if channel.version < 2 and begin.adds_up:
+        raise Unavailable("the carrier adds up no shortfalls", "terms-changed")
+    with trio.move_on_after(_KEPT_PATIENCE_SECONDS if kept else math.inf):
+        try:
+            await channel.send(begin if channel.version >= 2 else m.Begin(begin.audience, begin.nonce))
+            return await channel.receive()
+        except Disconnected:
+            if not kept:
+                raise
+    raise _Stale
 
 
 async def authenticate(
@@ -55,20 +115,35 @@ async def authenticate(
     *,
     seconds: float | None = None,
     address: str | None = None,
+    kept: KeptConnection | None = None,
 ) -> Answer:
-    async def attempt() -> Answer:
-        async with connect(address or credentials.identity.address, credentials.identity.tls_context) as channel:
-            if channel.version < 2 and begin.adds_up:
-                raise Unavailable("the carrier adds up no shortfalls", "terms-changed")
-            await channel.send(begin if channel.version >= 2 else m.Begin(begin.audience, begin.nonce))
-            message = await channel.receive()
-            if isinstance(message, m.Challenge):
-                async with channel.watching():
-                    response = await respond(credentials, message, sample, compute)
-                await channel.send(response)
-                message = await channel.receive()
+    """The watch's own checks share the connection in `kept`."""
+    identity, keeper = credentials.identity, kept if begin.is_from_the_watch else None
+    where = parse_address(address or identity.address)
+    route = str(where), identity.key_fingerprint
+
+    async def converse(stream: Stream, finish: _Finish, *, kept: bool) -> Answer:
+        async with AsyncExitStack() as unless_kept:
+            unless_kept.push_async_callback(trio.aclose_forcefully, stream)
+            async with session_on(stream, where) as channel:
+                message = await _open_session(channel, begin, kept=kept)
+                if isinstance(message, m.Challenge):
+                    async with channel.watching():
+                        response = await finish(message)
+                    await channel.send(response)
+                    message = await channel.receive()
             assert isinstance(message, Answer)  # The table of states allows nothing else.
-            return message
+            if keeper and channel.version >= 2:
+                unless_kept.pop_all()
+                await keeper.keep(route, stream)
+        return message
+
+    async def attempt() -> Answer:
+        async with _drafting(credentials, sample, compute) as finish:
+            if keeper and (stream := await keeper.take(route)):
+                with suppress(_Stale):
+                    return await converse(stream, finish, kept=True)
+            return await converse(await open_tls(where, identity.tls_context), finish, kept=False)
 
     seconds = seconds or authentication_seconds(credentials.profile.cost)
     with deadline(seconds, "the carrier's decision"):
