@@ -157,7 +157,7 @@ class Watch:
         self._now = self._heard_at = self._paused_until = 0.0
         self._model: Model | None = None
         self._previous: list[Block] = []
-        self._plain_blocks = self._may_skip = 0
+        self._plain_blocks = self._may_skip = self._accepts_that_differ = 0
         self._waiting: deque[_Check] = deque(maxlen=_MOST_WAITING)
         self._asked: _Check | None = None
         self._due: deque[Action] = deque()
@@ -413,11 +413,13 @@ class Watch:
 
     def _note_accept(self, check: _Check) -> None:
         self._accepted.append(check.place)
+        self._accepts_that_differ = self._accepts_that_differ + 1 if check.differs else 0
         if len(self._accepted) == _ACCEPTS_TO_FORGET_HOLDS:
             self._end_holds()
         if len(self._accepted) >= _ACCEPTS_TO_KNOW and self._recent is not None:
             self._known, self._may_skip = True, _MOST_UNASKED * self.adds_up
-            if check.differs and self._recent.differs:  # The owner has moved to another of their keyboards.
+            # The owner has moved to another of their keyboards. A stranger too is accepted while the doubt adds up.
+            if self._accepts_that_differ >= _ACCEPTS_TO_KNOW and self._recent.differs:
                 self._recent = Reference(check.model.alike_at_least, check.model.alike_doubt)
                 for place in list(self._accepted)[-_ACCEPTS_TO_KNOW:]:
                     self._recent.add(place)

@@ -14,12 +14,14 @@ from ppia_carrier.authority import ServerTls
 from ppia_carrier.config import load_config
 from tests.devices import Inline
 from tests.dishonest.cheating import copied_record, keys_of
-from tests.support import enrolled_agent
+from tests.support import enrolled_agent, eventually, operate
 
 
 class Impostor:
     def __init__(self, sandbox, carrier, profile, folder):
         self.agent = enrolled_agent(sandbox, carrier, profile=profile)
+        # The agent's first report must go to the real carrier, or a script would take it for its own session.
+        eventually(lambda: operate(carrier, "devices", self.agent.device)[0]["condition"] != "not-reporting")
         self.credentials = StateFile(self.agent.state_folder).read().current
         self.row, self.record = copied_record(carrier, self.credentials.identity.key_fingerprint, folder)
         self.keys = keys_of(carrier)

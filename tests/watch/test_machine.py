@@ -370,3 +370,13 @@ def test_an_answer_from_an_earlier_sitting_locks_nothing():
     watch.session_changed()
     watch.answered(Answer.REJECT)
     assert watch.next_action() is None
+
+
+@pytest.mark.parametrize("accepts, why", [(3, Why.DIFFERENT), (4, None)])
+def test_other_typing_becomes_the_one_to_compare_with_only_after_several_accepts(accepts, why):
+    desk = Desk()
+    desk.profiles.append(traits("the owner, on another keyboard"))
+    desk.type("owner", 10)
+    desk.type("the owner, on another keyboard", accepts)
+    desk.carrier = "down"
+    assert desk.type("the owner, on another keyboard", SOON) is why
