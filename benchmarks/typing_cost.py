@@ -1,6 +1,6 @@
 """What an owner's typing costs the carrier, with one profile and with three, beside version 0.2.0.
 
-python -m benchmarks.typing_cost FOLDER [--asked 0.5] [--rounds 9]
+python -m benchmarks.typing_cost FOLDER [--asked 0.62] [--rounds 9]
 
 FOLDER holds that version:  mkdir /tmp/released && git archive 5126c9f | tar -x -C /tmp/released
 It was asked about every block. `--asked` is the share of an owner's blocks that the watch asks about now.
@@ -94,6 +94,6 @@ async def measure(arguments, card):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--asked", type=float, default=0.5)
+    parser.add_argument("--asked", type=float, default=0.62)
     parser.add_argument("--rounds", type=int, default=9)
     run(partial(measure, parser.parse_args()))

@@ -145,3 +145,18 @@ def test_a_released_host_upgrades_by_its_own_page_with_either_daemon_first(tmp_p
     shown = run_in_a_scratch_root(tmp_path, script, released_checkout)
     assert "No such command 'rhythm'" in shown, "the released code was not in use"
     assert shown.split()[-1] == "4"
+
+
+@pytest.mark.parametrize("released_checkout", ["0.2.0"], indirect=True)
+def test_a_host_of_the_last_release_upgrades_by_its_own_page(tmp_path, released_checkout):
+    page = (released_checkout / "docs" / "deploy.md").read_text()
+    set_up = commands("Install with pip", "Set up the carrier", "A person's own agent", text=page)
+    script = f"""
+        {use_the_code_in(released_checkout)}
+        {set_up.replace("--preset typing ", "")}
+        {use_the_code_in(CHECKOUT)}
+        {commands("Upgrade with pip", text=page)}
+        ppia auth
+        ppia status --json
+    """
+    assert '"protected": false' in run_in_a_scratch_root(tmp_path, script, released_checkout)
