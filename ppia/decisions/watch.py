@@ -438,6 +438,8 @@ class Watch:
         if why is None:  # The lock is only being tried.
             return
         self._accepted.clear()
+        if why is not Why.DIFFERENT and not self._known:  # The recent typing may be that of the one who is locked out.
+            self._recent = None
         if self._recent is not None:
             self._recent.doubt = 0
         if why in (Why.NOT_RECOGNISED, Why.DIFFERENT, Why.NOBODY_KNOWN):

@@ -380,3 +380,12 @@ def test_other_typing_becomes_the_one_to_compare_with_only_after_several_accepts
     desk.type("the owner, on another keyboard", accepts)
     desk.carrier = "down"
     assert desk.type("the owner, on another keyboard", SOON) is why
+
+
+def test_a_stranger_who_typed_first_and_was_locked_out_is_not_compared_with_afterwards():
+    desk = Desk()
+    desk.type("stranger", SOON)
+    desk.unlock()
+    desk.watch.went_quiet()
+    desk.carrier = "down"
+    assert desk.type("owner", 10) is None
