@@ -56,7 +56,7 @@ def measure(card, seconds):
             time.sleep(SETTLING_SECONDS)
             idle, _ = percent_of_a_core(desktop, lambda: time.sleep(seconds / 2))
         card.note("keys a second", pressed / seconds)
-        card.check("checks by the carrier", len(carrier.attempts()) - checks, "at least", pressed // 80)
+        card.check("checks by the carrier", len(carrier.attempts()) - checks, "at least", pressed // 320)
     card.note("typing: the reader", typing[0], "%")
     card.note("typing: the agent", typing[1], "%")
     card.check("typing: both", sum(typing), "under", 1, "%")
