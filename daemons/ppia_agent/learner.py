@@ -31,12 +31,11 @@ from ppia_agent.evidence.learning import Learning
 from ppia_agent.evidence.sampler import Sampler, left_to_sources
 from ppia_agent.requests import Caller, Enroll
 from ppia_agent.sources.names import SPELLING
-from ppia_agent.standing import REPORT_SECONDS, Contact
+from ppia_agent.standing import REPORT_SECONDS, SETTLING_SECONDS, Contact
 
 # trio's clock stops while the machine is suspended. Waking every minute to read the boot clock counts that time too.
 _LONGEST_SLEEP = 60.0
 _TIME_TO_ENROL = 60.0
-_SETTLING_SECONDS = 2.0
 
 
 class Learner:
@@ -222,7 +221,7 @@ class Learner:
             with trio.move_on_after(REPORT_SECONDS):
                 while self._contact.describe() == told:
                     await self._desk.changed.wait()
-            await trio.sleep(_SETTLING_SECONDS)
+            await trio.sleep(SETTLING_SECONDS)
             try:
                 desk, offer = self._contact.describe(), await self._offer(learning.request.invitation)
                 told, learning.expires_in = desk, boot_seconds() - self._began + offer.expires_in

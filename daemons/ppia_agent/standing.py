@@ -23,7 +23,7 @@ from ppia_agent.keyring import Keyring, NotEnrolled, State
 
 REPORT_SECONDS = 3600.0
 MOST_KEPT_NEWS = 200
-_SETTLING_SECONDS = 2.0  # A change that is over by then, such as the reader's restart, is not reported.
+SETTLING_SECONDS = 2.0  # A change that is over by then, such as the reader's restart, is not reported.
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 2.0, 60.0
 _RELEASED_RATE = 120  # sessions a minute, by default, at a carrier that does not say
 
@@ -118,7 +118,7 @@ class Contact:
             with trio.move_on_at(due):
                 while self._report() == self._reported and not (self.provisions and self._news()):
                     await self._changed.wait()
-                await trio.sleep(0 if self.provisions and self._news() else _SETTLING_SECONDS)
+                await trio.sleep(0 if self.provisions and self._news() else SETTLING_SECONDS)
                 if self._report() == self._reported and not self._news():
                     continue
             try:

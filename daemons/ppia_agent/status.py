@@ -155,7 +155,7 @@ class StatusReporter:
         settings, learning, fault = self.watcher.settings, self.learner.report(), self._fault()
         mode = "off" if not settings else "observing" if settings.action == "observe" else "locking"
         mode = "paused" if self.desk.watch.pause_left else mode
-        idle = self.watcher.why_idle()
+        protected = mode == "locking" and not self.watcher.why_idle() and not fault
         if learning and learning["state"] != "running":
             fault = fault or "learning came to nothing"
         return msgspec.convert(
@@ -164,7 +164,7 @@ class StatusReporter:
                 "version": _version(),
                 "guarded": self.serves_uid is not None,
                 "watch": mode,
-                "protected": mode == "locking" and not idle and not self._fault(),
+                "protected": protected,
                 "learning": int(10 * learning["fraction"]) * 10
                 if learning and learning["state"] == "running"
                 else None,

@@ -59,7 +59,7 @@ _HOLDS = (0, 30, 300, 1000)  # in blocks, after the first refusal that locks not
 _ACCEPTS_TO_KNOW, _ACCEPTS_TO_FORGET_HOLDS = 4, 20
 _PLAIN_SURPLUS = 8  # what a plain block, and the one before it, have to spare against the recent typing
 _PLAIN_REFERENCE, _MOST_UNASKED = 30, 3  # in blocks
-# Checks wait their turn, so that none is skipped. One that has waited this long gives way to newer ones.
+# Checks wait their turn, so that none is lost. One that has waited this long gives way to newer ones.
 _OLDEST_CHECK_SECONDS = 30.0
 _MOST_WAITING = 1024
 
@@ -171,9 +171,8 @@ class Watch:
     def _forget_people(self) -> None:
         self._recent: Reference | None = None
         self._known = self._alarmed = False
-        self._accepted: deque[Sequence[float]] = deque(
-            maxlen=_ACCEPTS_TO_FORGET_HOLDS
-        )  # the places of a row of accepts
+        # The places of the blocks that the carrier has accepted in a row.
+        self._accepted: deque[Sequence[float]] = deque(maxlen=_ACCEPTS_TO_FORGET_HOLDS)
         self._end_trust()
         self._end_holds()
 
