@@ -16,7 +16,7 @@ from ppia.errors import Denied, Unavailable
 from ppia.wire import messages as m
 from tests.devices import Device
 from tests.postgres import postgres  # noqa: F401
-from tests.support import OWNER, SITES_POLICY, STRANGER, operate, sites, start_carrier, until
+from tests.support import OWNER, SITES_POLICY, STRANGER, operate, prepare_carrier, sites, start_carrier, until
 
 HELD = 9
 CHECK = m.Begin("ppia:watch", "nonce", stands_alone=True)
@@ -51,6 +51,16 @@ def has_ended(process):
 
 def two_core_carrier(sandbox, **settings):
     return start_carrier(sandbox, SITES_POLICY, {"workers": 2, "limits.sessions_per_device": HELD, **settings})
+
+
+def impatient_carrier(sandbox, **seconds):
+    """One whose keeper has these times in place of its own, which are too long for a test."""
+    carrier = prepare_carrier(sandbox, SITES_POLICY, {"workers": 2, "limits.sessions_per_device": HELD})
+    patch = f"from ppia_carrier.helpers import keeper; vars(keeper).update({seconds})"
+    module = carrier.command.index("-m")
+    carrier.command[module : module + 2] = ["-c", f"{patch}; from ppia_carrier.cli import main; main()"]
+    carrier.start()
+    return carrier
 
 
 @asynccontextmanager
@@ -101,6 +111,25 @@ async def test_a_killed_helper_takes_only_its_own_sessions_and_holds_no_place(sa
         assert isinstance(await device.authenticate(sites(OWNER)), m.Accept)
     assert [row["decision"] for row in device.attempts()] == ["accept"]
     assert "a helper failed" in carrier.log
+
+
+async def test_a_helper_that_hangs_gets_no_connections_and_is_killed(sandbox):
+    carrier = impatient_carrier(sandbox, _LATE_SECONDS=1.5, _STUCK_SECONDS=6)
+    device = await Device.enrol(carrier, sites(OWNER))
+    async with crowded(carrier) as (_, helper):
+        helper.suspend()
+        await trio.sleep(1.6)
+        assert isinstance(await device.authenticate(sites(OWNER)), m.Accept)
+        await until(lambda: has_ended(helper) and "it stopped answering" in carrier.log)
+
+
+async def test_a_helper_without_work_ends(sandbox):
+    carrier = impatient_carrier(sandbox, _UNUSED_SECONDS=4)
+    device = await Device.enrol(carrier, sites(OWNER))
+    async with crowded(carrier) as (_, helper):
+        await until(lambda: has_ended(helper))
+    assert isinstance(await device.authenticate(sites(OWNER)), m.Accept)
+    assert "failed" not in carrier.log
 
 
 async def test_a_reload_holds_at_once_and_the_old_helper_finishes_its_session(sandbox):
