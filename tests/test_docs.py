@@ -1,13 +1,17 @@
-"""The names and links in the docs stay true."""
+"""The names and links in the docs stay true, and so do the commands of the paper's page."""
 
 import ast
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
 ARCHITECTURE = (ROOT / "docs" / "architecture.md").read_text()
+PAPER = (ROOT / "docs" / "paper.md").read_text()
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "protocol_spec").rglob("*.md"))]
 
 
@@ -29,12 +33,23 @@ def test_every_path_on_the_architecture_page_exists():
     assert [path for path in paths if not (ROOT / path).exists()] == []
 
 
-def test_every_name_on_the_architecture_page_is_in_its_file():
-    rows = re.findall(r"\| `([\w/]+\.py)` \| (`.*?`) \|", ARCHITECTURE)
-    assert len(rows) == ARCHITECTURE.count(".py` | `") > 20
+@pytest.mark.parametrize("page", [ARCHITECTURE, PAPER], ids=["architecture", "paper"])
+def test_every_name_on_a_page_about_the_code_is_in_its_file(page):
+    rows = re.findall(r"\| `([\w/]+\.py)` \| (`.*?`) \|", page)
+    assert len(rows) == page.count(".py` | `") > 5
     for path, names in rows:
         defined = set(defined_in(ast.parse((ROOT / path).read_text()).body))
         assert set(re.findall(r"`(\S+)`", names)) - defined == set(), path
+
+
+def test_the_papers_page_shows_what_its_commands_print():
+    walk = PAPER.partition("## Section 5")[0]
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    script = "".join(re.findall(r"(?ms)^```sh\n(.*?)^```", walk))
+    shown = subprocess.run(["bash", "-ec", script], cwd=ROOT, env=environment, capture_output=True, text=True).stdout
+    assert re.findall(r"(\w+)\.json +(\w+)", shown) == [("owner", "accept"), ("stranger", "reject")]
+    assert re.search(r"(?ms)^```text\n(.*?)^```", walk)[1] in shown
+    assert re.findall(r"learns: score (\d+)", shown)[1:] == re.findall(r"Here (?:.* = )?(\d+) \|", walk)
 
 
 def anchors(page):

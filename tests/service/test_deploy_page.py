@@ -1,7 +1,7 @@
 """The commands of docs/deploy.md, as written, in a scratch root.
 
 This follows the way with pip and a person's own agent. The packages and the guard need a running systemd, so
-tests/vm/trial.py runs their commands.
+the stories in tests/vm/ run their commands.
 """
 
 import json

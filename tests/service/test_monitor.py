@@ -50,9 +50,9 @@ async def test_metrics_count_outcomes_and_name_nobody(own_carrier):
     assert before["ppia_sessions_total", "internal"] == 0
 
 
-def test_the_deployment_page_lists_every_metric(own_carrier):
+def test_the_reference_lists_every_metric(own_carrier):
     served = re.findall(r"# TYPE (ppia_\w+)", get(own_carrier.settings["monitor"], "/metrics")[1])
-    listed = re.findall(r"\| `(ppia_\w+)", (CHECKOUT / "docs" / "deploy.md").read_text())
+    listed = re.findall(r"`(ppia_\w+)", (CHECKOUT / "docs" / "reference.md").read_text())
     assert sorted(listed) == sorted(name for name in served if not name.endswith("_created"))
 
 
