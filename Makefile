@@ -23,7 +23,7 @@ deb:
 	packaging/build-debs.sh
 
 vm-test: $(VENV)/.ppia-test libsodium deb
-	$(BIN)/pytest -x -v -s tests/vm/trial.py
+	$(BIN)/pytest -x -v -rP -n 2 --dist loadfile tests/vm/story_*.py
 
 libsodium: $(BIN)/pip
 	@sh scripts/ensure-libsodium.sh $(BIN)/python

@@ -1,20 +1,24 @@
 #!/bin/bash
-# build-image.sh FOLDER
-# Makes the trial's Debian machine in FOLDER: a disk (base.img), its kernel (vmlinuz) and its initrd (initrd.img).
+# build-image.sh FOLDER flashback|gnome
+# Makes a Debian machine with that desktop in FOLDER: a disk (base.img), its kernel (vmlinuz) and its initrd (initrd.img).
 set -euo pipefail
-folder=$1
+folder=$1 desktop=$2
 
 packages=(
     # Since Linux 6.5, a uinput event can carry its own time, so key timings stay exact on a slow emulator.
     linux-image-6.12-amd64 initramfs-tools kmod udev qemu-guest-agent
     systemd-sysv libpam-systemd dbus dbus-user-session polkitd sudo openssh-server procps iproute2
-    python3 python3-venv libsodium23 curl ca-certificates strace
-    # GNOME Flashback needs no 3D graphics, and its own locker obeys logind's Lock and sets LockedHint.
-    lightdm lightdm-gtk-greeter xserver-xorg-core xserver-xorg-input-libinput x11-xserver-utils
-    gnome-session-flashback xterm fonts-dejavu-core
+    python3 python3-venv libsodium23 curl ca-certificates strace nftables xterm fonts-dejavu-core
     # These give an account that exists only in a directory.
     slapd sssd-ldap libnss-sss
 )
+case $desktop in
+    # GNOME Flashback runs on X11 and needs no 3D graphics, so it is quick enough for the long story.
+    flashback) packages+=(
+        lightdm lightdm-gtk-greeter xserver-xorg-core xserver-xorg-input-libinput x11-xserver-utils gnome-session-flashback
+    ) ;;
+    gnome) packages+=(gdm3 gnome-shell gnome-session xwayland libgl1-mesa-dri) ;;
+esac
 
 mkdir -p "$folder"
 root=$(mktemp -d "$folder/root.XXXXXX")

@@ -3,6 +3,7 @@
 import json
 import os
 import shlex
+import time
 from itertools import cycle, islice
 from pathlib import Path
 
@@ -21,6 +22,7 @@ _ESCAPE, _DIGIT, _LEFT_CONTROL = 1, 2, 29
 _MEASURED = {14, 42, 54, *(code for codes in CLASSES for code in codes)}
 # No statistic looks across a longer silence than two seconds, so shortening them only saves time.
 _LONGEST_SILENCE = 2_500_000
+_DRAWING_SECONDS = 10  # for the emulated desktop to draw a window
 
 
 class Typists:
@@ -61,13 +63,41 @@ class Desktop:
 
     # Commands, in the terminal window on ana's desktop.
 
-    def attempt(self, script, answers=None):
-        """Returns the exit status, and all that the terminal showed. ana gives her password whenever she is asked."""
+    def begin(self, script, answers=None):
+        """ana gives her password whenever the terminal asks for it."""
+        print(f"ana$ {script.strip()}", flush=True)
         job = json.dumps({"script": script, "answers": PROMPTS | (answers or {})}).encode()
-        wait = "cd /run/trial; rm -f result; cat > job.new; mv job.new job; until test -e result; do sleep 0.5; done"
-        status, shown = json.loads(self.machine.run(f"{wait}; cat result", job))
-        print(f"ana$ {script.strip()}\n{shown.strip()}", flush=True)
+        self.machine.run("cd /run/trial; rm -f result; cat > job.new; mv job.new job", job)
+
+    def result(self):
+        """Returns the exit status, and all that the terminal showed."""
+        status, shown = json.loads(
+            self.machine.run("cd /run/trial; until test -e result; do sleep 0.5; done; cat result")
+        )
+        print(shown.strip(), flush=True)
         return status, shown
+
+    def attempt(self, script, answers=None):
+        self.begin(script, answers)
+        return self.result()
+
+    def attempt_with_dialog(self, script, password):
+        """For a command that has the desktop's own dialog ask for the password. After a wrong one, ana cancels."""
+
+        def checker():
+            return self.machine.attempt("pgrep -f '[p]olkit-agent-helper'")[1]
+
+        self.begin(script)
+        first = wait_until(checker, "polkit's dialog")
+        time.sleep(_DRAWING_SECONDS)
+        self.machine.screenshot("dialog")
+        self.enter(password)
+        wait_until(lambda: checker() != first, "the password to be checked")
+        if password != PASSWORDS["ana"]:
+            wait_until(checker, "the dialog to ask again")
+            time.sleep(_DRAWING_SECONDS)
+            self._press([_ESCAPE])
+        return self.result()
 
     def run(self, script, answers=None):
         status, shown = self.attempt(script, answers)
@@ -98,6 +128,10 @@ class Desktop:
 
     def enter(self, text):
         self._press([_CODES[letter] for letter in f"{text}\n"])
+
+    def leave_the_overview(self):
+        """GNOME starts with it open, and would take typing for a search."""
+        self._press([_ESCAPE])
 
     def reaches_the_desktop(self, word):
         self.enter("")
@@ -130,9 +164,30 @@ class Desktop:
     def status(self, person="ana"):
         return json.loads(self.machine.run(f"ppia status --json --socket {shlex.quote(f'/run/ppia/{person}.sock')}"))
 
-    def wait_for(self, what, condition, seconds=300):
-        return wait_until(lambda: condition(status := self.status()) and status, what, seconds, every=5)
+    def wait_for(self, what, condition, seconds=300, every=5):
+        return wait_until(lambda: condition(status := self.status()) and status, what, seconds, every)
+
+    def wait_for_the_reader(self):
+        return self.wait_for("the reader", lambda status: status["sources"][0]["ok"])
+
+    def carrier(self, arguments):
+        """The rows that an operator's command prints."""
+        shown = self.machine.run(f"runuser -u ppia-carrier -- ppia-carrier {arguments} --json")
+        return list(map(json.loads, shown.splitlines()))
 
     def audited(self, audience):
-        rows = map(json.loads, self.machine.run("runuser -u ppia-carrier -- ppia-carrier audit --json").splitlines())
-        return [row for row in rows if row.get("audience") == audience]
+        return [row for row in self.carrier("audit") if row.get("audience") == audience]
+
+    def wait_for_event(self, kind, after=0):
+        return wait_until(lambda: self.carrier(f"events --type {kind} --after {after}"), f"the event {kind}", 600, 10)
+
+    # Notices.
+
+    def record_notices(self):
+        """From now on, until ana logs out. The desktop's own service still gets them, and shows them."""
+        monitor = "dbus-monitor --session member=Notify >> /run/trial/notices"
+        self.run(f"rm -f /run/trial/notices; systemd-run --user sh -c {shlex.quote(monitor)}; sleep 3")
+
+    def wait_for_notice(self, words):
+        wait_until(lambda: self.machine.succeeds(f"grep -qF {shlex.quote(words)} /run/trial/notices"), words, every=3)
+        time.sleep(_DRAWING_SECONDS)

@@ -1,6 +1,7 @@
 """A Debian machine under qemu, with no network card. Commands go through the guest agent, and files through a disk."""
 
 import base64
+import fcntl
 import hashlib
 import json
 import os
@@ -32,12 +33,22 @@ def wait_until(condition, what, seconds=300, every=1.0):
     return result
 
 
-def base_image():
-    """The folder of the base image, which is built once for each version of its scripts."""
+@contextmanager
+def building(folder):
+    """Two stories run side by side, and may need the same thing built."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
+
+
+def base_image(desktop):
+    """The folder of that desktop's base image, which is built once for each version of its scripts."""
     scripts = BUILD_IMAGE.read_bytes() + BUILD_IMAGE.with_name("prepare.sh").read_bytes()
-    folder = CACHE / f"image-{hashlib.sha256(scripts).hexdigest()[:12]}"
-    if not (folder / "base.img").exists():
-        subprocess.run([BUILD_IMAGE, folder], check=True)
+    folder = CACHE / f"{desktop}-{hashlib.sha256(scripts).hexdigest()[:12]}"
+    with building(folder):
+        if not (folder / "base.img").exists():
+            subprocess.run([BUILD_IMAGE, folder, desktop], check=True)
     return folder
 
 
@@ -64,9 +75,9 @@ class Machine:
         except (OSError, ValueError):
             return False
 
-    def start(self):
-        """Boots a fresh copy of the base image."""
-        image, folder = base_image(), self.folder
+    def start(self, desktop):
+        """Boots a fresh copy of that desktop's base image."""
+        image, folder = base_image(desktop), self.folder
         folder.mkdir(parents=True, exist_ok=True)
         overlay = ["-f", "qcow2", "-F", "raw", "-b", image / "base.img", folder / "disk.qcow2"]
         subprocess.run(["qemu-img", "create", "-q", *overlay], check=True)
@@ -163,6 +174,12 @@ class Machine:
             for name, path in files.items():
                 parcel.add(path, name)
         self.run(f"mkdir -p {folder}; blockdev --flushbufs /dev/vdb; tar -x --no-same-owner -f /dev/vdb -C {folder}")
+
+    def is_active(self, unit):
+        return self.succeeds(f"systemctl is-active --quiet {unit}")
+
+    def main_process(self, unit):
+        return int(self.run(f"systemctl show --property=MainPID --value {unit}"))
 
     def reboot(self):
         boot = self.run("cat /proc/sys/kernel/random/boot_id")

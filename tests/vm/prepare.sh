@@ -25,12 +25,13 @@ WantedBy=multi-user.target
 END
 systemctl enable trial-keyboard
 
-mkdir -p /etc/lightdm/lightdm.conf.d
-cat > /etc/lightdm/lightdm.conf.d/trial.conf <<END
-[Seat:*]
-autologin-user=ana
-autologin-session=gnome-flashback-metacity
-END
+if [ -d /etc/gdm3 ]; then
+    printf '[daemon]\nAutomaticLoginEnable=true\nAutomaticLogin=ana\n' > /etc/gdm3/daemon.conf
+else
+    mkdir -p /etc/lightdm/lightdm.conf.d
+    printf '[Seat:*]\nautologin-user=ana\nautologin-session=gnome-flashback-metacity\n' \
+        > /etc/lightdm/lightdm.conf.d/trial.conf
+fi
 cat > /etc/xdg/autostart/trial-terminal.desktop <<END
 [Desktop Entry]
 Type=Application
@@ -46,6 +47,8 @@ repeat=false
 [org.gnome.desktop.interface]
 enable-animations=false
 cursor-blink=false
+[org.gnome.shell]
+welcome-dialog-last-shown-version='999'
 [org.gnome.metacity]
 compositor='none'
 [org.gnome.settings-daemon.plugins.power]

@@ -1,108 +1,55 @@
-"""The trial on a real desktop, which `make vm-test` runs. The tests are stages of one story, and run in order.
+"""A desk's whole life, from the deploy page to the purge, on GNOME Flashback with X11 and LightDM."""
 
-The machine's disk, console log and screenshots are in ~/.cache/ppia-vm/run. With PPIA_VM_KEEP=1 the machine is left
-running, and the next run goes on with it, so that `pytest -k` can repeat one stage.
-"""
-
-import os
+import json
 import re
 import shlex
-import shutil
 import subprocess
 import time
 from contextlib import contextmanager
-from pathlib import Path
 
 import pytest
 
 from tests.service.deploy_page import commands
 from tests.service.support import CHECKOUT
-from tests.vm.desktop import PASSWORDS, SUDO_PROMPT, Desktop, Typists
-from tests.vm.machine import CACHE, Machine, wait_until
+from tests.vm.desktop import PASSWORDS, SUDO_PROMPT
+from tests.vm.machine import wait_until
+from tests.vm.scenes import (
+    WATCH,
+    hand_packages_to_ana,
+    let_the_stranger_type,
+    lock_out_a_stranger_and_tell_the_owner,
+    owner_typing,
+    type_until_enrolled,
+)
 
 pytestmark = pytest.mark.timeout(3600)
 
 PACKAGES = [CHECKOUT / "dist" / name for name in ("ppia-agent.deb", "ppia-carrier.deb")]
-WATCH = "ppia:watch"
+DESKTOP = "flashback"
 PAUSE_SECONDS = 120
 SHORTCUT = re.search(r"(?m)^auth sufficient .*", (CHECKOUT / "docs" / "pam.md").read_text())[0]
 PAM_CONFIG = 'services = ["sudo", "sudo-i", "su", "su-l", "sshd"]\nrequire_terminal = true\n[users]\nana = "ana"\n'
 SSH = "ssh -t -o StrictHostKeyChecking=accept-new localhost"
 
 
-@pytest.fixture(scope="module")
-def machine():
-    if not all(map(shutil.which, ("qemu-system-x86_64", "qemu-img", "mmdebstrap"))):
-        pytest.exit("the trial needs: sudo apt-get install qemu-system-x86 qemu-utils mmdebstrap", 1)
-    machine, keep = Machine(CACHE / "run"), os.environ.get("PPIA_VM_KEEP")
-    try:
-        if not (keep and machine.is_running()):
-            machine.stop()
-            machine.start()
-            machine.deliver({path.name: path for path in PACKAGES}, "/home/ana")
-            machine.deliver({"trial": Path(__file__).with_name("guest")}, "/usr/local/lib")
-            machine.run("chmod o+x /home/ana; systemctl start trial-keyboard")
-        yield machine
-    finally:
-        if not keep:
-            machine.stop()
+def start_the_receiver(machine):
+    machine.run("systemd-run python3 /usr/local/lib/trial/receiver.py")
 
 
-@pytest.fixture(scope="module")
-def desktop(machine):
-    desktop = Desktop(machine)
-    desktop.wait_until_open()
-    return desktop
-
-
-@pytest.fixture(scope="module")
-def typists():
-    typists = Typists()
-    print(f"The typing is {typists.kind}.")
-    return typists
-
-
-def is_active(machine, unit):
-    return machine.succeeds(f"systemctl is-active --quiet {unit}")
-
-
-def main_process(machine, unit):
-    return int(machine.run(f"systemctl show --property=MainPID --value {unit}"))
-
-
-def wait_for_the_reader(desktop):
-    return desktop.wait_for("the reader", lambda status: status["sources"][0]["ok"])
-
-
-@contextmanager
-def owner_typing(desktop, typists):
-    """ana types on, and the block begins once the agent has a full window of it."""
-    desktop.start_typing(typists.owner(5000))
-    desktop.wait_for("a full window", lambda status: "window is full" in status["sources"][0]["detail"])
-    yield
-    desktop.stop_typing()
-    assert not desktop.is_locked()
+def received(machine, kind):
+    bodies = map(json.loads, machine.attempt("cat /var/tmp/webhooks 2>/dev/null")[1].splitlines())
+    return [body["data"] for body in bodies if body["type"] == kind]
 
 
 def asks_for_the_password(desktop, command):
     return "assword" in desktop.run(f"sudo -K; {command}")
 
 
-def let_the_stranger_type(desktop, typists):
-    assert not desktop.is_locked()
-    desktop.start_typing(typists.stranger(1000))
-    wait_until(lambda: desktop.is_locked() or not desktop.is_typing(), "the lock", 600, every=2)
-    print(f"The stranger had pressed {desktop.stop_typing()} keys.")
-    assert desktop.is_locked()
-    lock = desktop.wait_for("the lock's report", lambda status: status["watch"]["last_lock"])["watch"]["last_lock"]
-    assert (lock["why"], lock["outcome"]) == ("the typing was not recognised", "locked")
-
-
 @contextmanager
 def still_watched_after(machine, desktop, typists):
     """So many locks in one hour would make the watch trust the stranger and spend the budget, so both start afresh."""
     machine.run("runuser -u ppia-carrier -- ppia-carrier unlock ana; systemctl restart ppia-guard@ana")
-    wait_for_the_reader(desktop)
+    desktop.wait_for_the_reader()
     yield
     let_the_stranger_type(desktop, typists)
     desktop.unlock()
@@ -112,8 +59,17 @@ def still_watched_after(machine, desktop, typists):
 
 
 def test_the_carrier_is_set_up_by_the_deploy_page(machine, desktop):
+    hand_packages_to_ana(machine)
     desktop.run(commands("Set up the carrier"))
-    assert is_active(machine, "ppia-carrier")
+    assert machine.is_active("ppia-carrier")
+
+
+def test_the_carriers_unit_lets_it_send_events_and_serve_its_console(machine, desktop):
+    receiver = '[[notify]]\nurl = "http://127.0.0.1:8099/"\nsecret_file = "hook.secret"\n'
+    machine.run("cd /etc/ppia; ppia-carrier secret > hook.secret; cat >> carrier.toml", receiver.encode())
+    start_the_receiver(machine)
+    machine.run("systemctl reload ppia-carrier")
+    assert "Attention" in machine.run("curl -fsSL -b '' \"$(ppia-carrier console | grep -o 'http://[^ ]*')\"")
 
 
 def test_installing_watches_nobody(machine, desktop):
@@ -142,10 +98,10 @@ def test_guard_takes_over_from_a_persons_own_agent_and_can_be_undone(machine, de
     machine.run("systemctl enable --now ppia-agent@bob")
     assert not desktop.status("bob")["guarded"]
     machine.run("ppia-agent guard bob")
-    assert desktop.status("bob")["guarded"] and not is_active(machine, "ppia-agent@bob")
+    assert desktop.status("bob")["guarded"] and not machine.is_active("ppia-agent@bob")
     machine.run("ppia-agent guard bob --undo")
-    wait_until(lambda: is_active(machine, "ppia-agent@bob"), "bob's own agent")
-    assert not desktop.status("bob")["guarded"] and not is_active(machine, "ppia-guard@bob")
+    wait_until(lambda: machine.is_active("ppia-agent@bob"), "bob's own agent")
+    assert not desktop.status("bob")["guarded"] and not machine.is_active("ppia-guard@bob")
     machine.run("systemctl disable --now ppia-agent@bob.service ppia-agent@bob.socket")
 
 
@@ -156,7 +112,7 @@ def test_accounts_from_a_directory_that_answers_late(machine, desktop):
     machine.run("systemctl start ppia-agent@lena.socket")
     wait_until(lambda: machine.run("systemctl show -p NRestarts --value ppia-agent@lena") != "0", "a failed start")
     machine.run("systemctl start trial-ldap; sleep 5; systemctl restart sssd")
-    wait_until(lambda: is_active(machine, "ppia-agent@lena"), "lena's agent")
+    wait_until(lambda: machine.is_active("ppia-agent@lena"), "lena's agent")
     assert "not enrolled" in machine.run("runuser -u lena -- ppia status")
     machine.run("ppia-agent guard nina.roy@example.org")
     assert "Guarded:" in machine.run("runuser -u nina.roy@example.org -- ppia status")
@@ -164,9 +120,25 @@ def test_accounts_from_a_directory_that_answers_late(machine, desktop):
     machine.run("rm /etc/sssd/sssd.conf")
 
 
-def test_the_agent_enrols_by_itself(desktop):
-    desktop.wait_for("the enrolment", lambda status: status["state"] == "ready", 1500)
+def test_learning_outlasts_a_reboot(machine, desktop):
+    def learning(status):
+        return status["learning"] or {}
+
+    desktop.wait_for("a quarter of the learning", lambda status: learning(status)["fraction"] > 0.25, 900, every=20)
     desktop.stop_typing()
+    left = learning(desktop.status())["keystrokes_left"]
+    machine.reboot()
+    desktop.wait_until_open()
+    start_the_receiver(machine)
+    wait_until(lambda: machine.is_active("ppia-guard@ana"), "the guard")
+    desktop.wait_for("what was learnt", lambda status: learning(status).get("keystrokes_left") == left)
+    desktop.wait_for_the_reader()
+
+
+def test_the_agent_enrols_by_itself(desktop, typists):
+    desktop.record_notices()
+    type_until_enrolled(desktop, typists)
+    desktop.wait_for_notice("ppia has learnt your typing")
 
 
 # The owner and the stranger.
@@ -179,7 +151,8 @@ def test_the_owner_types_on_and_passes_the_sudo_shortcut(machine, desktop, typis
     machine.run(f"sed -i '1a {SHORTCUT}' /etc/pam.d/{{sudo,su,sshd}}")
     with owner_typing(desktop, typists):
         assert not asks_for_the_password(desktop, "sudo true")
-    assert {row["decision"] for row in desktop.audited(WATCH)} == {"accept"}
+    assert not desktop.audited(WATCH), "a check that passes is only counted"
+    assert any(row["kind"] == "watch" and row["checks"] for row in desktop.carrier("scores ana"))
     assert [row["decision"] for row in desktop.audited("pam://desk/sudo")] == ["accept"]
 
 
@@ -205,20 +178,13 @@ def test_sudo_i_su_and_ssh_behave_as_the_pam_page_says(machine, desktop, typists
     assert not desktop.audited("pam://desk/sshd")
 
 
-def test_a_stranger_takes_over_and_the_screen_is_locked_until_the_password(machine, desktop, typists):
-    with owner_typing(desktop, typists):
-        pass
-    let_the_stranger_type(desktop, typists)
-    assert not desktop.reaches_the_desktop("locked")
-    machine.screenshot("locked")
-    assert desktop.is_locked()
-    desktop.unlock()
-    assert desktop.reaches_the_desktop("open")
-    assert desktop.audited(WATCH)[-1]["decision"] == "reject"
+def test_a_stranger_is_locked_out_and_the_owner_and_the_operator_are_told(machine, desktop, typists):
+    lock_out_a_stranger_and_tell_the_owner(machine, desktop, typists)
     assert desktop.status()["watch"]["blocks"] == 0
+    assert wait_until(lambda: received(machine, "alarm"), "the webhook")[0]["user"] == "ana"
 
 
-def test_after_a_pause_sudo_asks_for_the_password(desktop, typists):
+def test_after_a_break_sudo_asks_for_the_password(desktop, typists):
     with owner_typing(desktop, typists):
         assert not asks_for_the_password(desktop, "sudo true")
     attempts = len(desktop.audited("pam://desk/sudo"))
@@ -226,6 +192,42 @@ def test_after_a_pause_sudo_asks_for_the_password(desktop, typists):
     shown = desktop.run("sudo -K; sudo true")
     assert SUDO_PROMPT in shown and "type on" in shown
     assert len(desktop.audited("pam://desk/sudo")) == attempts
+
+
+def test_a_stranger_who_cuts_the_network_is_locked_out_and_the_alarm_follows(machine, desktop, typists):
+    cut = "table inet cut { chain out { type filter hook output priority 0; tcp dport 7443 drop; }; }"
+    [earlier] = desktop.carrier("events --type alarm")
+    with owner_typing(desktop, typists):
+        pass
+    machine.run(f"nft '{cut}'")
+    let_the_stranger_type(desktop, typists, why="the typing changed, while the carrier gave no answer")
+    assert desktop.carrier("events --type alarm") == [earlier]
+    machine.run("nft delete table inet cut")
+    [alarm] = desktop.wait_for_event("alarm", after=earlier["id"])
+    assert (alarm["decided_by"], alarm["locked"]) == ("agent", True)
+    wait_until(lambda: alarm["id"] in [each["id"] for each in received(machine, "alarm")], "the webhook")
+    desktop.unlock()
+
+
+def test_pause_needs_the_password(desktop):
+    status, shown = desktop.attempt_with_dialog("ppia pause 30m", PASSWORDS["bob"])
+    assert status == 1 and "nothing was changed" in shown
+    assert desktop.status()["protected"]
+    assert desktop.attempt_with_dialog("ppia pause 30m", PASSWORDS["ana"])[0] == 0
+    assert not desktop.status()["protected"]
+    assert desktop.wait_for_event("paused")[0]["seconds"] == 30 * 60
+    desktop.run("ppia resume")
+    assert desktop.status()["protected"]
+
+
+def test_learn_needs_the_password_and_adds_a_profile(desktop, typists):
+    status, shown = desktop.attempt_with_dialog("ppia learn", PASSWORDS["bob"])
+    assert status == 1 and "nothing was changed" in shown
+    assert desktop.status()["watch"]["further_profile"] is None
+    assert desktop.attempt_with_dialog("ppia learn", PASSWORDS["ana"])[0] == 0
+    with owner_typing(desktop, typists):
+        desktop.wait_for("the profile", lambda status: status["watch"]["profiles"] == 2, 600, every=20)
+    assert not desktop.wait_for_event("profile-added")[0]["approved"]
 
 
 CONNECT = "import socket; socket.socket(socket.AF_UNIX).connect('/run/ppia-keyboard.sock')"
@@ -251,12 +253,12 @@ FORBIDDEN = {
 
 
 def test_the_person_can_do_nothing_that_is_forbidden(machine, desktop):
-    agent, reader = main_process(machine, "ppia-guard@ana"), main_process(machine, "ppia-keyboard")
+    agent, reader = machine.main_process("ppia-guard@ana"), machine.main_process("ppia-keyboard")
     machine.run("test -s /var/lib/ppia-guard/ana/device.json")
     for act, refusal in FORBIDDEN.items():
         status, shown = desktop.attempt(f"agent={agent} reader={reader}; {act}")
         assert status and refusal in shown, act
-    assert (main_process(machine, "ppia-guard@ana"), main_process(machine, "ppia-keyboard")) == (agent, reader)
+    assert (machine.main_process("ppia-guard@ana"), machine.main_process("ppia-keyboard")) == (agent, reader)
 
 
 def test_the_guards_account_can_lock_but_not_unlock(machine, desktop):
@@ -270,17 +272,17 @@ def test_the_guards_account_can_lock_but_not_unlock(machine, desktop):
 
 def test_after_a_replugged_keyboard(machine, desktop, typists):
     with still_watched_after(machine, desktop, typists):
-        reader = main_process(machine, "ppia-keyboard")
+        reader = machine.main_process("ppia-keyboard")
         machine.run("systemctl stop trial-keyboard; sleep 5; systemctl start trial-keyboard; sleep 10; udevadm settle")
-        assert main_process(machine, "ppia-keyboard") == reader
+        assert machine.main_process("ppia-keyboard") == reader
 
 
 def test_after_a_killed_reader(machine, desktop, typists):
     with still_watched_after(machine, desktop, typists):
-        reader = main_process(machine, "ppia-keyboard")
+        reader = machine.main_process("ppia-keyboard")
         machine.run(f"kill -KILL {reader}")
-        wait_until(lambda: main_process(machine, "ppia-keyboard") not in (0, reader), "a new reader")
-        wait_for_the_reader(desktop)
+        wait_until(lambda: machine.main_process("ppia-keyboard") not in (0, reader), "a new reader")
+        desktop.wait_for_the_reader()
 
 
 def test_after_a_switch_of_user(machine, desktop, typists):
@@ -316,7 +318,7 @@ def test_after_a_reboot(machine, desktop, typists):
     with still_watched_after(machine, desktop, typists):
         machine.reboot()
         desktop.wait_until_open()
-        wait_until(lambda: is_active(machine, "ppia-guard@ana") and is_active(machine, "ppia-carrier"), "the services")
+        wait_until(lambda: machine.is_active("ppia-guard@ana") and machine.is_active("ppia-carrier"), "the services")
 
 
 # The packages' later life.
@@ -338,11 +340,11 @@ def test_upgrading_and_removing_keep_the_enrolment(machine, desktop, tmp_path):
 
     machine.deliver({path.name: later_build(path, tmp_path) for path in PACKAGES}, "/srv/later")
     packages, units = "/srv/later/*.deb", ("ppia-guard@ana", "ppia-carrier")
-    device, processes = enrolment(), {main_process(machine, unit) for unit in units}
+    device, processes = enrolment(), {machine.main_process(unit) for unit in units}
     assert "2 upgraded" in machine.run(f"apt-get install -y {packages}")
-    assert enrolment() == device and not processes & {main_process(machine, unit) for unit in units}
+    assert enrolment() == device and not processes & {machine.main_process(unit) for unit in units}
     assert "/etc/pam.d/sudo still calls ppia" in machine.run("apt-get remove -y ppia-agent ppia-carrier")
-    assert not any(is_active(machine, unit) for unit in (*units, "ppia-keyboard"))
+    assert not any(machine.is_active(unit) for unit in (*units, "ppia-keyboard"))
     machine.run(f"apt-get install -y {packages}")
     assert enrolment() == device
 

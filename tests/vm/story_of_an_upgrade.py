@@ -1,0 +1,52 @@
+"""A desk that the packages of the last release set up and enrolled, and that is then upgraded by docs/upgrade.md."""
+
+import subprocess
+
+import pytest
+
+from tests.conftest import RELEASES
+from tests.vm.desktop import PASSWORDS
+from tests.vm.machine import CACHE, building
+from tests.vm.scenes import (
+    hand_packages_to_ana,
+    let_the_stranger_type,
+    owner_typing,
+    set_up_a_locking_desk,
+    type_until_enrolled,
+)
+
+RELEASE = "0.2.0"
+DESKTOP = "flashback"
+
+pytestmark = [pytest.mark.timeout(3600), pytest.mark.parametrize("released_checkout", [RELEASE], indirect=True)]
+
+
+def released_packages(checkout):
+    with building(folder := CACHE / f"packages-{RELEASES[RELEASE]}"):
+        if not (folder / "ppia-carrier.deb").exists():
+            subprocess.run([checkout / "packaging" / "build-debs.sh", folder], check=True)
+    return folder
+
+
+def test_the_release_enrols_a_desk_by_its_own_page(machine, desktop, typists, released_checkout):
+    hand_packages_to_ana(machine, released_packages(released_checkout))
+    set_up_a_locking_desk(desktop, (released_checkout / "docs" / "deploy.md").read_text())
+    assert RELEASE in machine.run("dpkg-query --show ppia-agent")
+    type_until_enrolled(desktop, typists)
+
+
+def test_the_upgraded_desk_knows_its_owner_and_locks_a_stranger_out(machine, desktop, typists, released_checkout):
+    device = desktop.status()["device"]
+    hand_packages_to_ana(machine)
+    assert "2 upgraded" in desktop.run("sudo apt-get install -y ./ppia-carrier.deb ./ppia-agent.deb")
+    assert desktop.wait_for("the carrier", lambda status: status["protected"])["device"] == device
+    with owner_typing(desktop, typists):
+        desktop.run("ppia auth")
+    let_the_stranger_type(desktop, typists)
+    assert desktop.wait_for_event("alarm")[0]["device"] == device
+    desktop.unlock()
+
+
+def test_the_upgraded_guard_may_ask_polkit(desktop, released_checkout):
+    assert desktop.attempt_with_dialog("ppia pause 5m", PASSWORDS["ana"])[0] == 0
+    assert desktop.status()["watch"]["state"] == "paused"
