@@ -17,7 +17,8 @@ case $desktop in
     flashback) packages+=(
         lightdm lightdm-gtk-greeter xserver-xorg-core xserver-xorg-input-libinput x11-xserver-utils gnome-session-flashback
     ) ;;
-    gnome) packages+=(gdm3 gnome-shell gnome-session xwayland libgl1-mesa-dri) ;;
+    # The shell's service for notices is a script that gjs runs.
+    gnome) packages+=(gdm3 gnome-shell gnome-session gjs xwayland libgl1-mesa-dri) ;;
 esac
 
 mkdir -p "$folder"

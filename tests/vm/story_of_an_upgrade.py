@@ -50,3 +50,11 @@ def test_the_upgraded_desk_knows_its_owner_and_locks_a_stranger_out(machine, des
 def test_the_upgraded_guard_may_ask_polkit(desktop, released_checkout):
     assert desktop.attempt_with_dialog("ppia pause 5m", PASSWORDS["ana"])[0] == 0
     assert desktop.status()["watch"]["state"] == "paused"
+
+
+def test_the_upgraded_carriers_unit_lets_a_helper_serve(machine, released_checkout):
+    edits = "s/^version = 1/&\\nworkers = 2/; s/^\\[limits\\]/&\\nsessions_per_device = 8\\nsession_seconds = 600/"
+    machine.run(f"sed -i '{edits}' /etc/ppia/carrier.toml; systemctl restart ppia-carrier")
+    invitation = "$(runuser -u ppia-carrier -- ppia-carrier invite crowd 2>/dev/null)"
+    assert machine.run(f'/opt/ppia/bin/python -P /usr/local/lib/trial/crowd.py "{invitation}"') == "Accept"
+    assert "helper failed" not in machine.run("journalctl -u ppia-carrier")
