@@ -1,7 +1,7 @@
 """What the desktop tells the person about the watch, and when. It is quiet unless something has changed for them.
 
-`Announcer` is given the agent's view of the desk each time that changes, and gives the notices to show. It does no I/O.
-No notice has a button, since whoever sits at the desk could press it.
+`Announcer` is given the agent's view of the desk each time that changes, and gives the notices to show, and those to
+take back. It does no I/O. No notice has a button, since whoever sits at the desk could press it.
 """
 
 from collections.abc import Iterator, Mapping
@@ -34,6 +34,10 @@ class Notice(NamedTuple):
     stays: bool = False  # until it is dismissed
 
 
+class Withdrawal(NamedTuple):
+    notice: Notice
+
+
 _LEARNING = {
     "running": Notice("ppia is learning your typing", "Work as usual. It notes the rhythm, and never what you type."),
     None: Notice("ppia has learnt your typing", "'ppia status' says whether this desk is protected."),
@@ -53,18 +57,18 @@ class Announcer:
         self._seen: Mapping[str, Any] = {}
         self._locks_told: int | None = None
         self._told_at: dict[Notice, float] = {}
+        self._fault: Notice | None = None  # the one that stands only for as long as its fault
 
-    def notices(self, view: Mapping[str, Any], now: float) -> list[Notice]:
+    def notices(self, view: Mapping[str, Any], now: float) -> list[Notice | Withdrawal]:
         if view.get("screen_is_locked"):  # Whoever looks at a lock screen need not learn how the watch works.
             self._locks_told = view["locks"] if self._locks_told is None else self._locks_told
             return []
         before, self._seen = self._seen, {**self._seen, **view}
         changed = {key for key in view if view[key] != before.get(key)}
-        states = [
-            each for each in self._states(changed) if now - self._told_at.get(each, -REPEAT_SECONDS) >= REPEAT_SECONDS
-        ]
-        self._told_at |= dict.fromkeys(states, now)
-        return [*self._events(changed, is_first=not before), *states]
+        # On some desktops a notice that stays holds back all later ones, so an outdated one goes first.
+        outdated, self._fault = (self._fault, None) if "fault" in changed else (None, self._fault)
+        withdrawals = [Withdrawal(outdated)] if outdated else []
+        return [*withdrawals, *self._events(changed, is_first=not before), *self._states(changed, now)]
 
     def _events(self, changed: set[str], *, is_first: bool) -> Iterator[Notice]:
         view = self._seen
@@ -80,11 +84,21 @@ class Announcer:
         elif "paused" in changed and not is_first:
             yield Notice("ppia is watching again", "The pause is over.")
 
-    def _states(self, changed: set[str]) -> Iterator[Notice]:
+    def _may_tell(self, notice: Notice, now: float) -> bool:
+        if is_due := now - self._told_at.get(notice, -REPEAT_SECONDS) >= REPEAT_SECONDS:
+            self._told_at[notice] = now
+        return is_due
+
+    def _states(self, changed: set[str], now: float) -> Iterator[Notice]:
         view = self._seen
         if "long_offline" in changed and view["long_offline"]:
-            yield Notice(
-                "ppia has been offline for a while", f"The server gives no answer. {_OFFLINE[view['when_unavailable']]}"
-            )
+            body = f"The server gives no answer. {_OFFLINE[view['when_unavailable']]}"
+            if self._may_tell(offline := Notice("ppia has been offline for a while", body), now):
+                yield offline
         if "fault" in changed and (fault := view["fault"]):
-            yield Notice("ppia is not protecting this desk", f"{fault[0].upper()}{fault[1:]}.", stays=True)
+            once = Notice("ppia is not protecting this desk", f"{fault[0].upper()}{fault[1:]}.", stays=True)
+            if self._may_tell(once, now):
+                self._fault = once
+                yield once
+            elif self._may_tell(again := once._replace(title="ppia keeps failing to protect this desk"), now):
+                yield again  # This stays true between the faults, so it is not taken back.

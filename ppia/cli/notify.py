@@ -2,6 +2,7 @@
 
 import html
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,47 +16,61 @@ from ppia.client import Client
 from ppia.clock import boot_seconds
 from ppia.commands import example, warn
 from ppia.errors import PpiaError, printable
-from ppia.notices import AGENT_GONE, Announcer, Notice
+from ppia.notices import AGENT_GONE, Announcer, Notice, Withdrawal
 
 _SERVICE = "org.freedesktop.Notifications"
 _NOTIFICATIONS = DBusAddress("/org/freedesktop/Notifications", _SERVICE, _SERVICE)
 _LONGEST_RETRY_SECONDS = 30.0
 _SETTLING_SECONDS = 3.0  # A fault that is over by then, as at a restart, is not worth a notice.
 _SHOW_SECONDS = 60.0  # Just after a login, the desktop may not be ready for notices yet.
+_BUS_ERRORS = DBusErrorResponse, OSError, KeyError, ValueError, RuntimeError  # KeyError: no bus is named
 
 
-def _show(notice: Notice) -> None:
-    with open_dbus_connection("SESSION") as bus:
+class _Desktop:
+    """It keeps its connection, because a desktop may let only the sender of a notice take it back."""
 
-        def call(method: str, *arguments: Any) -> Any:
-            return unwrap_msg(bus.send_and_get_reply(new_method_call(_NOTIFICATIONS, method, *arguments), timeout=10))
+    def __init__(self) -> None:
+        self._bus: Any = None
+        self._ids: dict[Notice, int] = {}
 
-        body = printable(notice.body)
-        if "body-markup" in call("GetCapabilities")[0]:  # A fault may quote a path, which must stay text.
-            body = html.escape(body, quote=False)
-        call(
-            "Notify",
-            "susssasa{sv}i",
-            ("ppia", 0, "input-keyboard", notice.title, body, [], {}, 0 if notice.stays else -1),
-        )
-
-
-def _show_when_possible(notice: Notice) -> None:
-    give_up = time.monotonic() + _SHOW_SECONDS
-    while True:
+    def _call(self, method: str, *arguments: Any) -> Any:
+        self._bus = self._bus or open_dbus_connection("SESSION")
         try:
-            return _show(notice)
-        except (DBusErrorResponse, OSError, KeyError, ValueError, RuntimeError):  # KeyError: no bus is named
-            if time.monotonic() > give_up:
-                return warn(f"the desktop has no notification service. {notice.title}: {notice.body}")
-        time.sleep(1)
+            reply = self._bus.send_and_get_reply(new_method_call(_NOTIFICATIONS, method, *arguments), timeout=10)
+        except _BUS_ERRORS:
+            self._bus.close()
+            self._bus = None
+            raise
+        return unwrap_msg(reply)
+
+    def _show_now(self, notice: Notice) -> None:
+        body = printable(notice.body)
+        if "body-markup" in self._call("GetCapabilities")[0]:  # A fault may quote a path, which must stay text.
+            body = html.escape(body, quote=False)
+        fields: tuple[object, ...] = "ppia", 0, "input-keyboard", notice.title, body, [], {}, 0 if notice.stays else -1
+        [self._ids[notice]] = self._call("Notify", "susssasa{sv}i", fields)
+
+    def show(self, notice: Notice) -> None:
+        give_up = time.monotonic() + _SHOW_SECONDS
+        while True:
+            try:
+                return self._show_now(notice)
+            except _BUS_ERRORS:
+                if time.monotonic() > give_up:
+                    return warn(f"the desktop has no notification service. {notice.title}: {notice.body}")
+            time.sleep(1)
+
+    def withdraw(self, notice: Notice) -> None:
+        if notice in self._ids:
+            with suppress(*_BUS_ERRORS):  # The person may have dismissed it.
+                self._call("CloseNotification", "u", (self._ids.pop(notice),))
 
 
 @click.command(epilog=example("ppia notify"))
 @socket_option
 def notify(socket_path: Path | None) -> None:
     """Show the agent's news as desktop notices, until stopped. The user unit ppia-notify runs this."""
-    announcer, retry = Announcer(), 0.25
+    announcer, desktop, retry = Announcer(), _Desktop(), 0.25
     seen: dict[str, Any] | None = None
     while True:
         client = Client(socket_path)  # anew each time, since the guard's socket may have come or gone
@@ -71,5 +86,8 @@ def notify(socket_path: Path | None) -> None:
             if not seen or retry < _LONGEST_RETRY_SECONDS:
                 continue
             view = seen = seen | {"fault": AGENT_GONE, "screen_is_locked": False}
-        for notice in announcer.notices(view, boot_seconds()):
-            _show_when_possible(notice)
+        for news in announcer.notices(view, boot_seconds()):
+            if isinstance(news, Withdrawal):
+                desktop.withdraw(news.notice)
+            else:
+                desktop.show(news)

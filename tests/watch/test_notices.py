@@ -1,5 +1,5 @@
 from ppia.decisions.watch import Why
-from ppia.notices import REPEAT_SECONDS, Announcer
+from ppia.notices import REPEAT_SECONDS, Announcer, Notice, Withdrawal
 
 QUIET = {
     "learning": None,
@@ -15,7 +15,7 @@ QUIET = {
 
 
 def titles(announcer, now=0, **changes):
-    return [notice.title for notice in announcer.notices(QUIET | changes, now)]
+    return [notice.title for notice in announcer.notices(QUIET | changes, now) if isinstance(notice, Notice)]
 
 
 def test_a_login_tells_of_nothing_that_is_over():
@@ -33,9 +33,23 @@ def test_every_reason_for_a_lock_is_told_once_and_only_after_the_screen_opens():
     assert len(bodies) == len(Why)
 
 
-def test_a_state_that_comes_and_goes_is_told_of_once_an_hour():
-    for state in ({"long_offline": True}, {"fault": "this keyboard cannot be judged"}):
-        announcer, told = Announcer(), []
-        for now in range(0, REPEAT_SECONDS + 1, 60):
-            told += titles(announcer, now) + titles(announcer, now, **state)
-        assert len(told) == 2
+def test_being_offline_now_and_then_is_told_of_once_an_hour():
+    announcer, told = Announcer(), []
+    for now in range(0, REPEAT_SECONDS + 1, 60):
+        told += titles(announcer, now) + titles(announcer, now, long_offline=True)
+    assert len(told) == 2
+
+
+def test_a_faults_notice_goes_with_it_but_one_that_comes_and_goes_gets_a_notice_that_stays():
+    announcer, faulty = Announcer(), QUIET | {"fault": "this keyboard cannot be judged"}
+    [notice] = announcer.notices(faulty, 0)
+    assert announcer.notices(faulty | {"locks": 1}, 1) == []
+    assert announcer.notices(QUIET, 2) == [Withdrawal(notice)]
+    later = [
+        news
+        for now in range(60, REPEAT_SECONDS, 60)
+        for view in (faulty, QUIET)
+        for news in announcer.notices(view, now)
+    ]
+    assert later == [Notice("ppia keeps failing to protect this desk", notice.body, stays=True)]
+    assert announcer.notices(faulty, REPEAT_SECONDS) == [notice]

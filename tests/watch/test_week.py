@@ -27,7 +27,7 @@ class Notices:
 
     def __init__(self, stack, folder, bus, agent):
         screen = stack.enter_context(running([installed("Xvfb"), "-displayfd", "1"], stdout=subprocess.PIPE))
-        environment = os.environ | {
+        self._environment = environment = os.environ | {
             "DISPLAY": f":{int(screen.stdout.readline())}",
             "DBUS_SESSION_BUS_ADDRESS": bus,
             "PPIA_SOCKET": str(agent.socket_path),
@@ -41,6 +41,10 @@ class Notices:
 
     def all(self):
         return re.findall(r"summary: '(.*)'\n\s*body: '(.*)'", self._shown.read_text())
+
+    def on_screen(self):
+        count = [installed("dunstctl"), "count", "displayed"]
+        return int(subprocess.run(count, env=self._environment, capture_output=True, check=True).stdout)
 
     def expect(self, title):
         """Nothing else may have been shown before it. Returns its body."""
@@ -144,3 +148,15 @@ def test_an_owners_week(sandbox, logind, stack):
         ("alarm", "agent"),
     ]
     assert len(notices.all()) == len(notices.expected)
+
+
+def test_the_notice_of_a_lost_reader_goes_when_the_reader_is_back(sandbox, typing_carrier, logind, stack):
+    office = Office(
+        sandbox, typing_carrier, {"watch.action": "lock"}, sandbox.new_reader(system_bus=logind.address), enrol=False
+    )
+    notices = Notices(stack, sandbox.folder, logind.address, office.agent)
+    office.reader.stop()
+    notices.expect("ppia is not protecting this desk")
+    assert notices.on_screen() == 1
+    office.reader.start()
+    eventually(lambda: notices.on_screen() == 0)
