@@ -87,7 +87,8 @@ class Machine:
             *accelerator(image),
             # With a second processor, the emulator's wake from suspend often crashes the machine.
             *("-smp", "1"),
-            *("-m", "3072", "-nic", "none", "-display", "none", "-vga", "std"),
+            *("-m", "3072", "-nic", "none", "-display", "none", "-vga", "none"),
+            *("-device", "VGA,xres=800,yres=600"),
             *("-kernel", image / "vmlinuz", "-initrd", image / "initrd.img"),
             *("-append", KERNEL_OPTIONS),
             *("-drive", f"file={folder}/disk.qcow2,if=virtio,cache=unsafe"),

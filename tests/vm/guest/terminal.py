@@ -8,6 +8,7 @@ goes to /run/trial/typed, which shows whether keys reach the desktop.
 import json
 import os
 import pty
+import subprocess
 import sys
 import threading
 import time
@@ -43,6 +44,7 @@ def keep_typed_lines():
 
 
 if __name__ == "__main__":
+    subprocess.run(["stty", "-echo"], check=True)  # Drawing each key would take all of an emulated processor.
     threading.Thread(target=keep_typed_lines, daemon=True).start()
     (FOLDER / "terminal-is-open").touch()
     while True:
