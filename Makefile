@@ -25,8 +25,10 @@ native: $(VENV)/.ppia
 deb:
 	packaging/build-debs.sh
 
+# Two stories run at a time, the longest first. Each stops at its own first failure.
 vm-test: $(VENV)/.ppia-test libsodium deb
-	$(BIN)/pytest -x -v -rP -n 2 --dist loadfile tests/vm/story_*.py
+	echo a_desk gnome an_upgrade | xargs -P 2 -n 1 bash -o pipefail -c \
+		'$(BIN)/pytest -x -v -s tests/vm/story_of_$$0.py | sed -u "s/^/$$0: /"'
 
 libsodium: $(BIN)/pip
 	@sh scripts/ensure-libsodium.sh $(BIN)/python

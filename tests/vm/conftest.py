@@ -14,6 +14,8 @@ import pytest
 from tests.vm.desktop import Desktop, Typists
 from tests.vm.machine import CACHE, Machine
 
+pytest.register_assert_rewrite("tests.vm.scenes")
+
 
 @pytest.fixture(scope="module")
 def machine(request):

@@ -209,27 +209,6 @@ def test_a_stranger_who_cuts_the_network_is_locked_out_and_the_alarm_follows(mac
     desktop.unlock()
 
 
-def test_pause_needs_the_password(desktop):
-    status, shown = desktop.attempt_with_dialog("ppia pause 30m", PASSWORDS["bob"])
-    assert status == 1 and "nothing was changed" in shown
-    assert desktop.status()["protected"]
-    assert desktop.attempt_with_dialog("ppia pause 30m", PASSWORDS["ana"])[0] == 0
-    assert not desktop.status()["protected"]
-    assert desktop.wait_for_event("paused")[0]["seconds"] == 30 * 60
-    desktop.run("ppia resume")
-    assert desktop.status()["protected"]
-
-
-def test_learn_needs_the_password_and_adds_a_profile(desktop, typists):
-    status, shown = desktop.attempt_with_dialog("ppia learn", PASSWORDS["bob"])
-    assert status == 1 and "nothing was changed" in shown
-    assert desktop.status()["watch"]["further_profile"] is None
-    assert desktop.attempt_with_dialog("ppia learn", PASSWORDS["ana"])[0] == 0
-    with owner_typing(desktop, typists):
-        desktop.wait_for("the profile", lambda status: status["watch"]["profiles"] == 2, 600, every=20)
-    assert not desktop.wait_for_event("profile-added")[0]["approved"]
-
-
 CONNECT = "import socket; socket.socket(socket.AF_UNIX).connect('/run/ppia-keyboard.sock')"
 FORBIDDEN = {
     """echo '{"rhythm": ["t1"]}' | ppia auth --json --sample -""": '"forbidden"',
@@ -319,6 +298,30 @@ def test_after_a_reboot(machine, desktop, typists):
         machine.reboot()
         desktop.wait_until_open()
         wait_until(lambda: machine.is_active("ppia-guard@ana") and machine.is_active("ppia-carrier"), "the services")
+
+
+# The owner's requests. They come late, as a second profile doubles the emulator's work for each check.
+
+
+def test_pause_needs_the_password(desktop):
+    status, shown = desktop.attempt_with_dialog("ppia pause 30m", PASSWORDS["bob"])
+    assert status == 1 and "nothing was changed" in shown
+    assert desktop.status()["protected"]
+    assert desktop.attempt_with_dialog("ppia pause 30m", PASSWORDS["ana"])[0] == 0
+    assert not desktop.status()["protected"]
+    assert desktop.wait_for_event("paused")[0]["seconds"] == 30 * 60
+    desktop.run("ppia resume")
+    assert desktop.status()["protected"]
+
+
+def test_learn_needs_the_password_and_adds_a_profile(desktop, typists):
+    status, shown = desktop.attempt_with_dialog("ppia learn", PASSWORDS["bob"])
+    assert status == 1 and "nothing was changed" in shown
+    assert desktop.status()["watch"]["further_profile"] is None
+    assert desktop.attempt_with_dialog("ppia learn", PASSWORDS["ana"])[0] == 0
+    with owner_typing(desktop, typists):
+        desktop.wait_for("the profile", lambda status: status["watch"]["profiles"] == 2, 600, every=20)
+    assert not desktop.wait_for_event("profile-added")[0]["approved"]
 
 
 # The packages' later life.

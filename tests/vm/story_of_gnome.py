@@ -3,6 +3,7 @@
 import pytest
 
 from tests.vm.desktop import PASSWORDS
+from tests.vm.machine import wait_until
 from tests.vm.scenes import (
     hand_packages_to_ana,
     lock_out_a_stranger_and_tell_the_owner,
@@ -29,6 +30,13 @@ def test_the_deploy_page_leads_to_an_enrolment_and_its_notices(machine, desktop,
     desktop.leave_the_overview()
     assert type_until_enrolled(desktop, typists)["protected"]
     desktop.wait_for_notice("ppia has learnt your typing")
+
+
+def test_the_lock_can_be_tried(desktop):
+    """The shell builds its lock screen on first use, and under emulation may confirm that too late for the agent."""
+    desktop.attempt("ppia status --try-lock")
+    wait_until(desktop.is_locked, "the lock")
+    desktop.unlock()
 
 
 def test_a_stranger_is_locked_out_and_the_owner_is_told(machine, desktop, typists):
