@@ -1,9 +1,8 @@
-"""A desk's whole life, from the deploy page to the purge, on GNOME Flashback with X11 and LightDM."""
+"""A desk's daily life, from the deploy page on, with GNOME Flashback with X11 and LightDM."""
 
 import json
 import re
 import shlex
-import subprocess
 import time
 from contextlib import contextmanager
 
@@ -24,7 +23,6 @@ from tests.vm.scenes import (
 
 pytestmark = pytest.mark.timeout(3600)
 
-PACKAGES = [CHECKOUT / "dist" / name for name in ("ppia-agent.deb", "ppia-carrier.deb")]
 DESKTOP = "flashback"
 PAUSE_SECONDS = 120
 SHORTCUT = re.search(r"(?m)^auth sufficient .*", (CHECKOUT / "docs" / "pam.md").read_text())[0]
@@ -322,37 +320,3 @@ def test_learn_needs_the_password_and_adds_a_profile(desktop, typists):
     with owner_typing(desktop, typists):
         desktop.wait_for("the profile", lambda status: status["watch"]["profiles"] == 2, 600, every=20)
     assert not desktop.wait_for_event("profile-added")[0]["approved"]
-
-
-# The packages' later life.
-
-
-def later_build(package, folder):
-    """The same package under a higher version, so that apt takes it for an upgrade."""
-    tree, later = folder / package.stem, folder / package.name
-    subprocess.run(["dpkg-deb", "--raw-extract", package, tree], check=True)
-    control = tree / "DEBIAN" / "control"
-    control.write_text(re.sub(r"(?m)^Version: .*", r"\g<0>+later", control.read_text()))
-    subprocess.run(["dpkg-deb", "--root-owner-group", "-Zgzip", "-z1", "--build", tree, later], check=True)
-    return later
-
-
-def test_upgrading_and_removing_keep_the_enrolment(machine, desktop, tmp_path):
-    def enrolment():
-        return desktop.wait_for("the carrier", lambda status: status["state"] == "ready")["device"]
-
-    machine.deliver({path.name: later_build(path, tmp_path) for path in PACKAGES}, "/srv/later")
-    packages, units = "/srv/later/*.deb", ("ppia-guard@ana", "ppia-carrier")
-    device, processes = enrolment(), {machine.main_process(unit) for unit in units}
-    assert "2 upgraded" in machine.run(f"apt-get install -y {packages}")
-    assert enrolment() == device and not processes & {machine.main_process(unit) for unit in units}
-    assert "/etc/pam.d/sudo still calls ppia" in machine.run("apt-get remove -y ppia-agent ppia-carrier")
-    assert not any(machine.is_active(unit) for unit in (*units, "ppia-keyboard"))
-    machine.run(f"apt-get install -y {packages}")
-    assert enrolment() == device
-
-
-def test_only_purging_deletes_the_data(machine):
-    data = "/etc/ppia /var/lib/ppia-guard /var/lib/ppia-carrier"
-    machine.run(f"ls -d {data}; apt-get purge -y ppia-agent ppia-carrier")
-    assert machine.run(f"ls -d {data} /opt/ppia* 2>/dev/null || true") == ""

@@ -1,4 +1,4 @@
-"""A desk that the packages of the last release set up and enrolled, and that is then upgraded by docs/upgrade.md."""
+"""A desk that the packages of the last release set up and enrolled, and that is then upgraded, removed and purged."""
 
 import subprocess
 
@@ -17,6 +17,7 @@ from tests.vm.scenes import (
 
 RELEASE = "0.2.0"
 DESKTOP = "flashback"
+UNITS = "ppia-guard@ana", "ppia-carrier"
 
 pytestmark = [pytest.mark.timeout(3600), pytest.mark.parametrize("released_checkout", [RELEASE], indirect=True)]
 
@@ -36,10 +37,11 @@ def test_the_release_enrols_a_desk_by_its_own_page(machine, desktop, typists, re
 
 
 def test_the_upgraded_desk_knows_its_owner_and_locks_a_stranger_out(machine, desktop, typists, released_checkout):
-    device = desktop.status()["device"]
+    device, processes = desktop.status()["device"], set(map(machine.main_process, UNITS))
     hand_packages_to_ana(machine)
     assert "2 upgraded" in desktop.run("sudo apt-get install -y ./ppia-carrier.deb ./ppia-agent.deb")
     assert desktop.wait_for("the carrier", lambda status: status["protected"])["device"] == device
+    assert not processes & set(map(machine.main_process, UNITS))
     with owner_typing(desktop, typists):
         desktop.run("ppia auth")
     let_the_stranger_type(desktop, typists)
@@ -58,3 +60,19 @@ def test_the_upgraded_carriers_unit_lets_a_helper_serve(machine, released_checko
     invitation = "$(runuser -u ppia-carrier -- ppia-carrier invite crowd 2>/dev/null)"
     assert machine.run(f'/opt/ppia/bin/python -P /usr/local/lib/trial/crowd.py "{invitation}"') == "Accept"
     assert "helper failed" not in machine.run("journalctl -u ppia-carrier")
+
+
+def test_removing_and_installing_again_keeps_the_enrolment(machine, desktop, released_checkout):
+    device = desktop.status()["device"]
+    machine.run("sed -i '1a auth sufficient pam_exec.so /opt/ppia/bin/python -I -m ppia pam' /etc/pam.d/sudo")
+    assert "/etc/pam.d/sudo still calls ppia" in machine.run("apt-get remove -y ppia-agent ppia-carrier")
+    assert not any(map(machine.is_active, (*UNITS, "ppia-keyboard")))
+    assert not machine.succeeds("pgrep -f '[p]pia notify'")
+    machine.run("apt-get install -y /home/ana/ppia-*.deb")
+    assert desktop.wait_for("the carrier", lambda status: status["state"] == "ready")["device"] == device
+
+
+def test_only_purging_deletes_the_data(machine, released_checkout):
+    data = "/etc/ppia /var/lib/ppia-guard /var/lib/ppia-carrier"
+    machine.run(f"ls -d {data}; apt-get purge -y ppia-agent ppia-carrier")
+    assert machine.run(f"ls -d {data} /opt/ppia* 2>/dev/null || true") == ""
