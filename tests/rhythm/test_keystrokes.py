@@ -2,12 +2,14 @@
 
 import gzip
 import lzma
+import resource
 import tracemalloc
 
 import pytest
 
 from ppia.errors import BadInput
 from ppia.lab.rhythm.keystrokes import BREAK_MICROSECONDS, Key, Typing, events, read_keystrokes
+from tests.support import run_command
 
 HEADER = "user,session,key,press,release\n"
 CLEAN = HEADER + "zoë,1,30,0,80.5\nzoë,1,31,1200,1290\nzoë,2,57,0,70\n"
@@ -140,3 +142,13 @@ def test_another_systems_codes_or_unit_are_refused_with_the_cause(tmp_path, rows
     assert len(read(tmp_path, good)) == 2
     with pytest.raises(BadInput, match=f"user 'a': .* look like {cause}"):
         read(tmp_path, good + rows)
+
+
+def test_a_file_that_does_not_fit_the_memory_limit_is_refused_clearly(tmp_path):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_AS, (100 * 2**20, 100 * 2**20))
+
+    rows = "".join(f"ana,1,{30 + row % 9},{200 * row},{200 * row + 90}\n" for row in range(500_000))
+    (tmp_path / "keys.csv").write_text(HEADER + rows)
+    done = run_command("ppia", "rhythm", "records", tmp_path / "keys.csv", preexec_fn=limit)
+    assert (done.returncode, done.stderr.count("\n"), "out of memory" in done.stderr) == (3, 1, True)

@@ -28,3 +28,10 @@ def test_verify_has_nothing_to_say(tmp_path):
 def test_the_exposure_is_low(unit, most):
     report = analyze("security", "--offline=true", UNITS / f"ppia-{unit}.service").stdout
     assert float(re.search(r"Overall exposure level for \S+ ([\d.]+)", report)[1]) <= most
+
+
+def test_the_packages_build_is_given_all_the_docs_that_it_installs():
+    """Only the trial builds the packages, and it is too slow for every change."""
+    copied = re.search(r'cp -r "\$checkout"/\{(.*)\}', (CHECKOUT / "packaging" / "build-debs.sh").read_text())[1]
+    installed = re.search(r"dh_installdocs --all (.*)", (CHECKOUT / "packaging" / "debian" / "rules").read_text())[1]
+    assert set(installed.split()) <= set(copied.split(","))

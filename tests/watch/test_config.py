@@ -23,6 +23,7 @@ def parsed(text):
         (KEYBOARD + '[watch]\nwhen_unavailable = "alow"', "did you mean 'allow'"),
         (KEYBOARD + '[watch]\nserves = "root"', "move it above"),
         (KEYBOARD + 'pause = "soon"', "sources.rhythm: pause"),
+        (KEYBOARD + 'pause = "30d"', "the limit of 20 days"),
         (KEYBOARD + 'every = "1m"', "every"),
         (KEYBOARD + 'model = "absent.json"', "/etc/ppia/absent.json"),
         (KEYBOARD + '[sources.keys]\nkind = "keyboard"', "keep one"),

@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import subprocess
 import time
 
 import pytest
@@ -12,6 +13,7 @@ from sqlalchemy import select
 from ppia.device.enrolment import Enroller
 from ppia.errors import BadInput, PpiaError
 from ppia.lab.rhythm.keystrokes import Key
+from ppia.lab.trial.daemon import python_module
 from ppia.lab.trial.sandbox import input_event
 from ppia.rhythm.blocks import BLOCK_KEYS
 from ppia.wire.invitation import decode_invitation
@@ -67,6 +69,34 @@ def test_enroll_learns_until_there_is_enough_typing_and_stores_none_of_it(sandbo
     assert not stored
     assert result.token not in written
     assert not [trait for trait in traits if f'"{trait}"' in written or f"'{trait}'" in written]
+
+
+SLOW_DISK = """
+import os, sys, time
+from ppia_agent.__main__ import main
+def stall(event, arguments):
+    if event == "os.rename" and str(arguments[1]).endswith("device.json"):
+        os.write(2, b"writing the state\\n")
+        time.sleep(1)
+sys.addaudithook(stall)
+main()
+"""
+
+
+def test_ctrl_c_while_enroll_writes_the_state_leaves_learning_that_works(sandbox, typing_carrier):
+    office = Office(sandbox, typing_carrier, enrol=False)
+    agent, module = office.agent, office.agent.command.index("-m")
+    agent.stop()
+    agent.command[module : module + 2] = ["-c", SLOW_DISK]
+    agent.start()
+    office.wait_for("the reader", lambda now: now["sources"][0]["ok"])
+    command = python_module("ppia", "enroll", invite(typing_carrier), "--socket", agent.socket_path)
+    with subprocess.Popen(command) as enroll:
+        eventually(lambda: "writing the state" in agent.log)
+        enroll.send_signal(signal.SIGINT)
+    office.wait_for("the learning", lambda now: now["state"] == "learning")
+    office.type_blocks(office.owner, MODEL.enough_blocks)
+    office.wait_for("the enrolment", lambda now: now["state"] == "ready")
 
 
 def test_a_lock_a_switch_and_a_lost_reader_each_empty_the_window(sandbox, typing_carrier, logind):
