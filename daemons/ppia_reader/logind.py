@@ -1,7 +1,7 @@
 """Who is at the desk, according to systemd-logind, and asking it to lock a session.
 
 The keyboard reader follows logind to learn whose typing it sees, and the watch calls it to lock the screen. Every call
-here blocks, for a few seconds at most.
+here blocks, for a limited time.
 """
 
 from collections import deque
@@ -20,6 +20,8 @@ _MANAGER = "/org/freedesktop/login1"
 _SESSION = f"{_NAME}.Session"
 _BUS = "org.freedesktop.DBus"
 _CALL_SECONDS = 5.0
+# logind first asks polkit, which may have to start. If the caller has left by then, nothing is locked.
+_LOCK_SECONDS = 20.0
 
 # Stands among the paths that `Logind.changes` returns when the machine goes to sleep or wakes.
 SLEEP = "sleep"
@@ -87,8 +89,9 @@ class Logind:
 
     def request_lock(self, session: Session) -> None:
         """logind only passes the request on. It succeeds even when no screen locker listens."""
+        request = new_method_call(DBusAddress(session.path, _NAME, _SESSION), "Lock")
         with _explaining_errors():
-            self._call(session.path, _SESSION, "Lock")
+            unwrap_msg(self._connection.send_and_get_reply(request, timeout=_LOCK_SECONDS))
 
     def subscribe(self) -> None:
         """From now on the connection becomes readable when there are `changes`."""

@@ -6,6 +6,7 @@ import signal
 import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import psutil
 import pytest
@@ -15,6 +16,8 @@ from ppia.lab.rhythm import invented
 from ppia.lab.rhythm.evidence import windows
 from ppia.lab.rhythm.keystrokes import blocks_of
 from ppia.rhythm import PRESET
+from ppia_reader.logind import Logind
+from tests.logind import MANAGER, MOCK, SESSION
 from tests.support import eventually, invite, operate, ppia, start_carrier
 from tests.watch.support import LEARNING, MODEL, NO_RATE_LIMIT, Office
 
@@ -46,6 +49,15 @@ def test_a_stranger_is_locked_out_through_logind_and_the_owner_starts_afresh(san
     done = ppia(office.agent, "status", "--try-lock")  # this time no locker listens
     assert (done.returncode, logind.lock_requests()) == (3, 3)
     assert done.stdout.startswith("A lock was requested, but no screen locker confirmed it")
+
+
+def test_a_lock_waits_longer_for_logind_than_other_calls_do(logind, monkeypatch):
+    logind.call(f"{MANAGER}/session/own", MOCK, "AddMethod", "sssss", SESSION, "Lock", "", "", "time.sleep(1)")
+    with closing(Logind()) as ours:
+        [session] = ours.sessions()
+        monkeypatch.setattr("ppia_reader.logind._CALL_SECONDS", 0.1)
+        ours.request_lock(session)
+    assert logind.lock_requests() == 1
 
 
 def test_a_lock_that_fails_is_reported_and_tried_again(sandbox, typing_carrier):
