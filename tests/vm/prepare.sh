@@ -27,6 +27,13 @@ systemctl enable trial-keyboard
 
 if [ -d /etc/gdm3 ]; then
     printf '[daemon]\nAutomaticLoginEnable=true\nAutomaticLogin=ana\n' > /etc/gdm3/daemon.conf
+    # GDM waits ten seconds for udev to name the graphics card, and then gives up on Wayland.
+    mkdir /etc/systemd/system/gdm.service.d
+    cat > /etc/systemd/system/gdm.service.d/trial.conf <<END
+[Service]
+ExecStartPre=/bin/sh -c 'until loginctl show-seat seat0 | grep -q CanGraphical=yes; do sleep 1; done'
+ExecStartPre=/usr/bin/udevadm settle
+END
 else
     mkdir -p /etc/lightdm/lightdm.conf.d
     printf '[Seat:*]\nautologin-user=ana\nautologin-session=gnome-flashback-metacity\n' \
