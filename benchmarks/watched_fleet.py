@@ -2,7 +2,7 @@
 
 python -m benchmarks.watched_fleet [--seconds 3600] [--kill-every 60] [--desks 200]
 
-Every answer and audited score is held against the plaintext one, and every stored event against what was delivered.
+Every answer and audited score is held against the plaintext one, and the events to be sent against what was delivered.
 """
 
 import argparse
@@ -10,8 +10,9 @@ import itertools
 import json
 import random
 import signal
+import sqlite3
 from collections import Counter
-from contextlib import AsyncExitStack, aclosing, suppress
+from contextlib import AsyncExitStack, aclosing, closing, suppress
 from functools import partial
 
 import psutil
@@ -28,6 +29,7 @@ from ppia.tasks import open_nursery
 from ppia.wire import messages as m
 from ppia.workers.compute import PooledCompute
 from tests.events.support import Receiver, notify
+from tests.support import store_of
 
 CHECKS_AT_ONCE = 24
 CATCH_UP_SECONDS = 360  # longer than the longest wait between two tries
@@ -76,8 +78,9 @@ def accepted_ids(receiver):
 
 
 async def undelivered(carrier, receiver, first_id):
-    events = await trio.to_thread.run_sync(carrier.operate, "events")
-    stored = {event["id"] for event in events if event["id"] > first_id}
+    """Past the hourly limit for one device, an event is only listed, so those are not expected."""
+    with closing(sqlite3.connect(store_of(carrier))) as store:
+        stored = {row[0] for row in store.execute("SELECT id FROM events WHERE sent AND id > ?", [first_id])}
     with trio.move_on_after(CATCH_UP_SECONDS):
         while stored - accepted_ids(receiver):
             await trio.sleep(1)
@@ -108,7 +111,7 @@ async def measure(arguments, card):
         checker.reconcile(await rig.audit_rows())
     card.note("checks", len(checker.latencies), remark=f"without a decision: {dict(checker.errors)}")
     card.note("kills", kills.total(), remark=str(dict(kills)))
-    card.check("events", len(stored), "at least", 1)
+    card.check("events to be sent", len(stored), "at least", 1)
     card.check("events never delivered", len(missing), "at most", 0)
     card.check("wrong answers and lost audit rows", checker.wrong + checker.lost, "at most", 0)
     card.check("kinds of error that no kill explains", len(checker.errors.keys() - ERRORS_OF_A_KILL), "at most", 0)
