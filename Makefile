@@ -7,11 +7,10 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.ppia libsodium
 	@$(BIN)/ppia demo
 
-# The tests start hundreds of processes, and each would compile ppia anew where Python may write no bytecode. They
-# also often wait for those processes, so they run in one more worker than there are cores.
+# The tests start hundreds of processes, and each would compile ppia anew where Python may write no bytecode.
 test: $(VENV)/.ppia-test libsodium
 	$(BIN)/python -m compileall -q ppia daemons
-	$(BIN)/pytest -q -n $$(($$(nproc) + 1)) --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.ppia-test
 	$(BIN)/ruff check .
