@@ -66,8 +66,9 @@ class Announcer:
         before, self._seen = self._seen, {**self._seen, **view}
         changed = {key for key in view if view[key] != before.get(key)}
         # On some desktops a notice that stays holds back all later ones, so an outdated one goes first.
-        outdated, self._fault = (self._fault, None) if "fault" in changed else (None, self._fault)
-        withdrawals = [Withdrawal(outdated)] if outdated else []
+        withdrawals = []
+        if "fault" in changed and self._fault:
+            withdrawals, self._fault = [Withdrawal(self._fault)], None
         return [*withdrawals, *self._events(changed, is_first=not before), *self._states(changed, now)]
 
     def _events(self, changed: set[str], *, is_first: bool) -> Iterator[Notice]:

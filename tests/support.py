@@ -105,6 +105,13 @@ def enrolled_agent(sandbox, carrier, user=None, profile=PROFILE, config=""):
     return agent
 
 
+def run_first(daemon, code):
+    """From its next start, the daemon's process runs this Python before its own module."""
+    at = daemon.command.index("-m")
+    start = f"import runpy; runpy.run_module({daemon.command[at + 1]!r}, run_name='__main__')"
+    daemon.command[at : at + 2] = ["-c", f"{code}\n{start}"]
+
+
 def run_command(module, *arguments, stdin="", environment=None, **options):
     return subprocess.run(
         python_module(module, *arguments),

@@ -68,11 +68,12 @@ class Logind:
         descriptor: int = self._connection.sock.fileno()
         return descriptor
 
-    def _send(self, message: Any) -> Any:
-        return unwrap_msg(self._connection.send_and_get_reply(message, timeout=_CALL_SECONDS))
+    def _send(self, message: Any, seconds: float | None = None) -> Any:
+        return unwrap_msg(self._connection.send_and_get_reply(message, timeout=seconds or _CALL_SECONDS))
 
-    def _call(self, path: str, interface: str, method: str, *texts: str) -> Any:
-        return self._send(new_method_call(DBusAddress(path, _NAME, interface), method, "s" * len(texts), texts))
+    def _call(self, path: str, interface: str, method: str, *texts: str, seconds: float | None = None) -> Any:
+        address = DBusAddress(path, _NAME, interface)
+        return self._send(new_method_call(address, method, "s" * len(texts), texts), seconds)
 
     def sessions(self) -> list[Session]:
         found = []
@@ -89,9 +90,8 @@ class Logind:
 
     def request_lock(self, session: Session) -> None:
         """logind only passes the request on. It succeeds even when no screen locker listens."""
-        request = new_method_call(DBusAddress(session.path, _NAME, _SESSION), "Lock")
         with _explaining_errors():
-            unwrap_msg(self._connection.send_and_get_reply(request, timeout=_LOCK_SECONDS))
+            self._call(session.path, _SESSION, "Lock", seconds=_LOCK_SECONDS)
 
     def subscribe(self) -> None:
         """From now on the connection becomes readable when there are `changes`."""

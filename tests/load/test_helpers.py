@@ -16,7 +16,17 @@ from ppia.errors import Denied, Unavailable
 from ppia.wire import messages as m
 from tests.devices import Device
 from tests.postgres import postgres  # noqa: F401
-from tests.support import OWNER, SITES_POLICY, STRANGER, operate, prepare_carrier, sites, start_carrier, until
+from tests.support import (
+    OWNER,
+    SITES_POLICY,
+    STRANGER,
+    operate,
+    prepare_carrier,
+    run_first,
+    sites,
+    start_carrier,
+    until,
+)
 
 HELD = 9
 CHECK = m.Begin("ppia:watch", "nonce", stands_alone=True)
@@ -56,9 +66,7 @@ def two_core_carrier(sandbox, **settings):
 def impatient_carrier(sandbox, **seconds):
     """One whose keeper has these times in place of its own, which are too long for a test."""
     carrier = prepare_carrier(sandbox, SITES_POLICY, {"workers": 2, "limits.sessions_per_device": HELD})
-    patch = f"from ppia_carrier.helpers import keeper; vars(keeper).update({seconds})"
-    module = carrier.command.index("-m")
-    carrier.command[module : module + 2] = ["-c", f"{patch}; from ppia_carrier.cli import main; main()"]
+    run_first(carrier, f"from ppia_carrier.helpers import keeper; vars(keeper).update({seconds})")
     carrier.start()
     return carrier
 

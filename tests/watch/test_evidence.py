@@ -21,7 +21,7 @@ from ppia.wire.messages import DeskReport
 from ppia_agent.evidence import saved_learning
 from ppia_carrier.store.schema import invitations
 from tests.devices import Inline
-from tests.support import eventually, invite, ppia, start_carrier, transaction
+from tests.support import eventually, invite, ppia, run_first, start_carrier, transaction
 from tests.watch.support import MODEL, Office
 
 DESK = DeskReport("desk", "1", False, "off", False, 0, None)
@@ -73,21 +73,19 @@ def test_enroll_learns_until_there_is_enough_typing_and_stores_none_of_it(sandbo
 
 SLOW_DISK = """
 import os, sys, time
-from ppia_agent.__main__ import main
 def stall(event, arguments):
     if event == "os.rename" and str(arguments[1]).endswith("device.json"):
         os.write(2, b"writing the state\\n")
         time.sleep(1)
 sys.addaudithook(stall)
-main()
 """
 
 
 def test_ctrl_c_while_enroll_writes_the_state_leaves_learning_that_works(sandbox, typing_carrier):
     office = Office(sandbox, typing_carrier, enrol=False)
-    agent, module = office.agent, office.agent.command.index("-m")
+    agent = office.agent
     agent.stop()
-    agent.command[module : module + 2] = ["-c", SLOW_DISK]
+    run_first(agent, SLOW_DISK)
     agent.start()
     office.wait_for("the reader", lambda now: now["sources"][0]["ok"])
     command = python_module("ppia", "enroll", invite(typing_carrier), "--socket", agent.socket_path)
