@@ -30,7 +30,7 @@ from ppia_carrier.carrier import Host, LoadedShape
 from ppia_carrier.config import Config
 from ppia_carrier.enrolment import blinded
 from ppia_carrier.keys import Signer
-from ppia_carrier.store import desks, profiles
+from ppia_carrier.store import desks, profiles, readiness
 from ppia_carrier.store.attempts import Attempt, Decision, Scores, consider, decide, record_revoked, turn_away_if_locked
 from ppia_carrier.store.database import StoreError
 from ppia_carrier.store.devices import Device, Revoked
@@ -133,6 +133,7 @@ async def _compare_and_decide(
                 new = (await blinded(host, loaded, response.record))._replace(name=response.name)
             except ProtocolError as refusal:
                 scores = refusal
+    readiness.require_room(host.config.store)
     if isinstance(response, m.Candidate):
         return await host.database.write(consider, host.config.lockout, attempt, scores, new)
     issue = partial(issue_verdict, host.config, host.keys.signer)

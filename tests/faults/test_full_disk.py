@@ -5,10 +5,12 @@ import json
 import shutil
 import subprocess
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+from ppia.decisions.judgement import WATCH_AUDIENCE
 from ppia.lab.trial.daemon import python_module
 from tests.faults.rig import failure_of, new_profile
 from tests.service.support import get
@@ -52,7 +54,7 @@ def disk(sandbox):
 
 
 def test_with_a_full_disk_on_either_side_nothing_is_decided_or_lost(sandbox, disk):
-    carrier = prepare_carrier(sandbox, SITES_POLICY, {"workers": 1})
+    carrier = prepare_carrier(sandbox, SITES_POLICY, {"passed_checks": "daily"})
     first, second, third = (invite(carrier, "alice") for _ in range(3))
     shutil.copy(store_of(carrier), disk.from_outside)
     carrier.configure({"store": disk.folder / "carrier.db"})
@@ -69,7 +71,11 @@ def test_with_a_full_disk_on_either_side_nothing_is_decided_or_lost(sandbox, dis
         errors = [failure_of(client.authenticate, old), failure_of(client.authenticate, new)]
         errors.append(failure_of(client.enroll, second, new))
         assert {(error.code, str(error)) for error in errors} == {("store", str(errors[0]))}
-        assert "disk is full; check" in carrier.log
+        assert "is full; free some space" in carrier.log
+    # This is room enough to count a passed check, and not to record a refused one. Guessing would then be free.
+    with disk.full(spare=4 * 4096):
+        check = partial(client.authenticate, audience=WATCH_AUDIENCE)
+        assert [failure_of(check, sample).code for sample in (new, old)] == ["store"] * 2
     assert get(carrier.settings["monitor"], "/readyz")[0] == 200
     assert client.authenticate(old)
     client.enroll(second, new)
