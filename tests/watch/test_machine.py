@@ -85,6 +85,15 @@ class Desk:
         self.tally, outcome, _ = judge(tally, Purpose.WATCH, scores, POLICY, Budgets(), self.now)
         return Answer.BUDGET_SPENT if outcome is Outcome.LOCKED else Answer[outcome.name]
 
+    def sudo(self, sample, score):
+        """The carrier's outcome, or None if the agent did not ask."""
+        if self.watch.already_refused(Purpose.VERDICT, sample):
+            return None
+        self.tally, outcome, _ = judge(self.tally, Purpose.VERDICT, [{"rhythm": score}], POLICY, Budgets(), self.now)
+        if outcome is Outcome.REJECT:
+            self.watch.note_refusal(Purpose.VERDICT, sample)
+        return outcome
+
     def type(self, who, blocks=1):
         """Returns why the screen was locked, if it was. It then stays locked."""
         for _ in range(blocks):
@@ -213,6 +222,16 @@ def test_a_day_on_a_strange_keyboard_is_one_lock_and_a_stranger_is_still_locked_
     assert not desk.tally.distrusted_for(POLICY, Budgets(), desk.now)
     assert desk.watch.is_overruling
     assert desk.type("stranger", SOON) is Why.NOT_RECOGNISED
+
+
+def test_a_working_day_of_refused_sudos_ends_in_no_lock_out_and_no_locked_screen():
+    desk, enough = Desk(), POLICY.rule.thresholds["rhythm"]
+    for window in range(54):
+        assert (desk.type("owner"), desk.last_answer) == (None, Answer.ACCEPT)
+        # The owner just misses eight times in a row, and sudo asks again with each try at the password.
+        passes = window % 18 >= 8
+        outcomes = [desk.sudo(window, enough if passes else enough - 1) for _ in range(3)]
+        assert outcomes == ([Outcome.ACCEPT] * 3 if passes else [Outcome.REJECT, None, None])
 
 
 def test_trust_ends_with_the_day_unless_the_owner_has_the_keyboard_learnt():
