@@ -1,6 +1,9 @@
+import compileall
+import gc
 import os
 import shutil
 import subprocess
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -8,6 +11,7 @@ from hypothesis import HealthCheck, settings
 
 from ppia.lab.trial.sandbox import Sandbox
 from tests.logind import mock_logind
+from tests.postgres import Postgres
 from tests.support import PAILLIER, POLICY, start_carrier
 
 settings.register_profile(
@@ -15,6 +19,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+TWO_CORES = {"workers": 2}
 RELEASES = {"0.1.0": "a0cee4b", "0.2.0": "5126c9f"}
 NO_REAL_DATA = "the real data sets are not distributed with ppia; set PPIA_DATA to their folder"
 NO_HISTORY = "this copy of ppia lacks the git history that holds the released code"
@@ -29,6 +34,8 @@ def released_checkout(request, tmp_path_factory):
         pytest.skip(NO_HISTORY)
     subprocess.run(["tar", "-xC", folder], input=done.stdout, check=True)
     folder.chmod(0o755)
+    for sources in ("ppia", "daemons"):  # The scratch root is read-only, so each process would compile them anew.
+        compileall.compile_dir(folder / sources, quiet=1)
     return folder
 
 
@@ -55,18 +62,35 @@ def shared_sandbox():
 @pytest.fixture(scope="session")
 def carrier(shared_sandbox):
     """Serves the standard policy with the default lock-out. Tests share it, so they neither stop nor reconfigure it."""
-    return start_carrier(shared_sandbox)
+    return start_carrier(shared_sandbox, POLICY, TWO_CORES)
 
 
 @pytest.fixture(scope="session")
 def paillier_carrier(shared_sandbox):
-    return start_carrier(shared_sandbox, PAILLIER + POLICY)
+    return start_carrier(shared_sandbox, PAILLIER + POLICY, TWO_CORES)
+
+
+@pytest.fixture(scope="session")
+def postgres(shared_sandbox):
+    with closing(Postgres(shared_sandbox)) as server:
+        yield server
 
 
 @pytest.fixture
 def logind(sandbox, monkeypatch):
     with mock_logind(sandbox.folder, monkeypatch) as logind:
         yield logind
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The tests' modules live for the whole run, so no garbage collection needs to walk them."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -7,13 +7,12 @@ import shutil
 import signal
 import subprocess
 import tempfile
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 import psycopg
 import pytest
 
-from ppia.lab.trial.sandbox import Sandbox
 from tests.support import eventually
 
 # Tests kill processes, never the machine, so the page cache is durable enough.
@@ -126,9 +125,3 @@ def pgbouncer(postgres, address, **settings):
     finally:
         process.kill()
         process.wait()
-
-
-@pytest.fixture(scope="session")
-def postgres():
-    with Sandbox() as sandbox, closing(Postgres(sandbox)) as server:
-        yield server

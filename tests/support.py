@@ -83,10 +83,13 @@ def attempts(carrier, *who):
 
 
 def prepare_carrier(sandbox, policy=POLICY, settings=None):
-    """Initialised, not started. Its policy is the file `carrier.settings["policy"]`."""
+    """Initialised, not started. Its policy is the file `carrier.settings["policy"]`.
+
+    It has one worker unless the settings ask for more, because each is a process to start.
+    """
     path = sandbox.folder / f"policy-{secrets.token_hex(4)}.toml"
     path.write_text(policy)
-    carrier = sandbox.new_carrier(path, settings)
+    carrier = sandbox.new_carrier(path, {"workers": 1, **(settings or {})})
     operate(carrier, "init")
     return carrier
 
@@ -133,20 +136,27 @@ def write_json(path, document):
     return path
 
 
+def _pause_after(waited):
+    """A long wait asks less often, as asking takes the cores from whoever is waited for."""
+    return min(0.02 + waited / 10, 0.25)
+
+
 def eventually(condition, seconds=60):
     """For what another process does in its own time. Returns the first true result."""
-    give_up = time.monotonic() + seconds
+    began = time.monotonic()
     while not (result := condition()):
-        assert time.monotonic() < give_up, "the condition never became true"
-        time.sleep(0.02)
+        waited = time.monotonic() - began
+        assert waited < seconds, "the condition never became true"
+        time.sleep(_pause_after(waited))
     return result
 
 
 async def until(condition):
     """`eventually`, without blocking the test's own tasks."""
+    began = time.monotonic()
     with trio.fail_after(60):
         while not (result := condition()):
-            await trio.sleep(0.02)
+            await trio.sleep(_pause_after(time.monotonic() - began))
     return result
 
 

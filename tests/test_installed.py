@@ -18,7 +18,8 @@ def test_a_wheel_runs_the_whole_demo(request, tmp_path, monkeypatch):
     venv.create(tmp_path / "bare", symlinks=True)
     path = os.pathsep.join([str(tmp_path / "installed"), sysconfig.get_path("purelib")])
     python = tmp_path / "bare" / "bin" / f"python{sys.version_info.major}"
-    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": path}, "text": True}
+    environment = os.environ | {"PYTHONPATH": path, "PYTHONDONTWRITEBYTECODE": ""}
+    options = {"cwd": tmp_path, "env": environment, "text": True}
     origin = subprocess.check_output([python, "-c", "import ppia_carrier; print(ppia_carrier.__file__)"], **options)
     assert origin.startswith(str(tmp_path))
 

@@ -19,7 +19,6 @@ from ppia_carrier.operations.scores import Readiness
 from ppia_carrier.store.database import Database
 from tests.devices import Device, Inline
 from tests.events.support import WATCH, WATCHED_POLICY, news
-from tests.postgres import postgres  # noqa: F401
 from tests.store.clerk import DESK, contents
 from tests.support import (
     OWNER,
@@ -36,7 +35,7 @@ from tests.support import (
     transaction,
 )
 
-DAILY = {"passed_checks": "daily", "workers": 1}
+DAILY = {"passed_checks": "daily"}
 ADDS_UP = replace(WATCH, adds_up=True)
 
 
@@ -131,7 +130,7 @@ def test_a_list_of_names_is_read_or_refused_but_never_guessed_at(listed, expecte
 
 async def test_both_ways_of_keeping_checks_give_the_same_scores_and_leave_a_stranger_out(sandbox):
     policy = WATCHED_POLICY.replace("watch_at_least = 2", "watch_at_least = 3\nwatch_doubt = 2")
-    carrier, found = start_carrier(sandbox, policy, {"workers": 1}), {}
+    carrier, found = start_carrier(sandbox, policy), {}
     for keeping in ("each", "daily"):
         device = await Device.enrol(carrier, sites(PROFILE))
         story = [OWNER, PROFILE, STRANGER, STRANGER, PROFILE]  # The stranger's first check passes, and leaves doubt.

@@ -126,7 +126,7 @@ def test_init_and_check_warn_of_a_doubtful_threshold(sandbox, keys, words):
 
 
 async def test_the_carrier_and_a_devices_own_thresholds_warn_too(sandbox):
-    carrier = prepare_carrier(sandbox, VECTOR + "at_most = 6", {"workers": 1})
+    carrier = prepare_carrier(sandbox, VECTOR + "at_most = 6")
     carrier.start()
     assert "one forged sample passes" in carrier.log
     carrier.settings["policy"].write_text(VECTOR + "at_most = 1\nwatch_at_most = 3")

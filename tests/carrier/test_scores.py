@@ -13,7 +13,6 @@ from ppia.features.policy_file import parse_policy
 from ppia_carrier.store import audit, devices, policies
 from ppia_carrier.store.database import Database
 from tests.carrier.test_operator import printed
-from tests.postgres import postgres  # noqa: F401
 from tests.store.clerk import Clerk
 from tests.support import operate, prepare_carrier
 

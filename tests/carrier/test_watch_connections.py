@@ -57,7 +57,7 @@ async def test_checks_share_a_connection_on_which_a_revocation_holds_at_once(car
 
 
 async def test_kept_connections_are_bounded_and_a_closed_one_costs_no_check(sandbox, kept):
-    carrier = start_carrier(sandbox, SITES_POLICY, {"workers": 1, "limits.kept_connections": 2})
+    carrier = start_carrier(sandbox, SITES_POLICY, {"limits.kept_connections": 2})
     devices = [await Device.enrol(carrier, sites(OWNER)) for _ in range(3)]
     async with aclosing(KeptConnection()) as second, aclosing(KeptConnection()) as third:
         for keeper in (second, kept):

@@ -20,7 +20,7 @@ def latin_1(tmp_path):
 
 
 def test_names_are_escaped_in_output_errors_and_logs(sandbox, latin_1, tmp_path):
-    carrier = prepare_carrier(sandbox, SITES_POLICY, {"workers": 1})
+    carrier = prepare_carrier(sandbox, SITES_POLICY)
     carrier.environment |= latin_1
     carrier.start()
     agent = sandbox.agent(environment=latin_1)

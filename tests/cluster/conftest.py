@@ -4,7 +4,6 @@ import pytest
 
 from ppia.lab.trial.sandbox import Sandbox
 from tests.cluster.cluster import HAPROXY, Cluster
-from tests.postgres import postgres  # noqa: F401
 
 
 @pytest.fixture(scope="module")

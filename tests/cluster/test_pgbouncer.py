@@ -95,7 +95,7 @@ def test_what_a_pooler_cannot_do_is_named(pooled):
 
 async def test_a_carrier_serves_backs_up_and_restores_in_transaction_mode(pooled, sandbox, tmp_path):
     url = pooled(pool_mode="transaction", default_pool_size=2, server_reset_query_always=1)
-    carrier = start_carrier(sandbox, SITES_POLICY, {"store": url, "workers": 1})
+    carrier = start_carrier(sandbox, SITES_POLICY, {"store": url})
     device = await Device.enrol(carrier, sites(PROFILE))
     for _ in range(7):
         assert isinstance(await device.authenticate(sites(OWNER)), Accept)

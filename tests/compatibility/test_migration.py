@@ -17,7 +17,6 @@ from ppia_carrier.store import devices, engines, invitations, schema
 from ppia_carrier.store.database import Database
 from tests.compatibility.make import FIXTURES
 from tests.compatibility.test_fixtures import holds
-from tests.postgres import postgres  # noqa: F401
 from tests.support import operate
 
 

@@ -3,13 +3,12 @@ import pytest
 from tests.console.support import sign_in
 from tests.events.conftest import receiver  # noqa: F401
 from tests.events.support import WATCHED_POLICY
-from tests.postgres import postgres  # noqa: F401
 from tests.support import start_carrier
 
 
 @pytest.fixture(scope="module")
 def carrier(shared_sandbox):
-    settings = {"console": shared_sandbox.reserve_address(), "workers": 1, "lockout.attempts": 2}
+    settings = {"console": shared_sandbox.reserve_address(), "lockout.attempts": 2}
     return start_carrier(shared_sandbox, WATCHED_POLICY, settings)
 
 

@@ -199,7 +199,7 @@ def test_nonsense_is_answered_and_harms_nothing(carrier, browser):
 
 
 def test_every_page_of_an_invented_fleet_works_on_postgresql(sandbox, postgres):
-    settings = {"console": sandbox.reserve_address(), "workers": 1, "store": postgres.new_database()}
+    settings = {"console": sandbox.reserve_address(), "store": postgres.new_database()}
     carrier = prepare_carrier(sandbox, WATCHED_POLICY, settings)
     invent(config := load_config(carrier.config_path), 51, verdicts=1)
     with pytest.raises(BadInput, match="only into an empty store"):
@@ -225,7 +225,7 @@ def test_the_consoles_process_starts_when_asked_follows_a_reload_and_ends_with_t
     def consoles():
         return [each for each in psutil.Process(carrier.pid).children() if "ppia_carrier.console" in each.cmdline()]
 
-    carrier = start_carrier(sandbox, WATCHED_POLICY, {"console": sandbox.reserve_address(), "workers": 1})
+    carrier = start_carrier(sandbox, WATCHED_POLICY, {"console": sandbox.reserve_address()})
     assert consoles() == []
     with sign_in(carrier) as browser:
         carrier.configure({"console_url": "https://ppia.example.org"})
@@ -238,7 +238,7 @@ def test_the_consoles_process_starts_when_asked_follows_a_reload_and_ends_with_t
 
 
 def test_a_console_that_cannot_start_says_so_and_the_carrier_serves_on(sandbox):
-    carrier = start_carrier(sandbox, WATCHED_POLICY, {"console": sandbox.reserve_address(), "workers": 1})
+    carrier = start_carrier(sandbox, WATCHED_POLICY, {"console": sandbox.reserve_address()})
     store_of(carrier).rename(sandbox.folder / "lost.db")
     with Browser(carrier) as browser:
         assert browser.get("/").status_code == 503

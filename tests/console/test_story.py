@@ -41,7 +41,7 @@ def press(page, label):
 
 
 def test_a_takeover_is_told_and_the_device_is_revoked_from_the_first_page(sandbox, receiver, tmp_path, monkeypatch):
-    settings = NO_RATE_LIMIT | {"console": sandbox.reserve_address(), "passed_checks": "daily", "workers": 1}
+    settings = NO_RATE_LIMIT | {"console": sandbox.reserve_address(), "passed_checks": "daily"}
     notify(carrier := prepare_carrier(sandbox, PRESET.read_text(), settings), {"url": receiver.url})
     carrier.start()
     office = Office(sandbox, carrier)

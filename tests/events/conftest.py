@@ -1,7 +1,6 @@
 import pytest
 
 from tests.events.support import Receiver
-from tests.postgres import postgres  # noqa: F401
 from tests.store.conftest import clerk, database, store  # noqa: F401
 
 

@@ -34,7 +34,7 @@ NAME = "1:127.0.0.1"
 
 
 def prepared(sandbox, *tables, **settings):
-    carrier = prepare_carrier(sandbox, WATCHED_POLICY, {"workers": 1, **settings})
+    carrier = prepare_carrier(sandbox, WATCHED_POLICY, settings)
     notify(carrier, *tables)
     return carrier
 

@@ -1,7 +1,6 @@
 import pytest
 
 from tests.faults.rig import open_rig
-from tests.postgres import postgres  # noqa: F401
 
 
 @pytest.fixture(scope="module")

@@ -38,7 +38,7 @@ def failure_of(call, *arguments):
 class Rig:
     def __init__(self, sandbox, stack, settings):
         # Failures are counted, but never reach a lock-out unless a test asks for that.
-        limits = {"workers": 1, "lockout.attempts": 10**6, "limits.per_device_per_minute": 0}
+        limits = {"lockout.attempts": 10**6, "limits.per_device_per_minute": 0}
         self.carrier = prepare_carrier(sandbox, SITES_POLICY, limits | settings)
         self.relay = stack.enter_context(closing(Relay(self.carrier.settings["address"])))
         self.agent = sandbox.new_agent(f'carrier = "{self.relay.address}"\nworkers = 1\n')

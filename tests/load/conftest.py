@@ -11,7 +11,7 @@ PATIENT = Limits(greeting_seconds=3600, session_seconds=3600)
 
 @pytest.fixture(scope="session")
 def load_carrier(shared_sandbox):
-    return start_carrier(shared_sandbox, SITES_POLICY, {"workers": 1, "lockout.attempts": 0})
+    return start_carrier(shared_sandbox, SITES_POLICY, {"lockout.attempts": 0})
 
 
 @pytest.fixture

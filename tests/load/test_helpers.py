@@ -15,7 +15,6 @@ from ppia.device.kept import KeptConnection
 from ppia.errors import Denied, Unavailable
 from ppia.wire import messages as m
 from tests.devices import Device
-from tests.postgres import postgres  # noqa: F401
 from tests.support import (
     OWNER,
     SITES_POLICY,

@@ -41,7 +41,7 @@ async def test_the_agent_answers_meanwhile_and_stops_the_large_job_of_a_caller_t
     policy = 'suite = "paillier"\npaillier_bits = 1024\ninsecure = true\n' + SITES_POLICY.replace(
         "size = 5", "size = 150"
     )
-    carrier = start_carrier(sandbox, policy, {"workers": 1})
+    carrier = start_carrier(sandbox, policy)
     agent = enrolled_agent(sandbox, carrier, profile=sites(PROFILE), config="workers = 1")
     client = AsyncClient(agent.socket_path)
     async with trio.open_nursery() as nursery:

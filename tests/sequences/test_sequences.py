@@ -13,7 +13,6 @@ import pytest
 import trio
 
 from ppia.workers.pool import open_pool
-from tests.postgres import postgres  # noqa: F401
 from tests.sequences.model import DAY, WATCH, Feature, Policy
 from tests.sequences.rig import Clock, InProcessCarrier
 from tests.sequences.world import World

@@ -120,7 +120,7 @@ def test_a_store_that_root_restores_belongs_to_the_owner_of_the_keys(sandbox, ow
 
 
 async def test_an_old_file_put_in_the_stores_place_by_hand_reopens_nothing(sandbox, tmp_path):
-    carrier = start_carrier(sandbox, SITES_POLICY, {"workers": 1})
+    carrier = start_carrier(sandbox, SITES_POLICY)
     device = await Device.enrol(carrier, OWNERS_SITES)
     operate(carrier, "backup", file := tmp_path / "backup.db")
     operate(carrier, "revoke", device.id)
@@ -143,7 +143,7 @@ def test_a_damaged_copy_of_the_ledger_stops_a_restore_but_no_revocation(sandbox,
 
 
 async def test_no_older_key_folder_unpacked_over_the_newer_takes_a_revocation_back(sandbox, tmp_path):
-    carrier = start_carrier(sandbox, SITES_POLICY, {"workers": 1})
+    carrier = start_carrier(sandbox, SITES_POLICY)
     keys, devices = carrier.folder / "keys", [await Device.enrol(carrier, OWNERS_SITES) for _ in range(3)]
     operate(carrier, "backup", file := tmp_path / "backup.db")
     for device in devices:

@@ -6,7 +6,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.support import OWNER, SITES_POLICY, enrolled_agent, sites, start_carrier
+from tests.support import OWNER, PAILLIER, SITES_POLICY, invite, run_first, sites, start_carrier
 
 
 @pytest.fixture
@@ -21,12 +21,11 @@ def dumps_allowed():
 
 
 def test_neither_daemon_nor_a_child_of_theirs_can_dump_core(dumps_allowed, sandbox):
-    # Only a large job makes the agent start a process.
-    policy = 'suite = "paillier"\npaillier_bits = 1024\ninsecure = true\n' + SITES_POLICY.replace(
-        "size = 5", "size = 150"
-    )
-    carrier = start_carrier(sandbox, policy, {"workers": 1})
-    agent = enrolled_agent(sandbox, carrier, profile=sites(OWNER), config="workers = 1")
+    carrier, agent = start_carrier(sandbox, PAILLIER + SITES_POLICY), sandbox.new_agent("workers = 1")
+    # Otherwise only a large job would make the agent start a process.
+    run_first(agent, "from ppia.workers import compute; compute._THREAD_SECONDS = 0")
+    agent.start()
+    agent.client.enroll(invite(carrier), sites(OWNER))
     assert agent.client.authenticate(sites(OWNER)).accepted
     for daemon in (psutil.Process(carrier.pid), psutil.Process(agent.pid)):
         children = daemon.children(recursive=True)

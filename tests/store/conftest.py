@@ -1,7 +1,6 @@
 import pytest
 
 from ppia_carrier.store.database import Database
-from tests.postgres import postgres  # noqa: F401
 from tests.store.clerk import Clerk
 
 

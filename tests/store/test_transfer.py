@@ -127,7 +127,7 @@ def test_a_move_does_not_take_over_another_carriers_database(postgres, tmp_path)
 
 
 def test_move_store_takes_everything_and_devices_notice_nothing(sandbox, postgres):
-    carrier, url = start_carrier(sandbox, SITES_POLICY, {"workers": 1}), postgres.new_database()
+    carrier, url = start_carrier(sandbox, SITES_POLICY), postgres.new_database()
     agent, unused = enrolled_agent(sandbox, carrier, profile=sites(OWNER)), invite(carrier)
     operate(carrier, "app", "add", "shop")
     assert [agent.client.authenticate(sites(each)).accepted for each in (OWNER, STRANGER)] == [True, False]

@@ -17,7 +17,7 @@ from ppia.suites.ristretto import group
 from ppia.suites.ristretto.group import ORDER, encode_scalar
 from tests import oracle
 from tests.suites.rounds import Round
-from tests.support import OWNER, PROFILE, SITES_POLICY, attempts, sites
+from tests.support import OWNER, PROFILE, SITES_POLICY, attempts, invite, sites, start_carrier
 
 IDENTITY = bytes(32)
 
@@ -144,10 +144,9 @@ def test_no_secret_reaches_a_function_whose_time_may_vary(monkeypatch):
 
 @pytest.mark.parametrize(("of_carrier", "of_agent"), [("native", "libsodium"), ("libsodium", "native")])
 def test_a_carrier_and_an_agent_need_not_have_the_same_one(both_backends, sandbox, monkeypatch, of_carrier, of_agent):
-    (policy := sandbox.folder / "policy.toml").write_text(SITES_POLICY)
     monkeypatch.setenv("PPIA_BACKEND", of_carrier)
-    carrier, agent = sandbox.carrier(policy, {"workers": 1}), sandbox.agent(environment={"PPIA_BACKEND": of_agent})
-    device = agent.client.enroll(carrier.invite("ana")[0], sites(PROFILE))["device"]
+    carrier, agent = start_carrier(sandbox, SITES_POLICY), sandbox.agent(environment={"PPIA_BACKEND": of_agent})
+    device = agent.client.enroll(invite(carrier), sites(PROFILE))["device"]
     assert agent.client.authenticate(sites(OWNER)).accepted
     assert attempts(carrier, device)[0]["scores"] == {"sites": len(set(PROFILE["sites"]) & set(OWNER["sites"]))}
 

@@ -13,7 +13,8 @@ from tests.support import attempts, invite, new_user
 MODEL = load_model(SHIPPED_MODEL)
 # A day's typing takes seconds here, far faster than a carrier lets a device ask.
 NO_RATE_LIMIT = {"limits.per_device_per_minute": 0}
-LEARNING = invented.Typist(invented.OWNER).keys(2 * MODEL.enough_blocks * BLOCK_KEYS)
+# Less than an agent asks for by default. It is enough for this steady typist, and every desk here has to type it.
+LEARNING = invented.Typist(invented.OWNER).keys(1500)
 
 
 class Office(Desktop):
