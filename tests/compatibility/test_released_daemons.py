@@ -34,7 +34,7 @@ def test_a_desk_enrols_vouches_and_locks(sandbox, released_checkout, released, o
     # The agent is started in its reader's environment, as the two come in one package.
     office = Office(sandbox, carrier, reader=reader, model=rhythm / "model.json", enrol=False)
     office.enrol(carrier.invite("owner")[0], LEARNING)
-    office.type_blocks(office.owner, 4)
+    office.type_blocks(office.owner, 5)  # four make a window, but the released reader may end them a few keys later
     assert office.wait_for("the watch", lambda now: now["watch"]["checks"])["watch"]["rejects"] == 0
     assert office.client.authenticate()
     office.type_blocks(office.stranger, 8)
