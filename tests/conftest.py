@@ -3,6 +3,7 @@ import gc
 import os
 import shutil
 import subprocess
+from collections import Counter
 from contextlib import closing
 from pathlib import Path
 
@@ -91,6 +92,12 @@ def pytest_collection():
     finally:
         gc.freeze()
         gc.enable()
+
+
+def pytest_collection_modifyitems(items):
+    """Files with few tests hold the long stories. They go first, so that no worker is left with one at the end."""
+    counts = Counter(item.path for item in items)
+    items.sort(key=lambda item: (counts[item.path], item.path))
 
 
 @pytest.hookimpl(wrapper=True)
