@@ -25,7 +25,7 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, 
 
 
 def _import_for_good(name: str) -> ModuleType:
-    """What an import makes lives on, so searching it for garbage would only add a fifth to a command's start."""
+    """What an import makes lives on, so searching it for garbage would only slow a command's start."""
     gc.disable()
     try:
         return importlib.import_module(name)
