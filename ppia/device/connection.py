@@ -30,6 +30,8 @@ CONNECT_SECONDS = 10.0
 _PROXY_SHARE, _DIRECT_SHARE = 0.6, 0.3
 # OpenSSL's verification codes. It reports these only for a certificate that the carrier's own CA has signed.
 _WRONG_TIME, _WRONG_NAME = (9, 10), (62, 64)
+# Which of these stands for a connection that merely ended depends on the Python. Debian 12's raises the last.
+_HANG_UPS = (ssl.SSLEOFError, ssl.SSLSyscallError, ssl.SSLZeroReturnError)
 _CHECK_NETWORK = "check the network first, which may want a sign-in in a browser"
 # The carrier's error codes that are more than "no decision".
 _MEANINGS: dict[str, type[PpiaError]] = {"revoked": Denied, "unknown-device": Denied, "bad-invitation": BadInput}
@@ -50,7 +52,7 @@ def _tls_failure(where: str, cause: BaseException | None) -> PpiaError | None:
             cure = f"{_CHECK_NETWORK}, or may inspect TLS; only if the carrier was set up anew, enrol again"
         fault = f"the server at {where} has the wrong certificate ({(cause.verify_message or '').rstrip('.')})"
         return Unavailable(f"{fault}; {cure}", "wrong-certificate")
-    if isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError | ssl.SSLSyscallError):
+    if isinstance(cause, ssl.SSLError) and not isinstance(cause, _HANG_UPS):
         return Unavailable(
             f"TLS with {where} failed ({cause.reason}); {_CHECK_NETWORK}, then that this is the carrier's port", "tls"
         )

@@ -108,6 +108,13 @@ def test_so_does_one_that_speaks_http_hangs_up_or_stalls(context, monkeypatch, r
     assert (error.code, "check the network first" in str(error), "enrol" in str(error)) == (code, True, False)
 
 
+def test_a_hang_up_reads_the_same_with_the_tls_options_of_debian_12s_python():
+    context = ssl.create_default_context()
+    context.options |= ssl.OP_IGNORE_UNEXPECTED_EOF
+    with answering(b"") as hotel:
+        assert failure(hotel, context).code == "disconnected"
+
+
 @pytest.mark.parametrize("host", ["other.example", "192.0.2.1"])
 def test_the_carriers_own_certificate_is_refused_under_another_name(carrier, context, monkeypatch, host):
     real, open_tcp_stream = parse_address(carrier.settings["address"]), trio.open_tcp_stream
