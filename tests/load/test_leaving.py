@@ -8,7 +8,7 @@ import trio
 from ppia.client import AsyncClient
 from tests.devices import BEGIN, Device
 from tests.service.support import accepted, metrics
-from tests.support import OWNER, PROFILE, SITES_POLICY, attempts, enrolled_agent, sites, start_carrier, until
+from tests.support import OWNER, PAILLIER, PROFILE, SITES_POLICY, attempts, enrolled_agent, sites, start_carrier, until
 
 
 @contextmanager
@@ -38,10 +38,7 @@ async def test_the_carrier_answers_meanwhile_and_stops_the_work_of_devices_that_
 
 async def test_the_agent_answers_meanwhile_and_stops_the_large_job_of_a_caller_that_leaves(sandbox):
     """Only a large job gets a process. With `paillier` it is large for the agent alone, which keeps this test short."""
-    policy = 'suite = "paillier"\npaillier_bits = 1024\ninsecure = true\n' + SITES_POLICY.replace(
-        "size = 5", "size = 150"
-    )
-    carrier = start_carrier(sandbox, policy)
+    carrier = start_carrier(sandbox, PAILLIER + SITES_POLICY.replace("size = 5", "size = 150"))
     agent = enrolled_agent(sandbox, carrier, profile=sites(PROFILE), config="workers = 1")
     client = AsyncClient(agent.socket_path)
     async with trio.open_nursery() as nursery:
