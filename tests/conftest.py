@@ -2,6 +2,7 @@ import compileall
 import gc
 import os
 import shutil
+import signal
 import subprocess
 from collections import Counter
 from contextlib import closing
@@ -81,6 +82,11 @@ def postgres(shared_sandbox):
 def logind(sandbox, monkeypatch):
     with mock_logind(sandbox.folder, monkeypatch) as logind:
         yield logind
+
+
+def pytest_configure():
+    """A script's background job ignores Ctrl-C, and so would every command that a test interrupts."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.hookimpl(wrapper=True)
