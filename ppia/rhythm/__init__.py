@@ -12,4 +12,5 @@ from pathlib import Path
 
 FEATURE = "rhythm"
 DIRECTIONS = 256  # of every model that `ppia rhythm fit` makes
+PAUSE_SECONDS = 120.0  # After a longer silence, somebody else may be at the desk. A config can change it.
 PRESET = Path(__file__).with_name("preset.toml")

@@ -9,6 +9,7 @@ from msgspec import Meta
 from msgspec.structs import replace
 
 from ppia.errors import BadInput
+from ppia.rhythm import PAUSE_SECONDS
 from ppia.rhythm.blocks import BLOCK_KEYS
 from ppia.rhythm.model import SHIPPED_MODEL, Model, load_model
 from ppia_agent.sources.base import Source, absolute
@@ -21,7 +22,7 @@ LONGEST_PAUSE = 20 * 86400  # The kernel cannot wait much longer in one call.
 class Keyboard(Source, frozen=True, kw_only=True, dict=True, tag="keyboard"):
     socket: str = str(SYSTEM_SOCKET)
     model: str = str(SHIPPED_MODEL)  # for the next enrolment; a device keeps the model that it enrolled with
-    pause: float = 120.0
+    pause: float = PAUSE_SECONDS
     fresh: float | None = None  # Older typing earns no verdict. By default it is five pauses.
     enough: Annotated[int, Meta(ge=1, le=MAX_LEARNING_KEYS)] | None = None  # keys to learn from; the model knows best
 

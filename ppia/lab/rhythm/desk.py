@@ -15,12 +15,11 @@ from ppia.errors import BadInput
 from ppia.features.policy import Policy
 from ppia.features.sets import SetShape
 from ppia.lab.rhythm.keystrokes import Key, Typing, blocks_of, events
-from ppia.rhythm import FEATURE
+from ppia.rhythm import FEATURE, PAUSE_SECONDS
 from ppia.rhythm.blocks import BLOCK_KEYS, Block, BlockMaker
 from ppia.rhythm.model import Model
 
 LOCKED_AFTER_SECONDS = 30 * 60  # So long a silence stands for a screen that was locked and opened.
-_PAUSE_SECONDS = 120  # the keyboard source's default
 _UNLOCKING_SECONDS = 10
 _ANSWERS = {Outcome.ACCEPT: Answer.ACCEPT, Outcome.REJECT: Answer.REJECT, Outcome.LOCKED: Answer.BUDGET_SPENT}
 
@@ -105,7 +104,7 @@ class PlainDesk:
                     yield check
 
     def _wait(self, seconds: float, without_a_pause: bool) -> None:
-        if seconds <= _PAUSE_SECONDS:
+        if seconds <= PAUSE_SECONDS:
             self._now += max(seconds, 0)
         elif without_a_pause:
             return
