@@ -11,10 +11,12 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from ppia.lab.trial.daemon import Daemon
 from ppia.lab.trial.sandbox import Sandbox
 from tests.logind import mock_logind
 from tests.postgres import Postgres
 from tests.support import PAILLIER, POLICY, start_carrier
+from tests.warm_start import spawn_cold, spawn_warm
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -84,8 +86,15 @@ def logind(sandbox, monkeypatch):
         yield logind
 
 
+@pytest.fixture
+def cold_start(monkeypatch):
+    """The test's daemons each start a new interpreter, as they do under systemd."""
+    monkeypatch.setattr(Daemon, "spawn", spawn_cold)
+
+
 def pytest_configure():
-    """A script's background job ignores Ctrl-C, and so would every command that a test interrupts."""
+    Daemon.spawn = spawn_warm
+    # A script's background job ignores Ctrl-C, and so would every command that a test interrupts.
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 

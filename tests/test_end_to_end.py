@@ -9,6 +9,7 @@ SUITES = pytest.mark.parametrize("which", ["carrier", "paillier_carrier"])
 
 
 @SUITES
+@pytest.mark.usefixtures("cold_start")
 def test_the_owner_is_accepted_and_a_stranger_rejected_with_the_plaintext_scores(request, sandbox, which):
     carrier = request.getfixturevalue(which)
     agent = enrolled_agent(sandbox, carrier)

@@ -10,7 +10,7 @@ from tests.support import OWNER, PAILLIER, SITES_POLICY, invite, run_first, site
 
 
 @pytest.fixture
-def dumps_allowed():
+def dumps_allowed(cold_start):
     """The daemons inherit this process's limit. If that were 0 already, the test could not fail."""
     before = resource.getrlimit(resource.RLIMIT_CORE)
     if before[1] == 0:

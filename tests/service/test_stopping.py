@@ -15,6 +15,8 @@ from tests.devices import Device
 from tests.service.support import OWNERS_SITES, begin_stopping, exit_status, metrics
 from tests.support import OWNER, SITES_POLICY, enrolled_agent, eventually, start_carrier
 
+pytestmark = pytest.mark.usefixtures("cold_start")
+
 # So that only the signal, and no deadline, can end a connection.
 PATIENT = {"limits.greeting_seconds": 3600, "limits.session_seconds": 3600}
 

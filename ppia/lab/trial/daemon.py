@@ -50,14 +50,11 @@ class Daemon:
         """Start without waiting, so that several daemons can come up side by side."""
         inherited = {name: value for name, value in os.environ.items() if not name.startswith(("LISTEN_", "WATCHDOG_"))}
         notify = {"NOTIFY_SOCKET": "@" + self._notices.getsockname()[1:].decode()}
+        self.process = self.spawn(inherited | notify | self.environment)
+
+    def spawn(self, environment: Mapping[str, str]) -> subprocess.Popen[bytes]:
         with self.log_path.open("ab") as log:
-            self.process = subprocess.Popen(
-                self.command,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                env=inherited | notify | self.environment,
-            )
+            return subprocess.Popen(self.command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment)
 
     def wait_until_ready(self) -> str:
         """Returns the status that the daemon reports."""
