@@ -1,4 +1,4 @@
-"""Whether time and memory grow linearly with a keystroke file: `ppia rhythm records` on 1, 4 and 16 times the rows.
+"""Whether time and memory grow linearly with a keystroke file: `ppia rhythm records` on 1, 2 and 4 times the rows.
 
 python -m benchmarks.keystroke_files
 
@@ -14,7 +14,8 @@ from pathlib import Path
 from benchmarks.load_report import Scorecard
 from ppia.lab.rhythm.invented import OWNER, Typist
 
-ROWS = (25_000, 100_000, 400_000)
+# A child inherits this process's peak memory as its least, so even the smallest file must need more than that.
+ROWS = (100_000, 200_000, 400_000)
 
 
 def cost(rows, path):
@@ -40,6 +41,6 @@ if __name__ == "__main__":
         ("CPU", "memory"), ("s", "MB"), zip(*costs, strict=True), strict=True
     ):
         card.note(f"{what} for {ROWS[-1]:,} rows", large, unit)
-        # Differences leave out what starting costs. The second step adds four times as many rows as the first.
-        card.check(f"{what} for a late row, over an early one", (large - middle) / (middle - small) / 4, "at most", 1.5)
+        # Differences leave out what starting costs. The second step adds twice as many rows as the first.
+        card.check(f"{what} for a late row, over an early one", (large - middle) / (middle - small) / 2, "at most", 1.5)
     sys.exit(1 if card.missed else 0)

@@ -51,6 +51,7 @@ class Some:
 
 def folds_of(sets, folder, most):
     """For each fold, its model, and for each set the users that it never saw and some that it did."""
+    folder.mkdir(parents=True, exist_ok=True)
     for fold in range(FOLDS):
         tested = {name: list(users)[fold::FOLDS][:most] for name, users in sets.items()}
         known = {name: [user for user in users if user not in tested[name]] for name, users in sets.items()}
