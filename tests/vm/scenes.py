@@ -7,6 +7,7 @@ from tests.service.support import CHECKOUT
 from tests.vm.machine import wait_until
 
 WATCH = "ppia:watch"
+UNITS = "ppia-guard@ana", "ppia-carrier"
 NOT_RECOGNISED = "the typing was not recognised"
 
 

@@ -4,10 +4,14 @@ import subprocess
 
 import pytest
 
+from ppia.features.policy_file import load_policy
+from ppia.rhythm import PRESET
 from tests.conftest import RELEASES
+from tests.service.deploy_page import commands
 from tests.vm.desktop import PASSWORDS
 from tests.vm.machine import CACHE, building
 from tests.vm.scenes import (
+    UNITS,
     hand_packages_to_ana,
     let_the_stranger_type,
     owner_typing,
@@ -17,7 +21,6 @@ from tests.vm.scenes import (
 
 RELEASE = "0.2.0"
 DESKTOP = "flashback"
-UNITS = "ppia-guard@ana", "ppia-carrier"
 
 pytestmark = [pytest.mark.timeout(3600), pytest.mark.parametrize("released_checkout", [RELEASE], indirect=True)]
 
@@ -46,6 +49,18 @@ def test_the_upgraded_desk_knows_its_owner_and_locks_a_stranger_out(machine, des
         desktop.run("ppia auth")
     let_the_stranger_type(desktop, typists)
     assert desktop.wait_for_event("alarm")[0]["device"] == device
+    desktop.unlock()
+
+
+def test_the_upgrade_page_gives_the_desk_todays_watch(machine, desktop, typists, released_checkout):
+    desktop.run(commands(f"From {RELEASE}"))
+    assert desktop.status()["watch"]["when_unavailable"] == "compare"
+    desktop.start_typing(typists.learning)
+    desktop.wait_for("the end of learning", lambda status: not status["learning"], 1500, every=20)
+    desktop.stop_typing()
+    [rule] = desktop.carrier("thresholds ana")
+    assert rule["thresholds"] == load_policy(PRESET).rule.thresholds
+    let_the_stranger_type(desktop, typists)
     desktop.unlock()
 
 
