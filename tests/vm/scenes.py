@@ -21,7 +21,10 @@ def set_up_a_locking_desk(desktop, page=None):
 
 def type_until_enrolled(desktop, typists):
     desktop.start_typing(typists.learning)
-    status = desktop.wait_for("the enrolment", lambda status: status["state"] == "ready", 1500, every=20)
+    # A desk that enrols again is "ready" all the while that it learns.
+    status = desktop.wait_for(
+        "the enrolment", lambda status: status["state"] == "ready" and not status["learning"], 1500, every=20
+    )
     desktop.stop_typing()
     return status
 

@@ -55,9 +55,7 @@ def test_the_upgraded_desk_knows_its_owner_and_locks_a_stranger_out(machine, des
 def test_the_upgrade_page_gives_the_desk_todays_watch(machine, desktop, typists, released_checkout):
     desktop.run(commands(f"From {RELEASE}"))
     assert desktop.status()["watch"]["when_unavailable"] == "compare"
-    desktop.start_typing(typists.learning)
-    desktop.wait_for("the end of learning", lambda status: not status["learning"], 1500, every=20)
-    desktop.stop_typing()
+    type_until_enrolled(desktop, typists)
     [rule] = desktop.carrier("thresholds ana")
     assert rule["thresholds"] == load_policy(PRESET).rule.thresholds
     let_the_stranger_type(desktop, typists)
