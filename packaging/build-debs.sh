@@ -19,7 +19,7 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 mkdir "$work/ppia"
 cd "$work/ppia"
-cp -r "$checkout"/{packaging/debian,packaging/manual.py,systemd,docs,protocol_spec,prometheus,README.md} .
+cp -r "$checkout"/{packaging/debian,packaging/manual.py,systemd,docs,protocol_spec,prometheus,README.md,CHANGELOG.md} .
 
 /usr/bin/python3 -m venv tools
 tools/bin/pip wheel --quiet --disable-pip-version-check --wheel-dir wheels "$checkout[sources,plot,postgres]"

@@ -129,7 +129,7 @@ class _Fleet:
     def add_desk(self, number: int, verdicts: int) -> None:
         """Of each forty, a few have a story, and the rest have nothing to tell."""
         key, user, story = secrets.token_bytes(32), next(self.names), number % 40
-        desk = DeskReport(f"laptop-{1000 + number}", "0.3.0", True, "locking", True, None, None)
+        desk = DeskReport(f"laptop-{1000 + number}", "0.4.0", True, "locking", True, None, None)
         if story in (1, 2, 3, 4):
             desk = replace(desk, watch="observing", protected=False)
         began, last_heard = self.chance.randrange(DAYS - 8, DAYS), {5: 6, 6: 11, 7: 9}.get(story, 0)
@@ -158,7 +158,7 @@ class _Fleet:
             self.at(0.02, self.report, key, desk, {"kind": "paused", "seconds": 2 * _HOUR})
         self.at(last_heard + self.chance.random() / 100, self.report, key, None if story == 8 else desk, None)
         if story in (17, 18, 19, 20):
-            learning = DeskReport(f"laptop-{21000 + number}", "0.3.0", True, "off", False, 9 * story - 120, None)
+            learning = DeskReport(f"laptop-{21000 + number}", "0.4.0", True, "off", False, 9 * story - 120, None)
             days_ago = {17: 5, 18: 4, 19: 0.02, 20: 0.3}[story]
             self.at(days_ago, self.learn, next(self.names), learning if story in (17, 19) else None)
 

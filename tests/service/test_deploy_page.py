@@ -127,36 +127,19 @@ def test_the_agents_package_stays_while_pam_depends_on_it(tmp_path):
     assert run_in_a_scratch_root(tmp_path, script).split() == list(outcomes.values())
 
 
-@pytest.mark.parametrize("released_checkout", ["0.1.0"], indirect=True)
-@pytest.mark.parametrize("first", ["ppia-carrier", "ppia-agent@root"])
-def test_a_released_host_upgrades_by_its_own_page_with_either_daemon_first(tmp_path, released_checkout, first):
-    page = (released_checkout / "docs" / "deploy.md").read_text()
-    script = f"""
-        {use_the_code_in(released_checkout)}
-        {commands("Install", "Start the carrier", "Invite", "Enrol", text=page)}
-        {use_the_code_in(CHECKOUT)}
-        systemctl try-restart {first}
-        ppia auth
-        {commands("Upgrade", text=page)}
-        ppia auth
-        ({use_the_code_in(released_checkout)} ppia auth; ppia rhythm --help 2>&1 || true)
-        carrier audit --json | grep -c '"decision": "accept"'
-    """
-    shown = run_in_a_scratch_root(tmp_path, script, released_checkout)
-    assert "No such command 'rhythm'" in shown, "the released code was not in use"
-    assert shown.split()[-1] == "4"
-
-
-@pytest.mark.parametrize("released_checkout", ["0.2.0"], indirect=True)
-def test_a_host_of_the_last_release_upgrades_by_its_own_page(tmp_path, released_checkout):
+@pytest.mark.parametrize("released_checkout", ["0.3.0"], indirect=True)
+def test_a_host_of_the_last_release_upgrades_by_its_own_page_with_the_carrier_first(tmp_path, released_checkout):
     page = (released_checkout / "docs" / "deploy.md").read_text()
     set_up = commands("Install with pip", "Set up the carrier", "A person's own agent", text=page)
     script = f"""
         {use_the_code_in(released_checkout)}
         {set_up.replace("--preset typing ", "")}
         {use_the_code_in(CHECKOUT)}
-        {commands("Upgrade with pip", text=page)}
+        systemctl try-restart ppia-carrier
         ppia auth
-        ppia status --json
+        {commands("Upgrade with pip", text=(released_checkout / "docs" / "upgrade.md").read_text())}
+        ppia auth
+        ({use_the_code_in(released_checkout)} ppia auth)
+        sudo -u ppia-carrier ppia-carrier audit --json | grep -c '"decision": "accept"'
     """
-    assert '"protected": false' in run_in_a_scratch_root(tmp_path, script, released_checkout)
+    assert run_in_a_scratch_root(tmp_path, script, released_checkout).split()[-1] == "4"

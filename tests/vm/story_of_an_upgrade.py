@@ -7,7 +7,7 @@ import pytest
 from ppia.features.policy_file import load_policy
 from ppia.rhythm import PRESET
 from tests.conftest import RELEASES
-from tests.service.deploy_page import commands
+from tests.service.deploy_page import CHANGELOG, commands
 from tests.vm.desktop import PASSWORDS
 from tests.vm.machine import CACHE, building
 from tests.vm.scenes import (
@@ -19,7 +19,7 @@ from tests.vm.scenes import (
     type_until_enrolled,
 )
 
-RELEASE = "0.2.0"
+RELEASE = "0.3.0"
 DESKTOP = "flashback"
 
 pytestmark = [pytest.mark.timeout(3600), pytest.mark.parametrize("released_checkout", [RELEASE], indirect=True)]
@@ -42,7 +42,10 @@ def test_the_release_enrols_a_desk_by_its_own_page(machine, desktop, typists, re
 def test_the_upgraded_desk_knows_its_owner_and_locks_a_stranger_out(machine, desktop, typists, released_checkout):
     device, processes = desktop.status()["device"], set(map(machine.main_process, UNITS))
     hand_packages_to_ana(machine)
-    assert "2 upgraded" in desktop.run("sudo apt-get install -y ./ppia-carrier.deb ./ppia-agent.deb")
+    assert "1 upgraded" in desktop.run("sudo apt-get install -y ./ppia-carrier.deb")
+    with owner_typing(desktop, typists):
+        desktop.run("ppia auth")
+    assert "1 upgraded" in desktop.run("sudo apt-get install -y ./ppia-agent.deb")
     assert desktop.wait_for("the carrier", lambda status: status["protected"])["device"] == device
     assert not processes & set(map(machine.main_process, UNITS))
     with owner_typing(desktop, typists):
@@ -52,8 +55,14 @@ def test_the_upgraded_desk_knows_its_owner_and_locks_a_stranger_out(machine, des
     desktop.unlock()
 
 
-def test_the_upgrade_page_gives_the_desk_todays_watch(machine, desktop, typists, released_checkout):
-    desktop.run(commands(f"From {RELEASE}"))
+def test_the_changelog_gives_the_enrolled_desk_todays_thresholds(desktop, released_checkout):
+    desktop.run(commands("Upgrading", text=CHANGELOG.read_text()))
+    [rule] = desktop.carrier("thresholds ana")
+    assert rule["thresholds"] == load_policy(PRESET).rule.thresholds
+
+
+def test_the_changelogs_steps_for_earlier_releases_enrol_the_desk_again(machine, desktop, typists, released_checkout):
+    desktop.run(commands("From 0.2.0 or 0.1.0", text=CHANGELOG.read_text()))
     assert desktop.status()["watch"]["when_unavailable"] == "compare"
     type_until_enrolled(desktop, typists)
     [rule] = desktop.carrier("thresholds ana")
