@@ -75,10 +75,14 @@ def _explain(error: BaseException) -> PpiaError:
     return for_people(KeyboardInterrupt() if isinstance(error, click.Abort) else error)
 
 
-def _escape_what_the_locale_lacks() -> None:
-    """Print the name Łucja as \\u0141ucja in a locale such as ISO-8859-1. Standard error does so by itself."""
+def _set_up_standard_output() -> None:
+    """Make it behave as standard error does by itself.
+
+    Each line is written at once, also into a pipe, where a program may be waiting for it. And in a locale such as
+    ISO-8859-1, the name Łucja is printed as \\u0141ucja.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        sys.stdout.reconfigure(line_buffering=True, errors="backslashreplace")
 
 
 def fail(program: str, raised: BaseException) -> NoReturn:
@@ -92,7 +96,7 @@ def fail(program: str, raised: BaseException) -> NoReturn:
 
 
 def run(group: click.Group) -> NoReturn:
-    _escape_what_the_locale_lacks()
+    _set_up_standard_output()
     if sys.argv[1:]:
         # click answers this variable, for shell completion, with exit status 0, which PAM would take for an accept.
         os.environ.pop(f"_{group.name}_COMPLETE".upper().replace("-", "_"), None)

@@ -49,8 +49,7 @@ def report_rows(as_json: bool, rows: Iterable[Mapping[str, Any]], widths: Mappin
     """Streams, so that a million rows need no more memory than one. Keys without a column follow as key=value."""
     if as_json:
         encode = json.JSONEncoder(allow_nan=False, check_circular=False).encode
-        sys.stdout.writelines(f"{encode(row)}\n" for row in rows)  # `click.echo` would flush each line.
-        sys.stdout.flush()
+        sys.stdout.writelines(f"{encode(row)}\n" for row in rows)  # `click.echo` would slow a long export.
         return
     empty = True
     for row in rows:
