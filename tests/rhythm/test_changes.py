@@ -13,7 +13,8 @@ from ppia.rhythm import FEATURE, PRESET
 from ppia.rhythm.blocks import CAUSES, Blank
 from ppia.rhythm.model import SHIPPED_MODEL, load_model
 
-MODEL, AT_LEAST = load_model(SHIPPED_MODEL), tomllib.loads(PRESET.read_text())["features"][FEATURE]["at_least"]
+MODEL = load_model(SHIPPED_MODEL)
+RULE = tomllib.loads(PRESET.read_text())["features"][FEATURE]
 OWNERS_KEYS, STRANGERS_KEYS = Typist(OWNER).keys(3000), Typist(STRANGER).keys(1500)
 LEARNING, LATER = OWNERS_KEYS[:1500], OWNERS_KEYS[1500:]
 JUDGED = [name for name, fault in FAULTS.items() if not fault.cause]
@@ -23,11 +24,11 @@ def causes(keys):
     return Counter(each.block.cause for each in completed_blocks(keys) if isinstance(each.block, Blank))
 
 
-def verdicts(learning, keys):
-    """The share of windows that get a verdict."""
+def passing(learning, keys, threshold="at_least"):
+    """The share of windows that reach this threshold of the preset."""
     profile, blocks = set(MODEL.profile(blocks_of(learning))[:128]), blocks_of(keys)
     windows = (MODEL.traits(blocks[:end]) for end in range(MODEL.window_blocks, len(blocks) + 1))
-    return mean(len(profile.intersection(traits[:128])) >= AT_LEAST for traits in windows)
+    return mean(len(profile.intersection(traits[:128])) >= RULE[threshold] for traits in windows)
 
 
 @pytest.mark.parametrize("keys", [OWNERS_KEYS[:1500], STRANGERS_KEYS], ids=["owner", "stranger"])
@@ -52,10 +53,10 @@ def test_360_keys_without_a_rhythm_leave_too_few_blocks_for_a_window(name):
 @pytest.mark.parametrize("name", JUDGED)
 def test_the_owner_is_still_told_from_the_stranger(name):
     change = FAULTS[name].change
-    # A remapper that comes after the learning hides some of what the profile knows, which may cost some verdicts.
-    assert verdicts(LEARNING, change(LATER)) >= (0.75 if name.startswith("tap-hold") else 1)
-    assert verdicts(change(LEARNING), change(LATER)) == 1
-    assert verdicts(change(LEARNING), change(STRANGERS_KEYS)) == 0
+    # A remapper that comes after the learning hides some of what the profile knows, which costs verdicts, but no lock.
+    assert passing(LEARNING, change(LATER), "watch_at_least" if name.startswith("tap-hold") else "at_least") == 1
+    assert passing(change(LEARNING), change(LATER)) == 1
+    assert passing(change(LEARNING), change(STRANGERS_KEYS)) == 0
 
 
 @pytest.mark.parametrize("name", [name for name in FAULTS if "bounces" in name])

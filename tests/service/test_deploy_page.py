@@ -79,7 +79,7 @@ def test_the_page_leads_to_an_accept_that_survives_a_lost_database_and_an_upgrad
     daily_work = headings[headings.index("A person's own agent") : headings.index("Install with pip")]
     page = commands("Install with pip", "Set up the carrier", *daily_work, "Upgrade with pip")
     # For a person's own agent, the page says to leave the preset out.
-    page = page.replace("--preset typing ", "").replace("rhythm=70", "sites=9")
+    page = page.replace("--preset typing ", "").replace("rhythm=76", "sites=9")
     checks = """
         ppia auth
         grep -q '"decision": "accept", "scores": {"sites": 10}' ~/audit.jsonl
