@@ -26,7 +26,7 @@ from ppia_carrier.console.keeper import keep_console
 from ppia_carrier.helpers.keeper import Helpers
 from ppia_carrier.keys import Keys
 from ppia_carrier.store.database import Database
-from ppia_carrier.store.transfer import serving_lock
+from ppia_carrier.store.transfer import bring_up_to_date, serving_lock
 from ppia_carrier.web import api_routes, monitor_routes, serve_http
 
 # When the carrier stops, a connection that has not yet said who it is gets this long to do so.
@@ -92,6 +92,7 @@ async def run_carrier(config: Config) -> None:
     with prepare_process() as signals:
         log.info("ristretto255 back end: %s", backend_name())
         keys = Keys.load(config.keys)
+        bring_up_to_date(config.store)
         with Database(config.store) as database, serving_lock(config.store):
             async with open_pool(config.workers) as pool:
                 carrier = Carrier(config, keys, database, pool)

@@ -13,7 +13,7 @@ from sqlalchemy import MetaData, create_engine, select
 from ppia.errors import ProtocolError
 from ppia_carrier.config import load_config
 from ppia_carrier.store import database as database_module
-from ppia_carrier.store import devices, engines, invitations, schema
+from ppia_carrier.store import devices, engines, invitations, schema, transfer
 from ppia_carrier.store.database import Database
 from tests.compatibility.make import FIXTURES
 from tests.compatibility.test_fixtures import holds
@@ -56,6 +56,7 @@ def released(request, sandbox, name):
                 connection.exec_driver_sql(statement)
         if request.param == "postgresql":
             load_as_released(config.store, engines.postgres_engine(store), name[0])
+        transfer.bring_up_to_date(store)
 
     carrier.put_in_place = put_in_place
     return carrier

@@ -84,8 +84,7 @@ async def _serve(brief: Brief, line: Line) -> None:
     config, keys = brief.config, Keys.load(brief.config.keys)
     if keys.check_value != brief.key_check:
         raise BadInput(f"{config.keys} has other keys than the carrier started with; put them back, or restart it")
-    # If ppia was upgraded under a running carrier, this is the new code, and must leave the schema as it is.
-    with Database(config.store, migrate=False, connections=_CONNECTIONS) as database:
+    with Database(config.store, connections=_CONNECTIONS) as database:
         async with open_pool(1, threads=True) as pool, open_nursery() as background:
             host, offered = Host(config, keys, database, pool), LoadedShape.of(brief.policy_id, brief.policy.shape)
             host.serve_by(config, brief.policy, offered, ServerTls(keys.authority, config))

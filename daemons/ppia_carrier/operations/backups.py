@@ -16,9 +16,10 @@ from ppia_carrier.store.database import Database
 
 
 def back_up(site: Site, file: Path) -> dict[str, int]:
-    with open_store(site.config.store) as database:
+    with open_store(site.config.store, if_older="keep") as database:
         counts = transfer.back_up(database, file)
-    site.copy_ledger()
+    if not database.is_older:  # Otherwise the key folder too must stay as the older release can read it.
+        site.copy_ledger()
     return counts
 
 
@@ -27,7 +28,7 @@ def _store_to_fill(config: Config) -> Iterator[Database]:
     """A lost store is made anew, and removed if the restore fails: an empty one would serve, and know no device."""
     store = config.store
     if not isinstance(store, Path) or os.path.lexists(store):
-        with open_store(store, create=True) as database:
+        with open_store(store, create=True, if_older="keep") as database:
             yield database
         return
     made = [store] if store.parent.exists() else [store, store.parent]
@@ -57,7 +58,7 @@ def restore(site: Site, file: Path, *, replace: bool) -> dict[str, int]:
         transfer.open_backup(file) as source,
         _store_to_fill(config) as database,
         restoring.announced(database),
-        database.transaction(write=True) as target,
+        transfer.migrating(database) as target,
     ):
         audit.signed(target, site.operator, "command")
         was_empty = not transfer.in_use(target)

@@ -12,12 +12,12 @@ from sqlalchemy import Connection
 from ppia.errors import BadInput, PpiaError, os_reason, printable
 from ppia_carrier.config import Config
 from ppia_carrier.store import audit, ledger, ledger_copy
-from ppia_carrier.store.database import Database
+from ppia_carrier.store.database import Database, IfOlder
 
 
-def open_store(store: Path | str, *, create: bool = False) -> Database:
+def open_store(store: Path | str, *, create: bool = False, if_older: IfOlder = "refuse") -> Database:
     try:
-        return Database(store, create=create)
+        return Database(store, create=create, if_older=if_older)
     except OSError as error:
         raise BadInput(
             f"cannot open the store {store}: {os_reason(error)}; check the path, and run as the carrier's user"

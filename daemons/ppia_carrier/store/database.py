@@ -1,4 +1,4 @@
-"""The one way into the store: `Database` opens it, brings its schema up to date, and runs transactions.
+"""The one way into the store: `Database` opens it, checks its schema's version, and runs transactions.
 
 A command uses `transaction` directly. The serving carrier uses `read` and `write`, which run one function in one
 transaction on a thread, so that the event loop never waits for the disk. With `write_jointly`, those who wait for
@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
+from typing import Any, Concatenate, Generic, Literal, ParamSpec, Self, TypeVar
 
 import trio
 from sqlalchemy import Connection, inspect
@@ -24,7 +24,9 @@ from ppia_carrier.store import engines, schema
 P = ParamSpec("P")
 R = TypeVar("R")
 Operation = Callable[Concatenate[Connection, P], R]
+IfOlder = Literal["refuse", "keep", "migrate"]
 
+_OLDER_REVISIONS = [str(number) for number in range(1, int(schema.REVISION))]
 _ADVISORY_LOCK = int.from_bytes(b"ppia")
 _WAIT = "try again, or end the program that holds it"
 _RESTORE = "stop the carrier, move it aside with its -wal and -shm files, then run 'ppia-carrier restore'"
@@ -57,7 +59,12 @@ def _revision(connection: Connection) -> str | None:
     return connection.exec_driver_sql("SELECT version_num FROM alembic_version").scalar()
 
 
-def _migrate(connection: Connection) -> None:
+def _too_new(revision: str | None) -> BadInput:
+    return BadInput(f"the store has schema version {revision}, from a newer ppia; upgrade")
+
+
+def migrate(connection: Connection, revision: str = schema.REVISION) -> None:
+    """Bring an empty or older store to this version of the schema."""
     from alembic import command, util
     from alembic.config import Config
 
@@ -65,9 +72,9 @@ def _migrate(connection: Connection) -> None:
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(Path(__file__).with_name("migrations")).replace("%", "%%"))
     try:
-        command.upgrade(config, "head")
-    except util.CommandError:
-        raise BadInput(f"the store has schema version {_revision(connection)}, from a newer ppia; upgrade") from None
+        command.upgrade(config, revision)
+    except util.CommandError:  # A newer carrier took its turn first.
+        raise _too_new(_revision(connection)) from None
 
 
 @dataclass(eq=False)
@@ -92,9 +99,22 @@ def _attempt_within(connection: Connection, operation: Callable[[Connection], R]
 
 
 class Database:
+    """An open store. With `create`, an empty one is given the tables of the version `create_as`.
+
+    A migration cannot be undone, and breaks a carrier of the older release that is still running. So a store of an
+    older version is refused, unless `if_older` says to migrate it, or to keep it as it is.
+    """
+
     def __init__(
-        self, store: Path | str, *, create: bool = False, migrate: bool = True, connections: int = engines.CONNECTIONS
+        self,
+        store: Path | str,
+        *,
+        create: bool = False,
+        create_as: str = schema.REVISION,
+        if_older: IfOlder = "refuse",
+        connections: int = engines.CONNECTIONS,
     ) -> None:
+        self.store = store
         self._is_sqlite = isinstance(store, Path)
         if isinstance(store, Path):
             if create:
@@ -111,12 +131,12 @@ class Database:
         self._readers = trio.CapacityLimiter(connections // 2)
         self._joining: list[_JointWrite[Any]] = []
         try:
-            self._bring_up_to_date(create, migrate)
+            self.revision = self._settle_revision(create, create_as, if_older)
         except BaseException:
             self._engine.dispose()
             raise
 
-    def _bring_up_to_date(self, create: bool, migrate: bool) -> None:
+    def _settle_revision(self, create: bool, create_as: str, if_older: IfOlder) -> str:
         with self.transaction(write=False) as connection:
             revision = _revision(connection)
         if revision is None and not create:
@@ -124,11 +144,30 @@ class Database:
                 f"{self.name} is empty or not a ppia store; check store in the config, or run 'ppia-carrier restore'",
                 "empty-store",
             )
-        if revision != schema.REVISION:
-            if not migrate:
-                raise StoreError(f"the store has schema version {revision}, not this ppia's; restart the carrier")
-            with self.transaction(write=True) as connection:
-                _migrate(connection)
+        if revision is None:
+            return self._migrate_to(create_as)
+        if revision == schema.REVISION:
+            return revision
+        if revision not in _OLDER_REVISIONS:
+            raise _too_new(revision)
+        if if_older == "keep":
+            return revision
+        if if_older == "migrate":
+            return self._migrate_to(schema.REVISION)
+        raise StoreError(
+            f"the store has schema version {revision}, from an older ppia; "
+            "run 'ppia-carrier backup' to keep a way back, then restart the carrier, which migrates it"
+        )
+
+    def _migrate_to(self, revision: str) -> str:
+        with self.transaction(write=True) as connection:
+            migrate(connection, revision)
+        return revision
+
+    @property
+    def is_older(self) -> bool:
+        """Whether the store had an older schema when it was opened, and was kept so."""
+        return self.revision != schema.REVISION
 
     def __enter__(self) -> Self:
         return self

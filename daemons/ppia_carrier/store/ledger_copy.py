@@ -14,13 +14,13 @@ import msgspec
 
 from ppia.errors import BadInput, os_reason
 from ppia.files import replacing
-from ppia_carrier.store.ledger import Act, Entry, with_hidden_names
+from ppia_carrier.store.ledger import Entry, with_hidden_names
 
 NAME = "revocations.json"
 
 
 class _Copy(msgspec.Struct):
-    version: Literal[1, 2]  # 2 has the acts of forgetting
+    version: Literal[1, 2]  # 1 has no acts of forgetting, and is only read
     entries: list[Entry]
 
 
@@ -53,8 +53,7 @@ def _joined(key_folder: Path, files: dict[Path, bytes], known: set[Entry]) -> di
     """The files that should take the place of these."""
     if not (merged := known | _entries(files)):
         return files
-    forgets = any(entry.kind is Act.FORGET_USER for entry in merged)
-    data = msgspec.json.encode(_Copy(2 if forgets else 1, sorted(merged - with_hidden_names(merged))))
+    data = msgspec.json.encode(_Copy(2, sorted(merged - with_hidden_names(merged))))
     twin = f"revocations-{hashlib.sha256(data).hexdigest()[:16]}.json"
     return {key_folder / NAME: data, key_folder / twin: data}
 

@@ -7,11 +7,11 @@ Nor must it leave anybody untold, so events, alarms and what is still to be deli
 
 import shutil
 import tempfile
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
-from sqlalchemy import ColumnElement, Connection, Table, bindparam, select, true
+from sqlalchemy import ColumnElement, Connection, MetaData, Table, bindparam, select, true
 
 from ppia.errors import BadInput, PpiaError, os_reason
 from ppia.features.policy import Policy
@@ -28,7 +28,7 @@ from ppia_carrier.store import (
     settings,
     sign_ins,
 )
-from ppia_carrier.store.database import Database, StoreError, serialise
+from ppia_carrier.store.database import Database, StoreError, migrate, serialise
 from ppia_carrier.store.scratch import scratch_folder
 
 _REPEATED = "from the ledger"
@@ -63,18 +63,24 @@ def _beside(path: Path, suffix: str) -> Path:
 
 
 def _copy(
-    source: Database, target: Connection, keep: Mapping[Table, ColumnElement[bool]], *, whole: bool = False
+    source: Database,
+    target: Connection,
+    keep: Mapping[Table, ColumnElement[bool]],
+    *,
+    whole: bool = False,
+    tables: Sequence[Table] = _TABLES,
 ) -> dict[str, int]:
     """Replace `target`, but for the rows to keep, with one snapshot of `source`. Returns the source's rows by table."""
-    counts = dict.fromkeys((table.name for table in _TABLES), 0)
-    with bulk.indexed_afterwards(target, schema.audit), source.transaction(write=False) as snapshot:
-        for table in reversed(_TABLES):
+    by_name = {table.name: table for table in tables}
+    counts = dict.fromkeys(by_name, 0)
+    with bulk.indexed_afterwards(target, by_name[schema.audit.name]), source.transaction(write=False) as snapshot:
+        for table in reversed(tables):
             target.execute(table.delete().where(~keep[table]) if table in keep else table.delete())
-        for table in _TABLES:
-            if table is schema.sign_ins and not whole:
+        for table in tables:
+            if table.name == schema.sign_ins.name and not whole:
                 continue
             # A backup would otherwise keep a device's saved learning readable after it has enrolled.
-            blank = ["learning_salt"] if table is schema.invitations and not whole else []
+            blank = ["learning_salt"] if table.name == schema.invitations.name and not whole else []
             rows = bulk.read(snapshot, table, blank)
             counts[table.name] = bulk.write(target, table, rows, unless_present=table in keep)
     if target.dialect.name == "postgresql":
@@ -84,9 +90,20 @@ def _copy(
     return counts
 
 
+def _tables_found_in(connection: Connection) -> list[Table]:
+    """For an older store, which `schema` does not describe."""
+    found = MetaData()
+    found.reflect(connection, only=lambda name, _: name != "alembic_version")
+    return found.sorted_tables
+
+
 def _copy_to_file(source: Database, draft: Path, path: Path) -> dict[str, int]:
-    with Database(draft, create=True) as copy, copy.transaction(write=True) as target:
-        counts = _copy(source, target, keep={})
+    """The copy has the source's version of the schema, so that the release which wrote the store can restore it."""
+    with Database(draft, create=True, create_as=source.revision) as copy, copy.transaction(write=True) as target:
+        if copy.is_older:
+            counts = _copy(source, target, keep={}, tables=_tables_found_in(target))
+        else:
+            counts = _copy(source, target, keep={})
     # Closing moves the log into the file, and says nothing if there is no room for that.
     if _beside(draft, "-wal").exists():
         raise StoreError(f"the backup does not fit in {path.parent}; free twice the store's size there")
@@ -123,7 +140,7 @@ def open_backup(path: Path) -> Iterator[Database]:
         except OSError as error:
             raise BadInput(f"cannot read {path}: {os_reason(error)}") from None
         try:
-            backup = Database(copy)
+            backup = Database(copy, if_older="migrate")
         except PpiaError as error:
             if error.code not in ("store", "empty-store"):
                 raise
@@ -227,3 +244,21 @@ def serving_lock(store: Path | str, *, exclusive: bool = False) -> AbstractConte
         return nullcontext()
     refusal = "a carrier is serving this store; stop it first" if exclusive else "the store is being moved; wait"
     return folder_lock(store.parent, BadInput(refusal), exclusive=exclusive)
+
+
+@contextmanager
+def migrating(database: Database) -> Iterator[Connection]:
+    """A transaction that first migrates an older store. If it fails, the older release can still use the store."""
+    # A carrier that serves an older store is of an older release, and would not notice the migration.
+    lock = serving_lock(database.store, exclusive=True) if database.is_older else nullcontext()
+    with lock, database.transaction(write=True) as connection:
+        if database.is_older:
+            migrate(connection)
+        yield connection
+
+
+def bring_up_to_date(store: Path | str) -> None:
+    with Database(store, if_older="keep") as database:
+        if database.is_older:
+            with migrating(database):
+                pass
