@@ -8,8 +8,9 @@ import os
 import socket
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ppia.errors import ProtocolError, Unavailable, os_reason
 from ppia.wire.local import Exchange, find_socket, peer_uid
@@ -21,44 +22,47 @@ _Progress = Callable[[float], None]
 _CHUNK_BYTES = 2**16
 
 
-class _Fields(NamedTuple):
+@dataclass(frozen=True)
+class Result:
+    """The agent's answer. Send its `token` to your server whatever the decision: a ticket saves a code."""
+
     decision: str  # accept, reject or locked
-    token: str | None  # the carrier's signed verdict, on accept
+    token: str | None  # signed by the carrier: a verdict on accept, and otherwise a ticket, if one could be had
     audience: str
     nonce: str
     retry_after: int | None  # seconds, when locked
     warnings: list[str]
     seconds: float
-
-
-class Result(_Fields):
-    # Why the agent gave a reject without asking the carrier, if it did. It is no field, so the tuple keeps its length.
-    reason: str | None = None
+    reason: str | None = None  # why the agent gave a reject without having a sample scored, if it did
 
     @property
     def accepted(self) -> bool:
         return self.decision == "accept"
 
     def __bool__(self) -> bool:
-        """A tuple is always true, which would let `if client.authenticate():` admit anybody."""
+        """Without this, `if client.authenticate():` would admit anybody."""
         return self.accepted
 
     def __repr__(self) -> str:
         return f"Result(decision={self.decision!r})"  # no token, in case this is logged
 
 
+def _text(value: object) -> str | None:
+    return value if isinstance(value, str) else None
+
+
 def _result(answer: dict[str, Any], exchange: Exchange) -> Result:
     match answer:
         case {"audience": str(audience), "nonce": str(nonce), "warnings": list(warnings)}:
-            common = Result("reject", None, audience, nonce, None, warnings, exchange.elapsed)
+            token = _text(answer.get("token"))
+            reject = Result("reject", token, audience, nonce, None, warnings, exchange.elapsed)
             match answer:
-                case {"decision": "accept", "token": str(token)}:
-                    return common._replace(decision="accept", token=token)
+                case {"decision": "accept"} if token:
+                    return replace(reject, decision="accept")
                 case {"decision": "locked", "retry_after": int(seconds)}:
-                    return common._replace(decision="locked", retry_after=seconds)
+                    return replace(reject, decision="locked", retry_after=seconds)
                 case {"decision": "reject"}:
-                    common.reason = reason if isinstance(reason := answer.get("reason"), str) else None
-                    return common
+                    return replace(reject, reason=_text(answer.get("reason")))
     raise ProtocolError("the agent's answer holds no decision; check that this is a ppia agent's socket")
 
 
@@ -82,8 +86,7 @@ class _Endpoint:
         force: bool,
         progress: _Progress | None,
     ) -> Exchange:
-        # An older agent refuses keys that it does not know, so these are sent only when they are set.
-        flags = {"keep_carrier": keep_carrier or None, "keep_user": keep_user or None, "force": force or None}
+        flags = {"keep_carrier": keep_carrier, "keep_user": keep_user, "force": force}
         return self._exchange("enroll", progress, invitation=invitation, profile=profile, learn=learn, **flags)
 
     def _check_owner(self, get_option: Callable[[int, int, int], bytes]) -> None:

@@ -24,10 +24,17 @@ class PpiaError(Exception):
 
 
 class Denied(PpiaError):
-    """A definite no that is not a score: a revoked device, or a verdict that does not verify."""
+    """A definite no that is not a score: a revoked device, or a verdict that does not verify.
+
+    `stamp` is None unless the carrier signed the token for this very sign-in. Store it once your second factor passes.
+    """
 
     exit_status = 1
     code = "denied"
+
+    def __init__(self, message: str, code: str | None = None, stamp: str | None = None) -> None:
+        super().__init__(message, code)
+        self.stamp = stamp
 
 
 class BadInput(PpiaError):

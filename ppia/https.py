@@ -4,7 +4,7 @@ import http.client
 import json
 import re
 import ssl
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from http import HTTPStatus
 from pathlib import Path
@@ -69,9 +69,9 @@ class JsonServer:
                 "carrier-down",
             ) from None
 
-    def ask(self, path: str, form: Mapping[str, str] | None = None, secret: str = "") -> Any:
+    def ask(self, path: str, form: Mapping[str, Sequence[str]] | None = None, secret: str = "") -> Any:
         """GET, or with `form`, POST as the application that holds `secret`."""
-        request = (None, {}) if form is None else (urlencode(form), _form_headers(secret))
+        request = (None, {}) if form is None else (urlencode(form, doseq=True), _form_headers(secret))
         status, body = self._exchange(path, *request)
         if status == HTTPStatus.UNAUTHORIZED:
             raise BadInput("the carrier does not know that secret; get one with 'ppia-carrier app add'", "secret")

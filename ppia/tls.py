@@ -3,7 +3,7 @@
 import os
 import ssl
 
-from ppia.wire.messages import ALPN_NAMES
+from ppia.wire.messages import ALPN_NAME
 
 
 def load_identity(context: ssl.SSLContext, key_pem: str, certificate_der: bytes) -> None:
@@ -20,7 +20,7 @@ def protocol_context(authority_der: bytes, *, server: bool) -> ssl.SSLContext:
     """Trusts the carrier's own CA and no other."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
-    context.set_alpn_protocols(ALPN_NAMES)
+    context.set_alpn_protocols([ALPN_NAME])
     context.load_verify_locations(cadata=authority_der)
     if server:
         context.verify_mode = ssl.CERT_OPTIONAL  # a device has no certificate before it enrols

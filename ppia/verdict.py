@@ -8,7 +8,7 @@ import base64
 import json
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -24,6 +24,7 @@ __all__ = ["CarrierApi", "KeySet", "Verdict", "verify"]
 
 SKEW_SECONDS = 60
 MAX_TOKEN_CHARS = 8192
+MAX_STAMPS = 100
 
 
 class Verdict(NamedTuple):
@@ -98,21 +99,56 @@ def _signed_claims(token: str, keys: KeySet) -> object:
     raise _malformed()
 
 
-def _verdict_from(claims: object) -> Verdict:
-    match claims:
-        case {
-            "iss": str(issuer),
-            "sub": str(user),
-            "device": str(device),
-            "aud": str(audience),
-            "nonce": str(nonce),
-            "jti": str(verdict_id),
-            "iat": int(issued_at),
-            "exp": int(expires_at),
-            "amr": list(methods),
-        } if "rba" in methods:
-            return Verdict(issuer, user, device, audience, nonce, verdict_id, issued_at, expires_at)
+class Token(NamedTuple):
+    """What the carrier signed. Only `verify` and `redeem` say whether it is worth a sign-in."""
+
+    verdict: Verdict
+    stamp: str | None = None
+    is_ticket: bool = False
+
+    def denial(self, stamps: Iterable[str]) -> str | None:
+        """The code with which an application that has confirmed these stamps refuses this token, if it does."""
+        if self.is_ticket:
+            return "refused"
+        if self.stamp is not None and self.stamp not in stamps:
+            return "unconfirmed"
+        return None
+
+
+def _verdict_from(claims: object, sign_in: object) -> Verdict:
+    match claims, sign_in:
+        case (
+            {"iss": str(issuer), "device": str(device), "jti": str(token_id), "iat": int(issued), "exp": int(expires)},
+            {"sub": str(user), "aud": str(audience), "nonce": str(nonce)},
+        ):
+            return Verdict(issuer, user, device, audience, nonce, token_id, issued, expires)
     raise _malformed()
+
+
+def _token_from(claims: object) -> Token:
+    match claims:
+        case {"ticket": {"stamp": str(stamp)} as sign_in}:
+            return Token(_verdict_from(claims, sign_in), stamp, is_ticket=True)
+        case {"stamped": {"stamp": str(stamp)} as sign_in, "amr": list(methods)} if "rba" in methods:
+            return Token(_verdict_from(claims, sign_in), stamp)
+        case {"amr": list(methods)} if "rba" in methods:
+            return Token(_verdict_from(claims, claims))
+    raise _malformed()
+
+
+def _second_factor_needed(code: str, stamp: str) -> Denied:
+    if code == "unconfirmed":
+        fault = "the device was refused since your second factor last passed, so its verdict is unconfirmed"
+    else:
+        fault = "the device got no verdict, and this token is a ticket"
+    cure = "ask for the second factor; once it passes, store this denial's stamp, and pass it in stamps= from then on"
+    return Denied(f"{fault}; {cure}", code, stamp)
+
+
+def _stamp_list(stamps: Iterable[str] | None) -> list[str]:
+    if isinstance(stamps, str | bytes):  # It would be searched like a list, and a piece of it would count as a stamp.
+        raise BadInput("stamps is one string; give a list of the stamps that you have stored for this user")
+    return list(stamps or ())
 
 
 def _required(**expected: str) -> dict[str, str]:
@@ -122,9 +158,9 @@ def _required(**expected: str) -> dict[str, str]:
     return expected
 
 
-def _check_expected(verdict: Verdict, expected: Mapping[str, str]) -> None:
+def _check_expected(found: Mapping[str, object], expected: Mapping[str, str]) -> None:
     for name, value in expected.items():
-        if getattr(verdict, name) != value:
+        if found[name] != value:
             fault = "answers another nonce" if name == "nonce" else f"names another {name} than '{value}'"
             raise Denied(f"the verdict {fault}; ask for a new one", name)
 
@@ -142,6 +178,13 @@ def _check_time(verdict: Verdict, now: float) -> None:
         )
 
 
+def read_token(token: str, keys: KeySet, now: float) -> Token:
+    """Check the signature and the time alone. This is for the carrier, which does not know the nonce or the user."""
+    signed = _token_from(_signed_claims(token, keys))
+    _check_time(signed.verdict, now)
+    return signed
+
+
 def verify(
     token: str,
     keys: KeySet,
@@ -149,15 +192,24 @@ def verify(
     audience: str,
     nonce: str,
     user: str,
+    stamps: Iterable[str] | None = (),
     issuer: str | None = None,
     now: float | None = None,
 ) -> Verdict:
-    """`now` is Unix time, by default this machine's. Using each nonce only once is the caller's part."""
+    """Return the verdict if it is good for this sign-in, and otherwise raise `Denied`.
+
+    `stamps` are those of earlier denials after which this user passed your second factor. `now` is Unix time, by
+    default this machine's. Using each nonce only once is the caller's part.
+    """
     expected = _required(audience=audience, nonce=nonce, user=user)
-    verdict = _verdict_from(_signed_claims(token, keys))
-    _check_expected(verdict, expected if issuer is None else expected | {"issuer": issuer})
-    _check_time(verdict, time.time() if now is None else now)
-    return verdict
+    confirmed = _stamp_list(stamps)
+    signed = _token_from(_signed_claims(token, keys))
+    _check_expected(signed.verdict._asdict(), expected if issuer is None else expected | {"issuer": issuer})
+    _check_time(signed.verdict, time.time() if now is None else now)
+    if code := signed.denial(confirmed):
+        assert signed.stamp
+        raise _second_factor_needed(code, signed.stamp)
+    return signed.verdict
 
 
 class CarrierApi:
@@ -171,16 +223,24 @@ class CarrierApi:
     def keys(self) -> KeySet:
         return KeySet(self._server.ask("/.well-known/jwks.json"), "the carrier's key set")
 
-    def redeem(self, token: str, *, secret: str, audience: str, nonce: str, user: str) -> Verdict:
-        """The verdict with its scores, once. The carrier checks the token and the time; the rest is checked here."""
+    def redeem(
+        self, token: str, *, secret: str, audience: str, nonce: str, user: str, stamps: Iterable[str] | None = ()
+    ) -> Verdict:
+        """The verdict with its scores, once. The carrier checks the token, its stamp and the time, and we the rest."""
         expected = _required(audience=audience, nonce=nonce, user=user)
+        confirmed = _stamp_list(stamps)
+        if len(confirmed) > MAX_STAMPS:
+            raise BadInput(f"the carrier takes at most {MAX_STAMPS} stamps; keep only each user's latest few")
         _check_form(token)
-        answer: Any = self._server.ask("/introspect", {"token": token}, secret)
+        answer: Any = self._server.ask("/introspect", {"token": [token], "stamp": confirmed}, secret)
         match answer:
             case {"active": True, "scores": dict(scores)}:
-                verdict = _verdict_from(answer)._replace(scores=scores)
-                _check_expected(verdict, expected)
+                verdict = _verdict_from(answer, answer)._replace(scores=scores)
+                _check_expected(verdict._asdict(), expected)
                 return verdict
+            case {"active": False, "stamp": str(stamp), "reason": str(code), "sub": sub, "aud": aud, "nonce": answered}:
+                _check_expected({"user": sub, "audience": aud, "nonce": answered}, expected)
+                raise _second_factor_needed(code, stamp)
             case {"active": False}:
                 raise Denied(
                     "the verdict is spent, expired, unknown, for another application or from a revoked device; ask "

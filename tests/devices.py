@@ -11,6 +11,8 @@ from ppia.wire.invitation import decode_invitation
 from tests.support import PROFILE, attempts, invite, operate
 
 BEGIN = m.Begin("test", "nonce")
+TERMS = m.Terms({"f": 1}, 1, {"f": 1})
+STANDING = m.Standing("d-1", 0, False, 2**31, TERMS, m.Provisions(False, 0, 5, 15, 120, 0, [], False, [], None, None))
 
 
 class Inline:

@@ -1,7 +1,8 @@
 """Asking the carrier whether the owner is here: for a program's `authenticate` request, and for the watch.
 
 The carrier counts each reject toward a lock-out. So the agent does not ask when it already knows the answer: when the
-sources have too few values to pass, or when one of them objects to its own evidence.
+sources have too few values to pass, or when one of them objects to its own evidence. It then only fetches a ticket,
+so that the second factor which the person gives instead confirms the next verdict.
 """
 
 import secrets
@@ -29,12 +30,14 @@ from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.sampler import PATIENCE, Sampler, left_to_sources
 from ppia_agent.keyring import RECOVERY_SECONDS
 from ppia_agent.requests import Authenticate, Caller
+from ppia_agent.standing import Contact
 
 Sample = Mapping[str, Values]
 
 # As many as a carrier lets one device run by default; the rest wait here instead of being told "busy" there.
 PARALLEL_AUTHENTICATIONS = 4
 _TOO_FEW_FOR_A_THREAD = 256
+_DEFAULT_AUDIENCE = "ppia"
 
 
 def explain_shortfall(features: Sequence[str], values: Sample) -> str:
@@ -47,6 +50,7 @@ class Authenticator:
         self,
         desk: Desk,
         sampler: Sampler,
+        contact: Contact,
         pool: WorkerPool,
         on_verdict: Callable[[str], Awaitable[None]],
         *,
@@ -58,6 +62,19 @@ class Authenticator:
         self._places = trio.CapacityLimiter(PARALLEL_AUTHENTICATIONS)
         self._terms: dict[bytes, m.Terms] = {}
         self._kept = KeptConnection()
+        self._contact = contact
+        self._salts: dict[tuple[bytes, bytes], bytes] = {}
+
+    def _salt(self, credentials: Credentials) -> bytes:
+        """This run's share in the stamps of one carrier and key. It is never stored, so a copy of the keys lacks it."""
+        identity = credentials.identity
+        return self._salts.setdefault((identity.authority, identity.key_fingerprint), secrets.token_bytes(32))
+
+    async def ticket(self, audience: str, nonce: str) -> str | None:
+        """For a sign-in that will get no verdict. This spends no attempt, and takes a second at most."""
+        if (credentials := self._keyring.current) is None:
+            return None
+        return await self._contact.ticket(credentials, m.TicketRequest(audience, nonce, self._salt(credentials)))
 
     def _refuse_if_paused(self) -> None:
         if left := self._desk.watch.pause_left:
@@ -90,7 +107,7 @@ class Authenticator:
             return []
         # Never refuse from memory: the operator may have lowered a threshold since.
         if key not in self._terms or failing(self._terms[key]):
-            self._terms = {key: await protocol.ask_terms(credentials, self._keyring.address)}
+            self._terms = {key: (await protocol.ask_standing(credentials, self._keyring.address)).terms}
         return failing(self._terms[key])
 
     async def require_enough(self, credentials: Credentials, values: Sample, purpose: Purpose) -> None:
@@ -130,16 +147,18 @@ class Authenticator:
                 await self._on_verdict(decision)
             for objection in filter(None, [feed.hear(purpose, values, decision) for feed in feeds]):
                 raise objection
-        fields.pop("blank", None)  # padding, so that both outcomes have one size on the wire
         if decision == "reject":
+            fields["token"] = fields.pop("blank")
             empty = (name for name in values if not values[name])
             warnings += [f"{name} had no values, so it failed; see 'ppia status'" for name in empty]
         return {"decision": decision, **fields, "warnings": warnings}
 
     async def authenticate(self, request: Authenticate, caller: Caller) -> dict[str, Any]:
-        begin = m.Begin(request.audience, request.nonce or secrets.token_urlsafe(16))
+        audience = request.audience or _DEFAULT_AUDIENCE
+        nonce = request.nonce or secrets.token_urlsafe(16)
 
         async def attempt(credentials: Credentials) -> dict[str, Any]:
+            begin = m.Begin(audience, nonce, salt=self._salt(credentials))
             seconds = PATIENCE + authentication_seconds(credentials.profile.cost)
             await caller.announce_deadline(seconds + RECOVERY_SECONDS)
             try:
@@ -150,7 +169,13 @@ class Authenticator:
                 return {"decision": "reject", "reason": refusal.code, "warnings": [str(refusal)]}
 
         await caller.announce_deadline(RECOVERY_SECONDS)
-        return {**await self._keyring.use(attempt), "audience": begin.audience, "nonce": begin.nonce}
+        result = await self._keyring.use(attempt)
+        if result["decision"] != "accept":
+            if request.audience is None:  # No application will read a ticket.
+                result.pop("token", None)
+            elif "token" not in result and (ticket := await self.ticket(audience, nonce)):
+                result["token"] = ticket
+        return {**result, "audience": audience, "nonce": nonce}
 
     async def show_sample(self, given: Mapping[str, Any]) -> dict[str, Any]:
         if credentials := self._keyring.file.read().current:

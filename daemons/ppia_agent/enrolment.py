@@ -52,7 +52,8 @@ class Enrolment:
 
         Features that `profile` leaves out are still to be learnt, and are taken to pass.
         """
-        terms, reasons = offer.terms or m.Terms(offer.weights, offer.needed, {}), {}
+        terms = offer.terms
+        reasons = {}
         for name in terms.too_few(profile):
             if profile[name]:
                 reasons[name] = f"{name} has {len(profile[name])} values, and needs {terms.fewest[name]} to pass"

@@ -5,6 +5,7 @@ from typing import Annotated, Any, get_args
 import trio
 from msgspec import Meta, Struct
 
+from ppia.decisions.judgement import PROFILE_AUDIENCE
 from ppia.errors import BadInput, ProtocolError
 from ppia.tasks import deadline
 from ppia.wire.channel import FrameStream
@@ -22,7 +23,7 @@ class _Request(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True, ta
 
 class Authenticate(_Request, frozen=True, kw_only=True):
     sample: dict[str, Any] | None = None
-    audience: Label = "ppia"
+    audience: Label | None = None
     nonce: Label | None = None
 
 
@@ -74,6 +75,8 @@ def parse_request(document: dict[str, Any]) -> Request:
         text = document.get(name)
         if isinstance(text, str) and not (1 <= len(text) <= 255 and text.isprintable()):
             raise BadInput(f"the {name} must be 1 to 255 printable characters")
+    if document.get("audience") == PROFILE_AUDIENCE:
+        raise BadInput(f"the audience {PROFILE_AUDIENCE} is reserved for the agent; name your application")
     return from_document(document, _TYPES)
 
 

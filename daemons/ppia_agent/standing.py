@@ -1,7 +1,7 @@
 """Keeping in touch with the carrier apart from checks: how the device stands there, and what it should know of here.
 
 The agent reports how it stands when that changes, and hourly while the machine is awake. News, such as a lock without
-the carrier, is kept in the state file until the carrier has taken it. A released carrier is sent neither.
+the carrier, is kept in the state file until the carrier has taken it.
 """
 
 import math
@@ -25,7 +25,8 @@ REPORT_SECONDS = 3600.0
 MOST_KEPT_NEWS = 200
 SETTLING_SECONDS = 2.0  # A change that is over by then, such as the reader's restart, is not reported.
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 2.0, 60.0
-_RELEASED_RATE = 120  # sessions a minute, by default, at a carrier that does not say
+_DEFAULT_RATE = 120  # sessions a minute, until the carrier has said what it allows
+TICKET_SECONDS = 1.0  # The person is waiting for another way to sign in.
 
 
 class Contact:
@@ -69,32 +70,37 @@ class Contact:
     def _news(self) -> list[m.News]:
         return sorted({*self._state().news, *self._unsaved}, key=lambda each: each.number)
 
-    async def _probe(self, credentials: Credentials, desk: m.DeskReport | None = None) -> m.Standing:
+    async def _probe(
+        self, credentials: Credentials, desk: m.DeskReport | None = None, ticket: m.TicketRequest | None = None
+    ) -> m.Standing:
         news = self._news()[: m.MOST_NEWS] if desk else []
-        standing = await ask_standing(credentials, self._keyring.address, news=news, desk=desk)
-        self.provisions = provisions = standing.provisions
-        if provisions:
-            self._unsaved = [each for each in self._unsaved if each not in news]
-            longest = provisions.longest_pause if credentials.profile.rhythm_model else None
-
-            def taken(state: State) -> State:
-                return replace(
-                    state, news=tuple(each for each in state.news if each not in news), longest_pause=longest
-                )
-
-            if taken(self._state()) != self._state():
-                with suppress(PpiaError):  # The carrier will know the news for old when it comes again.
-                    await self._keyring.file.update(taken)
+        standing = await ask_standing(credentials, self._keyring.address, news=news, desk=desk, ticket=ticket)
+        self.provisions = standing.provisions
+        self._unsaved = [each for each in self._unsaved if each not in news]
+        longest = standing.provisions.longest_pause if credentials.profile.rhythm_model else None
         for listener in self.listeners:
             listener(standing)
+
+        def taken(state: State) -> State:
+            return replace(state, news=tuple(each for each in state.news if each not in news), longest_pause=longest)
+
+        if taken(self._state()) != self._state():
+            with suppress(PpiaError):  # The carrier will know the news for old when it comes again.
+                await self._keyring.file.update(taken)
         return standing
+
+    async def ticket(self, credentials: Credentials, request: m.TicketRequest) -> str | None:
+        """A ticket for a sign-in that is not scored, or None if the carrier does not give one at once."""
+        with trio.move_on_after(TICKET_SECONDS), suppress(PpiaError):
+            return (await self._probe(credentials, ticket=request)).provisions.ticket
+        return None
 
     async def standing(self, credentials: Credentials) -> m.Standing:
         """This spends no attempt. Callers who come together share one answer."""
         about, rounds = (credentials.identity.key_fingerprint, self._keyring.address), self._rounds
         async with self._asking:
             # Programs may ask for the status in a loop. They get half the device's rate, and past that share answers.
-            rate = self.provisions.per_minute if self.provisions else _RELEASED_RATE
+            rate = self.provisions.per_minute if self.provisions else _DEFAULT_RATE
             refilled_at = max(self._burst_refilled_at, now := trio.current_time()) + (60 / (rate / 2) if rate else 0)
             may_ask = rounds == self._rounds and refilled_at - now <= 60
             if may_ask or not self._latest or self._latest[0] != about:

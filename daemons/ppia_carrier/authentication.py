@@ -14,8 +14,10 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, NoReturn, TypeVar
 
+import msgspec
 import trio
 
+from ppia.decisions import stamps
 from ppia.decisions.judgement import PROFILE_AUDIENCE, LockoutBegan, Outcome, Purpose
 from ppia.errors import ProtocolError, Unavailable
 from ppia.features.policy import Policy
@@ -40,21 +42,23 @@ R = TypeVar("R")
 Part = tuple[str, str]  # a profile's name and one of its features
 
 
-def issue_verdict(
-    config: Config, signer: Signer, device: Device, begin: m.Begin, now: float
+def issue_token(
+    config: Config, signer: Signer, device: Device, request: m.Begin | m.TicketRequest, now: float, accepted: bool
 ) -> tuple[dict[str, Any], str]:
-    claims = {
+    """Sign a verdict or a ticket. Returns its claims as an application reads them, all on one level, and the token."""
+    common = {
         "iss": config.issuer,
-        "sub": device.user,
         "device": device.id,
-        "aud": begin.audience,
-        "nonce": begin.nonce,
         "jti": secrets.token_hex(16),
         "iat": int(now),
         "exp": int(now) + config.verdict_seconds,
-        "amr": ["rba"],
     }
-    return claims, signer.sign(claims)
+    stamp = stamps.stamp(request.audience, device.epoch, request.salt)
+    possible = stamps.claims(common, device.user, request.audience, request.nonce, stamp)
+    # Every kind is given the longest one's length, so that the network cannot tell them apart.
+    length = max(len(msgspec.json.encode(each)) for each in possible)
+    token = signer.sign(possible.of_answer(device.epoch, accepted=accepted), length)
+    return possible.plain | ({"stamp": stamp} if device.epoch else {}), token
 
 
 class _Comparison:
@@ -136,7 +140,7 @@ async def _compare_and_decide(
     readiness.require_room(host.config.store)
     if isinstance(response, m.Candidate):
         return await host.database.write(consider, host.config.lockout, attempt, scores, new)
-    issue = partial(issue_verdict, host.config, host.keys.signer)
+    issue = partial(issue_token, host.config, host.keys.signer)
     return await host.database.write_jointly(decide, host.config.lockout, issue, attempt, scores)
 
 
@@ -146,10 +150,14 @@ async def authenticate(
     started, limits = trio.current_time(), host.config.limits
     loaded = await host.loaded_shape(device.policy_id)
     attempt, policy = _attempt(first, device, loaded), device.policy(loaded.shape)
-    attempt = attempt._replace(only_counted=host.config.counts_passed_checks, sends_news=channel.version >= 2)
+    attempt = attempt._replace(only_counted=host.config.counts_passed_checks)
     if attempt.begin.stands_alone if policy.rule.doubt else attempt.begin.adds_up:
         raise Unavailable("the watch is now judged in another way; ask for the provisions again", "terms-changed")
-    stored = stored if channel.version >= 2 else stored[:1]
+    if attempt.purpose is Purpose.VERDICT:
+        if attempt.begin.audience == PROFILE_AUDIENCE:
+            raise ProtocolError(f"the audience {PROFILE_AUDIENCE} is reserved for proposals")
+        # Nothing proves what a proposed profile holds, so one that no operator approved may be a thief's own.
+        stored = [profile for profile in stored if profile.approved]
     # The watch has its own share of the rate, so that nothing else on the device can delay a lock by using it up.
     peer = device.key_fingerprint + (b"watch" if attempt.purpose is Purpose.WATCH else b"")
     seconds = len(stored) * authentication_seconds(loaded.cost, limits.session_seconds)
@@ -194,18 +202,27 @@ async def refuse_revoked(host: Host, books: Books, first: m.Begin | m.Propose | 
     raise refusal
 
 
-async def _provisions(host: Host, device: Device, policy: Policy, now: float) -> m.Provisions:
-    budgets, numbers = host.config.lockout, await host.database.read(profiles.numbers, device.id)
+async def _provisions(host: Host, device: Device, policy: Policy, probe: m.Probe, now: float) -> m.Provisions:
+    budgets = host.config.lockout
+    further = await host.database.read(profiles.further, device.id)
+    in_use = [each for each in further if not each.waits]
+    ticket = unlocked_ago = None
+    if probe.ticket:
+        _, ticket = issue_token(host.config, host.keys.signer, device, probe.ticket, now, accepted=False)
+    if device.unlocked_at is not None and device.unlocked_at <= now:
+        unlocked_ago = now - device.unlocked_at
     return m.Provisions(
         adds_up=bool(policy.rule.doubt),
         watch_locked_for=math.ceil(device.tally.strikes_for(Purpose.WATCH, policy).locked_for(now)),
-        distrusted_for=math.ceil(device.tally.distrusted_for(policy, budgets, now)),
         attempts=budgets.attempts,
         per_day=budgets.per_day,
         per_minute=host.config.limits.per_device_per_minute,
         longest_pause=host.config.longest_pause,
-        further=[name for name, number in numbers.items() if number > 0],
-        waiting=profiles.WAITING in numbers.values(),
+        further=[each.name for each in in_use],
+        waiting=any(each.waits for each in further),
+        unapproved=[each.name for each in in_use if not each.approved],
+        unlocked_ago=unlocked_ago,
+        ticket=ticket,
     )
 
 
@@ -220,8 +237,8 @@ async def report_standing(host: Host, books: Books, channel: Channel, probe: m.P
             locked_for=math.ceil(device.tally.strikes.locked_for(now)),
             outdated=device.policy_id != host.offered.id,
             time=int(now),
-            terms=m.Terms.of(policy) if probe.terms else None,
-            provisions=await _provisions(host, device, policy, now) if channel.version >= 2 else None,
+            terms=m.Terms.of(policy),
+            provisions=await _provisions(host, device, policy, probe, now),
         )
         await channel.send(standing)
     return "probed"

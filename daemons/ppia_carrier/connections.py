@@ -29,15 +29,14 @@ from ppia_carrier.store.database import StoreError
 from ppia_carrier.store.restoring import busy_if_restoring
 
 
-async def _shake_hands(stream: trio.SSLStream[trio.abc.Stream], channel: Channel) -> bytes | None:
+async def _shake_hands(stream: trio.SSLStream[trio.abc.Stream]) -> bytes | None:
     """Returns the fingerprint of the caller's key, if it showed one."""
     try:
         await stream.do_handshake()
     except trio.BrokenResourceError:
         raise Disconnected("the TLS handshake failed", "tls") from None
-    if (name := stream.selected_alpn_protocol()) not in m.ALPN_NAMES:
-        raise ProtocolError(f"this carrier speaks {' and '.join(m.ALPN_NAMES)}; offer one through ALPN", "version")
-    channel.version = m.ALPN_NAMES[name]
+    if stream.selected_alpn_protocol() != m.ALPN_NAME:
+        raise ProtocolError(f"this carrier speaks only {m.ALPN_NAME}; upgrade the agent", "version")
     certificate = stream.getpeercert(binary_form=True)
     return key_fingerprint(certificate) if certificate else None
 
@@ -78,18 +77,18 @@ def _for_the_device(error: Exception, identified: bool) -> PpiaError:
 
 async def _next_session(host: Host, channel: Channel, key: bytes) -> m.Message | None:
     """Its first message, or None if the connection is to be closed."""
-    channel.start_over(m.SMALL_FRAME_BYTES)
+    channel.start_over(m.FIRST_FRAME_BYTES)
     with host.kept.place(host.config.limits, key), suppress(Disconnected):
         return await channel.receive()
     return None
 
 
 async def _serve(host: Host, books: Books, stream: trio.SSLStream[trio.abc.Stream]) -> None:
-    channel = Channel(stream, Role.CARRIER, m.SMALL_FRAME_BYTES)
+    channel = Channel(stream, Role.CARRIER, m.FIRST_FRAME_BYTES)
     session = None
     try:
         with host.lobby.place(host.config.limits):
-            key = await _shake_hands(stream, channel)
+            key = await _shake_hands(stream)
             first: m.Message | None = await channel.receive()
             assert first
             session = await _identify(host, books, channel, key, first)

@@ -46,7 +46,7 @@ async def enrol(
             invitation = await host.database.write(invitations.hold, invite.token, time.time(), report)
             learning_key = invitation.learning_salt and host.keys.learning_key(invitation.learning_salt)
         expires_in = max(0, int(invitation.expires_at - time.time()))
-        terms = m.Terms.of(Policy(offered.shape, rule)) if invite.terms else None
+        terms = m.Terms.of(Policy(offered.shape, rule))
         vote = rule.weights, rule.needed
         await channel.send(
             m.Offer(invitation.user, certificate, offered.id, offered.shape, *vote, expires_in, terms, learning_key)
@@ -62,7 +62,7 @@ async def enrol(
             raise ProtocolError("the enrolment has other features than the policy", "bad-length")
         async with channel.watching():
             profile = await blinded(host, offered, records)
-        new = devices.NewEnrolment(key_fingerprint(certificate), offered.id, profile, channel.version)
+        new = devices.NewEnrolment(key_fingerprint(certificate), offered.id, profile)
         device_id = await host.database.write(devices.enrol, invite.token, new, previous_key, time.time())
         log.info("enrolled device %s of %s", device_id, invitation.user)
         await channel.send(m.Enrolled(device_id))

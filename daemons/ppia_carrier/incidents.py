@@ -1,7 +1,7 @@
 """When refused checks and an agent's news are one incident, and so one alarm. Nothing here does I/O.
 
 The carrier sees that a watch check is refused. Only the agent knows whether the screen was then locked, and it may lock
-with no carrier at all. Either is enough for an alarm, as an agent may be old, stopped or modified. So a refusal *opens*
+with no carrier at all. Either is enough for an alarm, as an agent may be stopped or modified. So a refusal *opens*
 an incident, and its alarm *waits* a few seconds for the agent's word. News of a lock that no refusal went before opens
 one too, and is told at once.
 

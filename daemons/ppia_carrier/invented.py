@@ -79,7 +79,7 @@ class _Fleet:
 
     def enrol(self, key: bytes, user: str, now: float) -> None:
         token = invitations.create(self.connection, user, now, DAY)
-        new = devices.NewEnrolment(key, self.policy_id, Profile(b"", {}), 2)
+        new = devices.NewEnrolment(key, self.policy_id, Profile(b"", {}))
         devices.enrol(self.connection, token, new, None, now)
 
     def report(self, key: bytes, desk: DeskReport | None, news: dict[str, Any] | None, now: float) -> None:
@@ -107,7 +107,7 @@ class _Fleet:
     def alarm(self, key: bytes, lock: str, whose: str | None, now: float) -> None:
         device = self.device(key)
         self.attempt(device, WATCH_AUDIENCE, self.score(-0.1 if whose == "owner" else -0.2), False, now)
-        trail = alarms.record_refusal(self.connection, device, now, wait=True)
+        trail = alarms.record_refusal(self.connection, device, now)
         devices.save_contact(self.connection, device._replace(trail=trail), now)
         self.report(key, None, {"kind": "alarm", "decided_by": "carrier", "lock": lock}, now + 2)
         if whose:

@@ -110,11 +110,12 @@ class Signer:
         except (OSError, msgspec.DecodeError, BadInput):
             log.warning("cannot use %s; still signing with the key loaded before", self._path)
 
-    def sign(self, claims: dict[str, Any]) -> str:
+    def sign(self, claims: dict[str, Any], payload_bytes: int = 0) -> str:
+        """A JWT of these claims. Spaces after the JSON make its payload at least `payload_bytes` long."""
         self._follow_rotation()
         key_id, key = self._current
         # UTF-8, not json's escapes, with which the longest legal names would pass the limits on a token's size.
-        return jwt.api_jws.encode(msgspec.json.encode(claims), key, "EdDSA", {"kid": key_id})
+        return jwt.api_jws.encode(msgspec.json.encode(claims).ljust(payload_bytes), key, "EdDSA", {"kid": key_id})
 
     def _still_published(self, now: float) -> list[_Retired]:
         return [key for key in self._file.retired if now - key.at < _PUBLISH_RETIRED_SECONDS]

@@ -18,9 +18,10 @@ from urllib.parse import parse_qs, unquote_plus
 import trio
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from ppia.errors import Unavailable
+from ppia.errors import Denied, Unavailable
 from ppia.service.http import Handler, Request, Response, answer_one_request, json_response
 from ppia.service.logs import log
+from ppia.verdict import MAX_STAMPS, KeySet, read_token
 from ppia_carrier.admission import Lobby
 from ppia_carrier.carrier import Carrier
 from ppia_carrier.config import Limits
@@ -71,19 +72,38 @@ async def _caller(carrier: Carrier, request: Request) -> str | None:
     return audience if name is None or audience in (name, unquote_plus(name)) else None
 
 
+def _stamp_to_confirm(carrier: Carrier, token: str, audience: str, stamps: list[str]) -> dict[str, str | None]:
+    """For this application's live ticket or unconfirmed verdict: its stamp, and the sign-in that it was made for."""
+    now = time.time()
+    try:
+        signed = read_token(token, KeySet(carrier.keys.signer.key_set(now)), now)
+    except Denied:
+        return {}
+    reason = signed.denial(stamps)
+    if reason is None or signed.verdict.audience != audience:
+        return {}
+    sign_in = {"sub": signed.verdict.user, "aud": audience, "nonce": signed.verdict.nonce}
+    return {"reason": reason, "stamp": signed.stamp, **sign_in}
+
+
 async def _introspect(carrier: Carrier, request: Request) -> Response:
     audience = await _caller(carrier, request)
     if audience is None:
         carrier.metrics.redemptions.labels("unauthorized").inc()
         challenge = ("WWW-Authenticate", 'Basic realm="ppia"')
         return json_response({"error": "invalid_client"}, HTTPStatus.UNAUTHORIZED, challenge)
-    tokens = parse_qs(request.body.decode("latin-1")).get("token", [])
-    if len(tokens) != 1:
-        fault = {"error": "invalid_request", "error_description": "send one form field named token"}
-        return json_response(fault, HTTPStatus.BAD_REQUEST)
-    answer = await carrier.database.write(verdicts.redeem, tokens[0].strip(), audience, time.time())
+    form = parse_qs(request.body.decode("latin-1"))
+    tokens = form.get("token", [])
+    stamps = form.get("stamp", [])
+    if len(tokens) != 1 or len(stamps) > MAX_STAMPS:
+        advice = f"send one form field named token, and at most {MAX_STAMPS} named stamp"
+        return json_response({"error": "invalid_request", "error_description": advice}, HTTPStatus.BAD_REQUEST)
+    token = tokens[0].strip()
+    answer = await carrier.database.write(verdicts.redeem, token, audience, time.time(), stamps)
     carrier.metrics.redemptions.labels("active" if answer else "inactive").inc()
-    return json_response({"active": True, **answer} if answer else {"active": False})
+    if answer:
+        return json_response({"active": True, **answer})
+    return json_response({"active": False, **_stamp_to_confirm(carrier, token, audience, stamps)})
 
 
 async def _signal_settings(carrier: Carrier, request: Request) -> Response:

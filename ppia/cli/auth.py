@@ -1,5 +1,6 @@
 """`ppia auth`. It runs on every sudo, so it imports little."""
 
+from dataclasses import asdict
 from pathlib import Path
 
 import click
@@ -28,8 +29,8 @@ def auth(sample: Path | None, audience: str | None, nonce: str | None, socket_pa
         result = Client(socket_path).authenticate(values_in(sample), audience=audience, nonce=nonce, progress=progress)
     warn_of(result.warnings)
     if as_json:
-        print_json(result._asdict() | ({"reason": result.reason} if result.reason else {}))
-    elif result.token:
+        print_json({key: value for key, value in asdict(result).items() if key != "reason" or value})
+    elif result.token and result.accepted:
         click.echo(printable(result.token, 10_000) if audience else "Accepted.")
     elif result.retry_after is None:
         click.echo("Rejected.", err=bool(audience))

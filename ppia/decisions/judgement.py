@@ -19,6 +19,8 @@ if it is rejected, it waits for the operator. The first of these that applies is
     reject     not the watch, and the watch's thresholds are met       a near miss
     reject     otherwise                                               a failure
 
+Every outcome but `locked` and `accept` is a *refusal*, which the caller answers with a new epoch: see `stamps.py`.
+
 A device with several profiles is given its best score. A further profile's counts a little less, since each gives a
 stranger one more chance.
 
@@ -27,7 +29,6 @@ score falls short of the watch's threshold, or takes off what it exceeds it by, 
 sum passes the policy's limit, and the sum then starts again. A very different typist gets there in two blocks, and a
 similar one later. While it is over half the limit, and after a failed check until one leaves no doubt, no verdict is
 given. No pause lowers it. Only `after_password` does, for somebody who comes back to the desk after some time.
-How soon such a check fails nearly gives its score away. So a device that fails many in a day gets no verdict either.
 
 Every answer tells the device something about the profile, so failures are limited in two ways:
 
@@ -63,7 +64,6 @@ MOST_PROFILES = 3
 AWAY_SECONDS = 20 * 60
 _HOUR = 3600
 _MOST_ENTRIES = 64
-_FAILED_CHECKS_FOR_A_VERDICT = 5  # benchmarks/climbing.py shows what more would give away
 _PRICE_OF_PROFILES = 3 / 128  # as a share of the highest score
 
 
@@ -152,11 +152,6 @@ class Tally(Struct, frozen=True, omit_defaults=True):
     def doubt_is_high(self, policy: Policy) -> bool:
         return any(self.doubted or 2 * self.doubt.get(name, 0) > limit for name, limit in policy.rule.doubt.items())
 
-    def distrusted_for(self, policy: Policy, budgets: "Budgets", now: float) -> float:
-        """The seconds until the day's failed checks, if their shortfalls added up, are few enough for a verdict."""
-        allowed = max(_FAILED_CHECKS_FOR_A_VERDICT, budgets.watch_per_day // 4)
-        return self.watch_failures.seconds_until_below(allowed + 1, now) if policy.rule.doubt else 0.0
-
     def strikes_for(self, purpose: Purpose, policy: Policy) -> Strikes:
         return self.watch_strikes if counts_apart(purpose, policy) else self.strikes
 
@@ -194,6 +189,11 @@ class Judgement(NamedTuple):
     tally: Tally
     outcome: Outcome
     events: tuple[Attempted | LockoutBegan, ...]
+
+    @property
+    def is_refusal(self) -> bool:
+        """Whether the device is told no after it has responded. An unscored attempt must look like a scored one."""
+        return self.outcome in (Outcome.REJECT, Outcome.REFUSED, Outcome.UNSCORED)
 
 
 def counts_apart(purpose: Purpose, policy: Policy) -> bool:
@@ -315,11 +315,11 @@ def judge(
     scores = best_scores(by_profile, policy)
     if watch:
         return _judge_watch(tally, scores, policy, budgets, now)
-    accepted, in_doubt = (Attempted(Outcome.ACCEPT, scores),), bool(tally.distrusted_for(policy, budgets, now))
-    in_doubt |= purpose is Purpose.VERDICT and tally.doubt_is_high(policy)
+    accepted = (Attempted(Outcome.ACCEPT, scores),)
+    in_doubt = purpose is Purpose.VERDICT and tally.doubt_is_high(policy)
     if purpose is Purpose.PROFILE:
         # High doubt is no bar here: a lock always comes first, and one passed check would take it away for free.
-        if policy.accepts(scores) and not in_doubt and _is_close_enough(by_profile, proposed, policy):
+        if policy.accepts(scores) and _is_close_enough(by_profile, proposed, policy):
             return Judgement(tally, Outcome.ACCEPT, accepted)
     elif policy.accepts(scores) and not in_doubt:
         return Judgement(replace(tally, strikes=Strikes()), Outcome.ACCEPT, accepted)

@@ -10,7 +10,7 @@ import trio
 from ppia.device.connection import CONNECT_SECONDS, connect, open_tls, retry_while_busy, session_on
 from ppia.device.credentials import Credentials
 from ppia.device.kept import KeptConnection, Stream
-from ppia.errors import ProtocolError, Unavailable
+from ppia.errors import ProtocolError
 from ppia.features.shapes import Values
 from ppia.suites.interface import Compute, Draft, Fields, Session
 from ppia.tasks import deadline, open_nursery
@@ -95,11 +95,9 @@ async def _drafting(credentials: Credentials, sample: Mapping[str, Values], comp
 
 async def _open_session(channel: Channel, begin: m.Begin, *, kept: bool) -> m.Message:
     """Returns the carrier's first message."""
-    if channel.version < 2 and begin.adds_up:
-        raise Unavailable("the carrier adds up no shortfalls", "terms-changed")
     with trio.move_on_after(_KEPT_PATIENCE_SECONDS if kept else math.inf):
         try:
-            await channel.send(begin if channel.version >= 2 else m.Begin(begin.audience, begin.nonce))
+            await channel.send(begin)
             return await channel.receive()
         except Disconnected:
             if not kept:
@@ -133,7 +131,7 @@ async def authenticate(
                     await channel.send(response)
                     message = await channel.receive()
             assert isinstance(message, Answer)  # The table of states allows nothing else.
-            if keeper and channel.version >= 2:
+            if keeper:
                 unless_kept.pop_all()
                 await keeper.keep(route, stream)
         return message
@@ -181,32 +179,19 @@ async def ask_standing(
     credentials: Credentials,
     address: str | None = None,
     *,
-    terms: bool = False,
     news: Sequence[m.News] = (),
     desk: m.DeskReport | None = None,
+    ticket: m.TicketRequest | None = None,
 ) -> m.Standing:
     """Whether the device is enrolled, locked out or due to enrol again. This spends no attempt.
 
-    The carrier has taken the `news` and the `desk` if the answer has provisions. An older one is sent neither.
+    Once it answers, the carrier has taken the `news` and the `desk`.
     """
 
     async def attempt() -> m.Standing:
         async with connect(address or credentials.identity.address, credentials.identity.tls_context) as channel:
-            await channel.send(m.Probe(terms, list(news), desk) if channel.version >= 2 else m.Probe(terms))
+            await channel.send(m.Probe(list(news), desk, ticket))
             return await channel.expect(m.Standing)
 
     with deadline(CONNECT_SECONDS, "the carrier"):
         return await retry_while_busy(attempt, CONNECT_SECONDS / 2)
-
-
-async def ask_terms(credentials: Credentials, address: str | None = None) -> m.Terms:
-    """What a sample needs to have any chance. This spends no attempt."""
-    try:
-        if terms := (await ask_standing(credentials, address, terms=True)).terms:
-            return terms
-    except Unavailable as error:
-        if error.code != "malformed":  # which is how an older carrier answers the question
-            raise
-    # Under any policy, some feature must have some value.
-    ones = dict.fromkeys(credentials.profile.shape.features, 1)
-    return m.Terms(weights=ones, needed=1, fewest=ones)

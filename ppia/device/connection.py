@@ -20,7 +20,7 @@ from ppia.device.proxy import Proxy, ProxyFailure, open_tunnel, proxy_for
 from ppia.errors import BadInput, Denied, PpiaError, ProtocolError, Unavailable, os_reason
 from ppia.wire.address import Address, parse_address
 from ppia.wire.channel import Channel, Disconnected, PeerError
-from ppia.wire.messages import ALPN_NAMES
+from ppia.wire.messages import ALPN_NAME
 from ppia.wire.states import Role
 
 R = TypeVar("R")
@@ -96,8 +96,9 @@ async def _shake_hands(stream: trio.SSLStream[trio.abc.Stream], where: str) -> N
     except trio.BrokenResourceError as error:
         hung_up = Disconnected(f"the server at {where} hung up before TLS was set up; {_CHECK_NETWORK}, and try again")
         raise _tls_failure(where, error.__cause__) or hung_up from None
-    if stream.selected_alpn_protocol() not in ALPN_NAMES:
-        raise Unavailable(f"the server at {where} does not speak ppia/1; check the port", "version")
+    if stream.selected_alpn_protocol() != ALPN_NAME:
+        advice = "check the port, and that the carrier was upgraded before this agent"
+        raise Unavailable(f"the server at {where} does not speak {ALPN_NAME}; {advice}", "version")
 
 
 async def open_tls(address: Address, context: ssl.SSLContext) -> trio.SSLStream[trio.abc.Stream]:
@@ -132,17 +133,26 @@ async def connect(address: str, context: ssl.SSLContext) -> AsyncIterator[Channe
         await trio.aclose_forcefully(stream)
 
 
+def _refuse_an_older_carrier(error: PpiaError, where: Address) -> None:
+    """From this release on, a carrier skips keys that it does not know, and sends all that this agent needs."""
+    if error.code == "malformed" and ("unknown field" in str(error) or "missing required field" in str(error)):
+        raise Unavailable(
+            f"the carrier at {where} is of an older release than this agent; have its operator upgrade it", "version"
+        ) from None
+
+
 @asynccontextmanager
 async def session_on(stream: trio.SSLStream[trio.abc.Stream], where: Address) -> AsyncIterator[Channel]:
     """One session's channel. Whatever ends it early is raised in words for the device's owner."""
     channel = Channel(stream, Role.DEVICE)
-    channel.version = ALPN_NAMES[stream.selected_alpn_protocol() or ""]
     try:
         yield channel
     except ProtocolError as error:
         await channel.fail(error)
+        _refuse_an_older_carrier(error, where)
         raise ProtocolError(f"refused the carrier's message: {error}; tell its operator", error.code) from None
     except PeerError as error:
+        _refuse_an_older_carrier(error, where)
         raise _MEANINGS.get(error.code, Unavailable)(str(error), error.code) from None
     except Disconnected as error:
         lost = Disconnected(f"the connection to the carrier at {where} was lost before the session ended; try again")

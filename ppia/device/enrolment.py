@@ -6,15 +6,12 @@ import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
-from typing import TypeVar
-
-from msgspec.structs import replace
 
 from ppia import tls
 from ppia.device.connection import connect, retry_while_busy
 from ppia.device.credentials import Credentials, Identity, Profile
 from ppia.device.key import NewKey, new_key
-from ppia.errors import BadInput, ProtocolError, Unavailable
+from ppia.errors import BadInput, ProtocolError
 from ppia.features.policy import PolicyShape
 from ppia.features.shapes import Values
 from ppia.suites import suites_for
@@ -27,8 +24,6 @@ from ppia.wire.channel import Channel
 from ppia.wire.invitation import Invitation
 from ppia.workers.child import advance
 from ppia.workers.pool import Progress, WorkerPool
-
-R = TypeVar("R")
 
 
 def invitation_hash(invitation: Invitation) -> bytes:
@@ -73,7 +68,6 @@ class Enroller:
         self._invitation = invitation
         self._spelling = spelling
         self._rhythm_model = rhythm_model
-        self._asks_for_terms, self._was_offered = True, False
         self._pool = pool
         self._address = address or invitation.address
         if previous and previous.identity.authority == invitation.authority:
@@ -89,21 +83,10 @@ class Enroller:
         tls_key = await self._pool.run(new_key)
         async with connect(self._address, self._context) as channel:
             with deadline(BASE_SECONDS, "the carrier's offer"):
-                invite = m.Invite(self._invitation.token, tls_key.request, self._asks_for_terms)
-                is_new = learning and channel.version >= 2
-                await channel.send(replace(invite, learning=True, desk=learning) if is_new else invite)
+                invite = m.Invite(self._invitation.token, tls_key.request, learning=learning is not None, desk=learning)
+                await channel.send(invite)
                 offer = await channel.expect(m.Offer)
-            self._was_offered = True
             yield channel, tls_key, offer
-
-    async def _try(self, attempt: Callable[[], Awaitable[R]]) -> R:
-        try:
-            return await retry_while_busy(attempt, BASE_SECONDS)
-        except Unavailable as error:
-            if error.code != "malformed" or self._was_offered:
-                raise
-        self._asks_for_terms = False  # an older carrier takes the question for a malformed message
-        return await retry_while_busy(attempt, BASE_SECONDS)
 
     async def preview(self, learning: m.DeskReport | None = None) -> m.Offer:
         """The policy on offer. This does not spend the invitation. If a desk is `learning`, it is held open."""
@@ -112,7 +95,7 @@ class Enroller:
             async with self._offered(learning) as (_, _, offer):
                 return offer
 
-        return await self._try(attempt)
+        return await retry_while_busy(attempt, BASE_SECONDS)
 
     async def _set_up(
         self, tls_key: NewKey, offer: m.Offer, profile: Mapping[str, Values], progress: Progress
@@ -161,4 +144,4 @@ class Enroller:
                     enrolled = await channel.expect(m.Enrolled)
                 return credentials.confirmed(enrolled.device)
 
-        return await self._try(attempt)
+        return await retry_while_busy(attempt, BASE_SECONDS)

@@ -6,11 +6,11 @@ Each side works them out for itself from the suites' estimates, so neither has t
 from collections.abc import Mapping
 
 from ppia.suites.interface import Cost, Suite
-from ppia.wire.messages import SMALL_FRAME_BYTES
 
 BASE_SECONDS = 30.0
 # The estimates are for a server's idle core; a busy laptop on battery must still finish.
 _SLOWEST_MACHINE = 20
+_NAMES_AND_HEADERS_BYTES = 4096
 
 
 def total_cost(suites: Mapping[str, Suite]) -> Cost:
@@ -26,4 +26,4 @@ def enrolment_seconds(cost: Cost, base: float = BASE_SECONDS) -> float:
 
 
 def frame_limit(cost: Cost, profiles: int = 1) -> int:
-    return profiles * cost.message_bytes + SMALL_FRAME_BYTES
+    return profiles * cost.message_bytes + _NAMES_AND_HEADERS_BYTES

@@ -78,22 +78,17 @@ class Channel:
     def __init__(self, stream: trio.abc.Stream, role: Role, limit: int = MAX_FRAME_BYTES) -> None:
         self.frames = FrameStream(stream, role.peer.value, limit)
         self._machine = Machine(role)
-        self.version = 1  # until a TLS handshake has settled on another
 
     def start_over(self, limit: int) -> None:
         """For a further session on a kept connection."""
         self._machine, self.frames.buffer.limit = Machine(self._machine.role), limit
 
     async def send(self, message: Message) -> None:
-        if self.version < 2 and messages.is_of_revision_2(message):
-            raise Unavailable(f"the {self._machine.role.peer.value} is of an older release; upgrade it", "version")
         self._machine.sent(type(message))
         await self.frames.send(messages.to_document(message))
 
     async def receive(self) -> Message:
         message = messages.from_document(await self.frames.receive(), messages.MESSAGE_TYPES)
-        if self.version < 2 and messages.is_of_revision_2(message):
-            raise ProtocolError("the message is of revision 2, which was not agreed on")
         self._machine.received(type(message))
         if isinstance(message, messages.Error):
             raise PeerError(f"the {self._machine.role.peer.value} says: {message.detail}", message.code)

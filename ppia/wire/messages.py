@@ -1,7 +1,7 @@
 """The messages between device and carrier.
 
-A peer refuses any key that it does not know, so an optional key is left out while it has its default. Revision 2 of the
-protocol only adds to the first. The TLS handshake settles which is spoken, and `is_of_revision_2` tells the additions.
+Both sides skip a key that they do not know. Agents of 0.3.0 do so only inside `provisions`, so whatever the carrier has
+newly to say goes there, for as long as it serves them.
 """
 
 from collections.abc import Collection, Mapping, Sized
@@ -14,21 +14,21 @@ from ppia.errors import ProtocolError
 from ppia.features.policy import Policy, PolicyShape, SuiteName
 from ppia.suites.interface import Fields
 
-ALPN_NAMES = {"ppia/1r2": 2, "ppia/1": 1}  # each with its revision, in order of preference
-MOST_NEWS = 6  # in one probe, which must fit a small frame
-# What a peer may send before it is known, and the allowance for a larger message's names and headers.
-SMALL_FRAME_BYTES = 4096
+ALPN_NAME = "ppia/1r2"
+MOST_NEWS = 6  # in one probe
+FIRST_FRAME_BYTES = 16384  # what a peer may send before it is known. The longest legal probe fits
 
 S = TypeVar("S")
 Bytes32 = Annotated[bytes, Meta(min_length=32, max_length=32)]
 Label = Annotated[str, Meta(pattern=r"\A[^\x00-\x1f\x7f-\x9f]{1,255}\Z")]
 Seconds = Annotated[int, Meta(ge=0, le=2**40)]
 Words = Annotated[str, Meta(max_length=200)]  # A device chose them, so they are never more than text.
+Token = Annotated[str, Meta(pattern=r"\A[A-Za-z0-9_.-]{1,8192}\Z")]
 ProfileName = Annotated[str, Meta(pattern=r"\A[0-9a-f]{16}\Z")]
 Further = dict[ProfileName, dict[str, Fields]]  # for each further profile, the fields of its features
 
 
-class _Message(Struct, frozen=True, forbid_unknown_fields=True, tag_field="type", tag=str.lower):
+class _Message(Struct, frozen=True, tag_field="type", tag=str.lower):
     pass
 
 
@@ -58,21 +58,24 @@ class Provisions(Struct, frozen=True):
 
     adds_up: bool  # whether the watch's shortfalls add up, so that it should send each block alone
     watch_locked_for: Seconds
-    distrusted_for: Seconds  # So long, the watch's many failures bar a verdict.
     attempts: int  # failures in a row that start a lock-out, or 0 if none do
     per_day: int
     per_minute: int  # the sessions that this device may begin, or 0 for any number
     longest_pause: Seconds
     further: list[ProfileName]  # the further profiles in use
     waiting: bool  # whether one more waits for the operator
+    unapproved: list[ProfileName]  # those in use that serve the watch alone, and earn no verdict
+    unlocked_ago: Annotated[float, Meta(ge=0)] | None  # seconds since an operator last cleared this device's failures
+    ticket: Token | None  # if the probe asked for one
+    distrusted_for: Seconds = 0  # always 0. Agents of 0.3.0 require the key
 
 
 class News(Struct, frozen=True, omit_defaults=True):
     """Something that happened at the desk, and that the carrier could not see."""
 
-    number: Annotated[int, Meta(ge=1, le=2**53)]  # rises with each, so that one which is sent twice counts once
+    number: Annotated[int, Meta(ge=1, le=2**53)]  # its own, so that news which is sent twice counts once
     time: Seconds  # on the device's clock
-    kind: Literal["alarm", "paused", "resumed", "trouble"]
+    kind: str  # alarm, paused, resumed or trouble. The carrier skips any other
     seconds: Seconds = 0  # of a pause
     decided_by: Literal["carrier", "agent"] | None = None  # that the typing was not recognised
     lock: Literal["locked", "requested", "failed", "none"] | None = None
@@ -96,7 +99,6 @@ class Invite(_Message, frozen=True, omit_defaults=True):
 
     token: Bytes32
     request: bytes
-    terms: bool = False
     learning: bool = False  # The device is learning with this invitation, which must not expire under it.
     desk: DeskReport | None = None
 
@@ -111,7 +113,7 @@ class Offer(_Message, frozen=True, omit_defaults=True):
     weights: dict[str, int]
     needed: int
     expires_in: Seconds
-    terms: Terms | None = None
+    terms: Terms
     learning_key: Bytes32 | None = None  # for what the device saves meanwhile. It is destroyed with the invitation
 
 
@@ -135,6 +137,7 @@ class Begin(_Message, frozen=True, omit_defaults=True):
     adds_up: bool = False  # The sample is one block, which is too short to be judged alone.
     stands_alone: bool = False  # The sample is a window, which overlaps the last one and must not be added to it.
     after_password: bool = False  # The screen was opened since the last check.
+    salt: Bytes32 | None = None  # goes into the stamp, and ties it to one running agent
 
     @property
     def is_from_the_watch(self) -> bool:
@@ -182,14 +185,13 @@ class Considered(_Message, frozen=True):
 class Accept(_Message, frozen=True):
     """The sample passed. The token is the signed verdict."""
 
-    token: Annotated[str, Meta(pattern=r"\A[A-Za-z0-9_.-]{1,8192}\Z")]
+    token: Token
 
 
 class Reject(_Message, frozen=True):
     """The sample did not pass."""
 
-    # As long as the token would have been, so that the size of the last frame does not tell the network the decision.
-    blank: Annotated[str, Meta(max_length=8192)] = ""
+    blank: Token  # the ticket. It is as long as a verdict, so the last frame's size does not show the decision
 
 
 class Locked(_Message, frozen=True):
@@ -198,23 +200,31 @@ class Locked(_Message, frozen=True):
     retry_after: Seconds
 
 
+class TicketRequest(Struct, frozen=True):
+    """The sign-in for which a device wants a ticket, since it will not be scored."""
+
+    audience: Label
+    nonce: Label
+    salt: Bytes32
+
+
 class Probe(_Message, frozen=True, omit_defaults=True):
     """The device asks how it stands with the carrier. This spends no attempt."""
 
-    terms: bool = False
     news: Annotated[list[News], Meta(max_length=MOST_NEWS)] = []
     desk: DeskReport | None = None
+    ticket: TicketRequest | None = None
 
 
-class Standing(_Message, frozen=True, omit_defaults=True):
+class Standing(_Message, frozen=True):
     """The answer to a probe."""
 
     device: Label
     locked_for: Seconds
     outdated: bool
     time: Seconds
-    terms: Terms | None = None
-    provisions: Provisions | None = None
+    terms: Terms
+    provisions: Provisions
 
 
 class Error(_Message, frozen=True):
@@ -243,21 +253,6 @@ Message = (
     | Error
 )
 MESSAGE_TYPES: dict[str, type[Message]] = {kind.__name__.lower(): kind for kind in get_args(Message)}
-_ADDED_KEYS = (
-    "learning",
-    "learning_key",
-    "adds_up",
-    "stands_alone",
-    "after_password",
-    "desk",
-    "further",
-    "news",
-    "provisions",
-)
-
-
-def is_of_revision_2(message: Message) -> bool:
-    return isinstance(message, Propose | Candidate | Considered) or any(getattr(message, k, 0) for k in _ADDED_KEYS)
 
 
 def to_document(message: Struct) -> dict[str, Any]:

@@ -21,12 +21,12 @@ from ppia.wire.channel import FrameStream
 from ppia.wire.frames import encode_frame
 from ppia.wire.invitation import decode_invitation
 from ppia_carrier.authority import Authority
-from tests.devices import BEGIN, Device
+from tests.devices import BEGIN, STANDING, TERMS, Device
 from tests.support import OWNER, PROFILE, SITES_POLICY, invite, sites, start_carrier
 
 EXAMPLES = {
     "invite": m.Invite(bytes(32), b"request"),
-    "offer": m.Offer("u", b"", "p", PolicyShape(suite="ristretto", features={"f": SetShape(size=1)}), {}, 1, 0),
+    "offer": m.Offer("u", b"", "p", PolicyShape(suite="ristretto", features={"f": SetShape(size=1)}), {}, 1, 0, TERMS),
     "enrol": m.Enrol({}),
     "enrolled": m.Enrolled("d"),
     "begin": BEGIN,
@@ -36,10 +36,10 @@ EXAMPLES = {
     "candidate": m.Candidate("0" * 16, {}, {}, {}),
     "considered": m.Considered(False, []),
     "accept": m.Accept("a.b.c"),
-    "reject": m.Reject(),
+    "reject": m.Reject("a.b.c"),
     "locked": m.Locked(1),
     "probe": m.Probe(),
-    "standing": m.Standing("d", 0, False, 0),
+    "standing": STANDING,
 }
 EXPECTED = {"START": {"invite", "begin", "propose", "probe"}, "OFFERED": {"enrol"}, "CHALLENGED": {"response"}}
 
@@ -117,7 +117,7 @@ async def test_unknown_and_malformed_frames(device, payload, code):
 
 @pytest.mark.parametrize("state", EXPECTED)
 async def test_the_frame_limit_of_each_state_is_exact(device, state):
-    limit = m.SMALL_FRAME_BYTES if state == "START" else frame_limit(device.credentials.profile.cost)
+    limit = m.FIRST_FRAME_BYTES if state == "START" else frame_limit(device.credentials.profile.cost)
     assert await error_after(device, state, limit.to_bytes(4) + bytes(limit)) == "malformed"
     assert await error_after(device, state, (limit + 1).to_bytes(4)) == "too-large"
 

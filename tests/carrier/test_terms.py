@@ -1,4 +1,4 @@
-"""The optional `terms`, with which a device can tell that it has too few values to pass."""
+"""The `terms`, with which a device can tell that it has too few values to pass."""
 
 from ppia.device.key import new_key
 from ppia.wire import messages as m
@@ -13,17 +13,12 @@ async def reply_to(device, message):
         return await channel.frames.receive()
 
 
-async def test_terms_are_sent_only_to_a_device_that_asks(carrier):
+async def test_an_offer_has_the_policys_terms_and_a_standing_the_devices_own(carrier):
     device, token = await Device.enrol(carrier), decode_invitation(invite(carrier)).token
     request = new_key().request
-    assert m.to_document(m.Probe()) == {"type": "probe"}
-    assert m.to_document(m.Invite(token, request)).keys() == {"type", "token", "request"}
-    for unasked in (m.Probe(), m.Invite(token, request)):
-        assert (await reply_to(device, unasked)).keys().isdisjoint({"terms", "code"})
-
     operate(carrier, "thresholds", device.id, "sites=4", "places=4")
     vote = {"weights": {"sites": 1, "places": 1, "typing": 1}, "needed": 2}
-    offer = await reply_to(device, m.Invite(token, request, terms=True))
+    offer = await reply_to(device, m.Invite(token, request))
     assert offer["terms"] == vote | {"fewest": {"sites": 3, "places": 1, "typing": 1}}
-    standing = await reply_to(device, m.Probe(terms=True))
+    standing = await reply_to(device, m.Probe())
     assert standing["terms"] == vote | {"fewest": {"sites": 4, "places": 2, "typing": 1}}

@@ -79,7 +79,7 @@ def test_every_row_survives_and_a_released_backup_restores(released):
         old = connection.execute(select(schema.devices)).first()
         token = invitations.create(connection, "eve", time.time(), 60)
         with pytest.raises(ProtocolError, match="enrolled before"):
-            devices.enrol(connection, token, devices.NewEnrolment(old.key_fingerprint, old.policy_id, None, 2), None, 0)
+            devices.enrol(connection, token, devices.NewEnrolment(old.key_fingerprint, old.policy_id, None), None, 0)
 
 
 def test_what_version_1_revoked_or_removed_stays_so_through_its_older_backups(released):

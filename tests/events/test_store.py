@@ -34,7 +34,7 @@ def drain(clerk, now=None):
 def test_a_refusal_waits_for_the_agents_word_and_is_one_alarm(clerk):
     clerk.report(device := clerk.enrol())
     for _ in range(2):
-        clerk.decide(device, FAIL, WATCH_AUDIENCE, sends_news=True)
+        clerk.decide(device, FAIL, WATCH_AUDIENCE)
     clerk.write(alarms.tell_due, time.time())
     assert clerk.events("alarm") == []
     for _ in range(2):  # The second is a repeat, as after a lost answer.
@@ -47,7 +47,7 @@ def test_a_refusal_waits_for_the_agents_word_and_is_one_alarm(clerk):
 @pytest.mark.parametrize("clock", [WAIT_SECONDS, -DAY], ids=["in time", "with the clock set back"])
 def test_an_agent_that_falls_silent_cannot_keep_its_alarm_back(clerk, clock):
     clerk.report(device := clerk.enrol())
-    clerk.decide(device, FAIL, WATCH_AUDIENCE, sends_news=True)
+    clerk.decide(device, FAIL, WATCH_AUDIENCE)
     race(*[partial(clerk.write, alarms.tell_due, time.time() + clock)] * 2)
     clerk.report(device, news(1))
     assert [(alarm["lock"], alarm["locked"]) for alarm in clerk.events("alarm")] == [("unknown", None)]

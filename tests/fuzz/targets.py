@@ -30,6 +30,7 @@ from ppia_agent import config as agent_config
 from ppia_agent import requests
 from ppia_carrier import config as carrier_config
 from ppia_carrier.authority import Authority, key_fingerprint
+from tests.devices import STANDING, TERMS
 
 POLICY = b"""
 version = 1
@@ -167,7 +168,7 @@ _SHAPE = parse_policy(_toml(POLICY)).shape
 _FIELDS = {"sites": {"a": b"\1" * 32}}
 _MESSAGES = [
     m.Invite(bytes(32), b"request"),
-    m.Offer("alice", b"certificate", "policy", _SHAPE, {"sites": 1}, 1, 60),
+    m.Offer("alice", b"certificate", "policy", _SHAPE, {"sites": 1}, 1, 60, TERMS),
     m.Enrol(_FIELDS),
     m.Enrolled("d-1"),
     m.Begin("shop", "nonce"),
@@ -177,7 +178,7 @@ _MESSAGES = [
     m.Reject("000"),
     m.Locked(60),
     m.Probe(),
-    m.Standing("d-1", 0, False, 2**31),
+    STANDING,
     m.Error("busy", "try again"),
 ]
 _REQUESTS = [

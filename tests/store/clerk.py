@@ -13,7 +13,7 @@ from ppia.decisions.judgement import Purpose
 from ppia.errors import PpiaError
 from ppia.features.policy_file import parse_policy
 from ppia.wire import messages as m
-from ppia_carrier.authentication import issue_verdict
+from ppia_carrier.authentication import issue_token
 from ppia_carrier.config import parse_config
 from ppia_carrier.events import TYPES
 from ppia_carrier.keys import Signer
@@ -43,9 +43,12 @@ DESK = m.DeskReport("laptop-7", "0.3.0", True, "locking", True, None, None)
 
 
 def contents(database):
+    """Every row, but for the devices' epochs, which a backup and a restore draw anew."""
     with database.transaction(write=False) as connection:
         return {
-            name: connection.execute(select(table).order_by(*table.primary_key)).all()
+            name: connection.execute(
+                select(*(column for column in table.c if column.name != "epoch")).order_by(*table.primary_key)
+            ).all()
             for name, table in schema.metadata.tables.items()
         }
 
@@ -83,9 +86,7 @@ class Clerk:
         return self.write(invitations.create, user, time.time(), 3600)
 
     def new_enrolment(self):
-        return devices.NewEnrolment(
-            secrets.token_bytes(32), self.policy_id, Profile(secrets.token_bytes(16), RECORD), 2
-        )
+        return devices.NewEnrolment(secrets.token_bytes(32), self.policy_id, Profile(secrets.token_bytes(16), RECORD))
 
     def enrol(self, token=None, previous=None):
         new = self.new_enrolment()
@@ -98,14 +99,14 @@ class Clerk:
         )
         scores = scores if isinstance(scores, Exception) else [scores]
         return decide(
-            connection, self._config.lockout, partial(issue_verdict, self._config, self._signer), attempt, scores
+            connection, self._config.lockout, partial(issue_token, self._config, self._signer), attempt, scores
         )
 
     def decide(self, device, scores, audience="shop", **more):
         return self.write(self.decide_in, device, scores, audience, **more)
 
-    def redeem(self, token, audience="shop", later=0):
-        return self.write(verdicts.redeem, token, audience, time.time() + later)
+    def redeem(self, token, audience="shop", later=0, stamps=()):
+        return self.write(verdicts.redeem, token, audience, time.time() + later, stamps)
 
     def audit(self, **which):
         with self.database.transaction(write=False) as connection:

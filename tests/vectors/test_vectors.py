@@ -5,7 +5,8 @@ import pytest
 import trio
 
 from ppia.decisions.judgement import Budgets, Purpose, Tally, after_password, judge
-from ppia.errors import BadInput, ProtocolError
+from ppia.decisions.stamps import stamp
+from ppia.errors import BadInput, Denied, ProtocolError
 from ppia.features.kinds import AnyShape
 from ppia.features.policy import PolicyShape
 from ppia.features.policy_file import parse_policy
@@ -14,6 +15,7 @@ from ppia.suites.interface import Pending, Session
 from ppia.suites.paillier.arithmetic import element_number
 from ppia.suites.ristretto.proof import generator
 from ppia.suites.ristretto.suite import element_point, tag_of
+from ppia.verdict import KeySet, verify
 from ppia.wire import messages as m
 from ppia.wire.frames import FrameBuffer
 from tests.devices import Inline
@@ -67,6 +69,22 @@ def test_doubt(case):
         scores = [{"f": score} for score in step["scores"]]
         tally, outcome, _ = judge(tally, Purpose.of(step["audience"]), scores, policy, Budgets(), now)
         found.append([outcome, tally.doubt.get("f", 0)])
+    assert found == case["result"]
+
+
+@cases("stamps.json")
+def test_stamps(case):
+    assert stamp(case["audience"], bytes.fromhex(case["epoch"]), bytes.fromhex(case["salt"])) == case["result"]
+
+
+@cases("tokens.json")
+def test_tokens(case):
+    expected = {name: case[name] for name in ("audience", "nonce", "user", "stamps", "now")}
+    try:
+        verify(case["token"], KeySet(case["keys"]), **expected)
+        found = ["good", None]
+    except Denied as denial:
+        found = [denial.code, denial.stamp]
     assert found == case["result"]
 
 

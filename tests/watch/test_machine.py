@@ -219,7 +219,7 @@ def test_a_day_on_a_strange_keyboard_is_one_lock_and_a_stranger_is_still_locked_
     for _ in range(8):
         assert desk.type("the owner, on another keyboard", 120) is None
         desk.unlock(1800)
-    assert not desk.tally.distrusted_for(POLICY, Budgets(), desk.now)
+    assert desk.tally.watch_failures.total(desk.now) <= 5
     assert desk.watch.is_overruling
     assert desk.type("stranger", SOON) is Why.NOT_RECOGNISED
 
@@ -268,7 +268,8 @@ def test_a_lock_that_opens_at_once_earns_no_trust(seconds, trusted):
 def test_observing_spends_little_of_the_budget_and_locking_begins_at_once():
     desk = Desk(Conduct(locks=False))
     assert desk.type("stranger", 1000) is None
-    assert (desk.tally.distrusted_for(POLICY, Budgets(), desk.now), desk.alarms[0]) == (0, Why.NOT_RECOGNISED)
+    assert desk.tally.watch_failures.total(desk.now) <= 5
+    assert desk.alarms[0] is Why.NOT_RECOGNISED
     desk.reload(Conduct())
     assert desk.type("stranger", SOON)
 

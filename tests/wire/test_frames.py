@@ -119,7 +119,9 @@ def test_the_policy_with_the_most_items_fits_an_offer_and_one_more_is_refused():
     ignoring = SetShape(size=1, ignore=tuple(row[0] for row in rows))
     vector = VectorShape(length=4090, max=1, low=(0.0,) * 4090, high=(1.0,) * 4090)
     features = {f"f{i}": shape for i, shape in enumerate([table] * 2 + [ignoring] * 5 + [vector] * 4)}
-    offer = m.Offer("user", bytes(500), "id", PolicyShape(suite="ristretto", features=features), {}, 1, 0)
+    offer = m.Offer(
+        "user", bytes(500), "id", PolicyShape(suite="ristretto", features=features), {}, 1, 0, m.Terms({}, 1, {})
+    )
     assert m.from_document(decode(encode_frame(m.to_document(offer))), m.MESSAGE_TYPES) == offer
     for extra in (SetShape(size=1, ignore=("a",)), SimilarityShape(size=1, similarity=Table(rows[:1], 1))):
         with pytest.raises(ValueError, match="past the limit"):

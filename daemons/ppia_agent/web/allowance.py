@@ -7,7 +7,7 @@ if it says that this is smaller. A page's refusal is then never the one that loc
 
 The counts follow the carrier's: an accept ends the row but does not refill the day, and a refusal is forgotten after a
 day. They are kept in a file, since the carrier does not forget them when the agent restarts. It does
-forget them at a new enrolment, and so do we.
+forget them at a new enrolment and at the operator's `unlock`, and so do we.
 """
 
 import time
@@ -26,7 +26,7 @@ from ppia.decisions.judgement import DAY, Budgets
 from ppia.errors import os_reason
 from ppia.files import write_atomically
 from ppia.service.logs import log
-from ppia.wire.messages import Provisions
+from ppia.wire.messages import Provisions, Standing
 
 REFUSALS_IN_A_ROW, REFUSALS_A_DAY = Budgets().attempts * 2 // 3, Budgets().per_day * 2 // 3
 REQUESTS_A_MINUTE = 20
@@ -70,6 +70,13 @@ class Allowance:
         if (present := self._enrolment()) not in (None, self._refusals.enrolment):
             kept = _Refusals(1, 0, ()) if self._refusals.enrolment else self._refusals
             self._refusals = replace(kept, enrolment=present)
+
+    def follow_unlock(self, standing: Standing) -> None:
+        """Forget the refusals that the operator has cleared at the carrier, and keep those that came after."""
+        if (ago := standing.provisions.unlocked_ago) is not None:
+            unlocked_at = time.time() - ago
+            times = tuple(each for each in self._refusals.times if each > unlocked_at)
+            self._refusals = replace(self._refusals, in_a_row=min(self._refusals.in_a_row, len(times)), times=times)
 
     def admit_request(self) -> bool:
         """Count one request from a page, unless pages have had their share of the last minute."""
@@ -116,7 +123,7 @@ class Allowance:
         if (told := self._told()) and told.attempts:
             in_a_row, a_day = min(in_a_row, max(1, told.attempts * 2 // 3)), min(a_day, max(1, told.per_day * 2 // 3))
         if len(times) >= a_day:
-            return f"{paused(a_day)} in a day"
+            return f"{paused(a_day)} in a day; the operator's 'unlock' ends that sooner"
         if self._refusals.in_a_row >= in_a_row:
-            return f"{paused(in_a_row)} in a row; an accepted 'ppia auth' ends that sooner"
+            return f"{paused(in_a_row)} in a row; an accepted 'ppia auth' or 'unlock' ends that sooner"
         return None

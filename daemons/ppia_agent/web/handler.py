@@ -2,7 +2,7 @@
 
 There are three kinds of caller. Another user, or a page that is not listed, always gets the same bare 403, which a
 browser does not even show to the page. A listed page that asks wrongly is told what to mend. A listed page that asks
-rightly gets a token or a single word: the reasons, which are about the person, stay in `ppia status` and the log.
+rightly gets a single word, and a verdict or a ticket. The reasons are about the person, and stay in `ppia status`.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,6 @@ WAIT_SECONDS = 5.0  # for a request to arrive, for its turn, and for its answer 
 _FORBIDDEN = json_response({"error": "forbidden"}, HTTPStatus.FORBIDDEN)
 _BUSY = json_response({"decision": "unavailable"}, HTTPStatus.TOO_MANY_REQUESTS)
 _UNAVAILABLE = json_response({"decision": "unavailable"}, HTTPStatus.SERVICE_UNAVAILABLE)
-_REJECT = json_response({"decision": "reject"}, HTTPStatus.FORBIDDEN)
 _PREFLIGHT = json_response(
     {},
     HTTPStatus.OK,
@@ -69,6 +68,10 @@ def _nonce(body: bytes) -> str | None:
 
 def _mistake(status: HTTPStatus, *headers: tuple[str, str]) -> Response:
     return json_response({"error": "invalid_request", "detail": _HOW_TO_ASK}, status, *headers)
+
+
+def _reject(ticket: str | None) -> Response:
+    return json_response({"decision": "reject"} | ({"token": ticket} if ticket else {}), HTTPStatus.FORBIDDEN)
 
 
 class PageHandler:
@@ -137,10 +140,15 @@ class PageHandler:
         with trio.move_on_after(WAIT_SECONDS) as waiting:
             async with self._turn:
                 waiting.deadline = float("inf")
-                return _BUSY if self._allowance.why_paused() else await self._ask_carrier(origin, nonce)
+                return await self._ask_carrier(origin, nonce)
         return _BUSY
 
     async def _ask_carrier(self, origin: str, nonce: str) -> Response:
+        if self._allowance.why_paused():
+            ticket = await self._authenticator.ticket(origin, nonce)
+            # The carrier's answer also says whether the operator has cleared the refusals meanwhile.
+            if self._allowance.why_paused():
+                return _reject(ticket)
         request = requests.Authenticate(version=1, audience=origin, nonce=nonce)
         try:
             result = await self._authenticator.authenticate(request, requests.Caller())
@@ -148,5 +156,5 @@ class PageHandler:
             log.warning("no verdict for %s: %s", origin, error.code)
             return _UNAVAILABLE
         if result["decision"] != "accept":
-            return _REJECT
+            return _reject(result.get("token"))
         return json_response({"decision": "accept", "token": result["token"]})

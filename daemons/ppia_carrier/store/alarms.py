@@ -63,13 +63,11 @@ def _save(connection: Connection, device: Device, earlier: Stored | None, incide
     return alarm
 
 
-def record_refusal(connection: Connection, device: Device, now: float, *, wait: bool) -> Trail:
-    """For a refused watch check. A new alarm may `wait` for the agent's word. Returns the device's new trail."""
+def record_refusal(connection: Connection, device: Device, now: float) -> Trail:
+    """For a refused watch check. A new alarm waits for the agent's word. Returns the device's new trail."""
     current = _first(connection, alarms.c.id == device.trail.incident) if device.trail.incident else None
     incident, is_new = incidents.after_refusal(current.incident if current else None, device.trail, now)
     alarm = _save(connection, device, None if is_new else current, incident, now)
-    if is_new and not wait:
-        _tell(connection, alarm, now)
     return Trail(alarm.id)
 
 

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 
 from sqlalchemy import Connection
 
-from ppia.decisions import judgement
+from ppia.decisions import judgement, stamps
 from ppia.decisions.judgement import Attempted, Budgets, Judgement, LockoutBegan, Outcome, Purpose
 from ppia.errors import ProtocolError
 from ppia.features.policy import PolicyShape
@@ -23,9 +23,9 @@ from ppia_carrier.store.devices import Device
 from ppia_carrier.store.profiles import Profile
 
 Scores = Sequence[Mapping[str, int]] | ProtocolError  # for each profile, or why the response was refused
-# Gives the claims of a verdict for this device, request and time, and the token that carries them.
-Issuer = Callable[[Device, m.Begin, float], tuple[dict[str, Any], str]]
-_NO_VERDICT = "0"  # stands in an accept for the token that nobody would read
+# Gives the claims and the token for this device, request and time: a verdict if it was accepted, or else a ticket.
+Issuer = Callable[[Device, m.Begin, float, bool], tuple[dict[str, Any], str]]
+_NO_VERDICT = "0"  # stands for the token that nobody would read
 
 
 class Attempt(NamedTuple):
@@ -34,7 +34,6 @@ class Attempt(NamedTuple):
     begin: m.Begin
     purpose: Purpose
     only_counted: bool = False  # If this is a watch check and passes, it goes into a histogram and gets no audit row.
-    sends_news: bool = False  # whether the agent can be expected to say what it does about a refusal
 
     @property
     def wants_verdict(self) -> bool:
@@ -50,11 +49,16 @@ class Decision(NamedTuple):
 def _follow_incident(connection: Connection, attempt: Attempt, device: Device, judged: Judgement, now: float) -> Device:
     """For a watch check. Returns the device with its new trail."""
     if judged.outcome in (Outcome.REJECT, Outcome.REFUSED):
-        return device._replace(trail=alarms.record_refusal(connection, device, now, wait=attempt.sends_news))
+        return device._replace(trail=alarms.record_refusal(connection, device, now))
     if judged.outcome is Outcome.ACCEPT and isinstance(passed := judged.events[0], Attempted):
         check = now, passed.scores if attempt.only_counted else None
         return device._replace(trail=incidents.after_pass(device.trail, check, left_doubt=bool(passed.doubt)))
     return device
+
+
+def _after(device: Device, judged: Judgement) -> Device:
+    """A refusal voids every stamp that an application has confirmed for this device."""
+    return device._replace(epoch=stamps.new_epoch()) if judged.is_refusal else device
 
 
 def _save(
@@ -64,7 +68,7 @@ def _save(
     if attempt.purpose is Purpose.WATCH:
         device = _follow_incident(connection, attempt, device, judged, now)
     # An accept is written down like a reject, so a store that is down cannot let one through and not count the other.
-    devices.save_contact(connection, device._replace(tally=judged.tally), now, last_attempt_at=now)
+    devices.save_contact(connection, device._replace(tally=judged.tally), now, last_attempt_at=now, epoch=device.epoch)
     shape, accepted = attempt.shape, judged.outcome is Outcome.ACCEPT
     apart = judgement.counts_apart(attempt.purpose, device.policy(shape))
     only_counted = accepted and attempt.only_counted and attempt.purpose is Purpose.WATCH
@@ -120,13 +124,14 @@ def decide(connection: Connection, budgets: Budgets, issue: Issuer, attempt: Att
     judged = judgement.judge(tally, attempt.purpose, scores, device.policy(attempt.shape), budgets, now)
     if judged.outcome is Outcome.LOCKED:
         return _locked(connection, attempt, device, judged, now)
-    # A token is signed whatever the outcome, so that a reject can be given an accept's size.
-    claims, token = issue(device, attempt.begin, now) if attempt.wants_verdict else ({}, _NO_VERDICT)
+    device = _after(device, judged)
+    accepted = judged.outcome is Outcome.ACCEPT
+    claims, token = issue(device, attempt.begin, now, accepted) if attempt.wants_verdict else ({}, _NO_VERDICT)
     routine = _save(connection, attempt, device, judged, now, claims.get("jti"))
     if isinstance(scores, ProtocolError) and judged.outcome is Outcome.REFUSED:
         return Decision(judged, scores, routine)
-    if isinstance(scores, ProtocolError) or judged.outcome is not Outcome.ACCEPT:
-        return Decision(judged, m.Reject("0" * len(token)), routine)
+    if isinstance(scores, ProtocolError) or not accepted:
+        return Decision(judged, m.Reject(token), routine)
     if claims and not routine:  # No application redeems the watch's verdicts, and there are very many.
         verdicts.remember(connection, token, claims, judgement.best_scores(scores, device.policy(attempt.shape)))
     return Decision(judged, m.Accept(token), routine)
@@ -136,6 +141,8 @@ def admit_profile(
     connection: Connection, device: Device, name: str, state: Literal["added", "approved"], now: float
 ) -> None:
     audit.append(connection, now, audit.ProfileChange(name, state), device.user, device.id)
+    if state == "approved":
+        profiles.approve(connection, device.id, name)
     for dropped in profiles.put_in_use(connection, device.id, name):
         audit.append(connection, now, audit.ProfileChange(dropped, "dropped"), device.user, device.id)
     events.append(connection, now, happenings.ProfileAdded(name, state == "approved"), device.user, device.id)
@@ -155,7 +162,7 @@ def consider(
     judged = judgement.judge(device.tally, Purpose.PROFILE, scores, policy, budgets, now, proposed)
     if judged.outcome is Outcome.LOCKED:
         return _locked(connection, attempt, device, judged, now)
-    routine = _save(connection, attempt, device, judged, now)
+    routine = _save(connection, attempt, _after(device, judged), judged, now)
     if judged.outcome is Outcome.UNSCORED:  # It costs nothing, so it must not reach the operator either.
         wait = judged.tally.near_misses.seconds_until_below(budgets.near_misses_per_day, now)
         return Decision(judged, m.Locked(math.ceil(wait)), routine)

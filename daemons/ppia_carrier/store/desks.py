@@ -13,7 +13,7 @@ from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, or_, 
 from ppia.clock import timestamp
 from ppia.decisions.judgement import take_record
 from ppia.errors import printable
-from ppia.wire.messages import DeskReport, News
+from ppia.wire.messages import MOST_NEWS, DeskReport, News
 from ppia_carrier import events as happenings
 from ppia_carrier.store import alarms, audit, devices, events, profiles, schema
 from ppia_carrier.store.devices import Device
@@ -21,6 +21,10 @@ from ppia_carrier.store.schema import desks
 
 NEWS_PER_HOUR = 100
 SILENT_BATCH = 100
+_KINDS_OF_NEWS = ("alarm", "paused", "resumed", "trouble")
+# An agent sends news again only if it missed the answer, so a few probes' worth is enough to know it by. Keeping only
+# the highest number would let one large number mute all that follows.
+_NUMBERS_KEPT = 4 * MOST_NEWS
 # A device is in one of these. The order is that of the need for attention.
 CONDITIONS = ("trouble", "silent", "unprotected", "paused", "observing", "not-reporting", "protected", "revoked")
 
@@ -45,10 +49,12 @@ def as_text(report: DeskReport) -> DeskReport:
 
 
 def _take_in(connection: Connection, device: Device, news: News, now: float) -> Device:
+    if news.kind not in _KINDS_OF_NEWS:  # It is from a newer agent.
+        return device
     # Alarms have a share of their own, so that no flood of other news can use it up.
     share = "alarms" if news.kind == "alarm" else "news"
     tally, left_out = take_record(device.tally, share, NEWS_PER_HOUR, now)
-    device = device._replace(tally=tally, last_news=news.number)
+    device = device._replace(tally=tally)
     if left_out is None:
         return device
     at, detail = min(news.time, now), news.detail and printable(news.detail)
@@ -74,10 +80,12 @@ def record(
         connection.execute(desks.delete().where(desks.c.device_id == device.id))
         row = msgspec.structs.asdict(as_text(report))
         connection.execute(desks.insert(), row | {"device_id": device.id, "reported_at": now})
+    taken = list(device.news_taken)
     for item in news:
-        if item.number > device.last_news:
+        if item.number not in taken:
+            taken.append(item.number)
             device = _take_in(connection, device, item, now)
-    devices.save_contact(connection, device, now, last_news=device.last_news)
+    devices.save_contact(connection, device, now, news_taken=taken[-_NUMBERS_KEPT:] or None)
 
 
 def _newly_silent(since: float) -> Select[Any]:

@@ -13,24 +13,22 @@ import msgspec
 from sqlalchemy import Connection, Row, bindparam, select
 
 from ppia.decisions.judgement import Tally
+from ppia.decisions.stamps import new_epoch
 from ppia.errors import Denied, ProtocolError
 from ppia.features.policy import Policy, PolicyShape, Rule
 from ppia_carrier import events as happenings
 from ppia_carrier.incidents import Trail
-from ppia_carrier.store import audit, events, invitations, ledger, profiles, schema
+from ppia_carrier.store import audit, events, invitations, ledger, policies, profiles, schema
 from ppia_carrier.store.profiles import Profile
-from ppia_carrier.store.schema import devices, policies
+from ppia_carrier.store.schema import devices, rules
 
 _REVOKED = "this device was revoked; ask the operator for a new invitation"
 ID_PATTERN = re.compile(r"d-[0-9a-f]{16}")
 
 # These queries run in every session, so they are built only once. The rule comes from a subquery and not from a join:
 # after waiting for a row's lock, PostgreSQL would drop a joined row whose policy has changed meanwhile.
-_RULES = (policies.c.rule, policies.c.rule_before_doubt)
-_WITH_RULE = select(
-    devices,
-    *(select(rule).where(policies.c.id == devices.c.policy_id).scalar_subquery().label(rule.name) for rule in _RULES),
-)
+_RULE = select(rules.c.in_force).where(rules.c.id == devices.c.rule_id).scalar_subquery()
+_WITH_RULE = select(devices, _RULE.label("rule"))
 _BY_KEY = _WITH_RULE.where(devices.c.key_fingerprint == bindparam("key"))
 _BY_KEY_LOCKED = _BY_KEY.with_for_update(of=devices)
 _WITH_PROFILES = _BY_KEY.add_columns(*profiles.COLUMNS).join_from(devices, schema.profiles)
@@ -49,9 +47,11 @@ class Device(NamedTuple):
     revoked_at: float | None
     watch_thresholds: dict[str, int]
     tally: Tally
-    last_news: int
+    news_taken: list[int]
     trail: Trail
     is_silent: bool  # whether that has been told
+    epoch: bytes | None  # None until its first refusal
+    unlocked_at: float | None
 
     def policy(self, shape: PolicyShape) -> Policy:
         """What this device is judged by, given the shape that it enrolled under."""
@@ -72,28 +72,28 @@ class NewEnrolment(NamedTuple):
     key_fingerprint: bytes
     policy_id: str
     profile: Profile
-    protocol: int
 
 
-def _device(row: Row[Any]) -> Device:
-    rule = msgspec.json.decode(
-        row.rule_before_doubt if row.protocol < 2 and row.rule_before_doubt else row.rule, type=Rule
-    )
+def _device(connection: Connection, row: Row[Any]) -> Device:
+    # If PostgreSQL waited for the lock of an enrolment, its subquery did not see a rule which that enrolment added.
+    rule = row.rule or connection.execute(select(rules.c.in_force).where(rules.c.id == row.rule_id)).scalar_one()
     return Device(
         id=row.id,
         user=row.user_name,
         key_fingerprint=row.key_fingerprint,
         policy_id=row.policy_id,
-        rule=rule if row.protocol >= 2 else msgspec.structs.replace(rule, doubt={}),
+        rule=msgspec.json.decode(rule, type=Rule),
         thresholds=row.thresholds,
         enrolled_at=row.enrolled_at,
         last_attempt_at=row.last_attempt_at,
         revoked_at=row.revoked_at,
         watch_thresholds=row.watch_thresholds or {},
         tally=msgspec.convert(row.counters or {}, Tally),
-        last_news=row.last_news or 0,
+        news_taken=row.news_taken or [],
         trail=msgspec.convert(row.trail or {}, Trail),
         is_silent=row.silent_at is not None,
+        epoch=row.epoch,
+        unlocked_at=row.unlocked_at,
     )
 
 
@@ -103,20 +103,20 @@ def _active(connection: Connection, key_fingerprint: bytes, row: Row[Any] | None
             raise Denied(_REVOKED, Revoked.code)
         raise Denied("this device is not enrolled here; enrol with a new invitation", "unknown-device")
     if row.revoked_at is not None:
-        raise Revoked(_device(row))
+        raise Revoked(_device(connection, row))
     return row
 
 
 def find(connection: Connection, key_fingerprint: bytes, *, lock: bool = False) -> Device:
     """The device with this key, unless it is unknown or revoked."""
     row = connection.execute(_BY_KEY_LOCKED if lock else _BY_KEY, {"key": key_fingerprint}).first()
-    return _device(_active(connection, key_fingerprint, row))
+    return _device(connection, _active(connection, key_fingerprint, row))
 
 
 def find_with_profiles(connection: Connection, key_fingerprint: bytes) -> tuple[Device, list[Profile]]:
     """The profiles are those in use, oldest first. It is one query, so that no enrolment can come between."""
     rows = connection.execute(_WITH_PROFILES, {"key": key_fingerprint}).all()
-    return _device(_active(connection, key_fingerprint, rows[0] if rows else None)), profiles.in_use(rows)
+    return _device(connection, _active(connection, key_fingerprint, rows[0] if rows else None)), profiles.in_use(rows)
 
 
 def matching(connection: Connection, who: str | None, *, lock: bool = False) -> Iterator[Device]:
@@ -125,8 +125,8 @@ def matching(connection: Connection, who: str | None, *, lock: bool = False) -> 
     if who is not None:
         query = query.where((devices.c.id == who) | (devices.c.user_name == who))
     if lock:
-        return iter([_device(row) for row in connection.execute(query.with_for_update(of=devices))])
-    return map(_device, connection.execute(query.execution_options(yield_per=1000)))
+        return iter([_device(connection, row) for row in connection.execute(query.with_for_update(of=devices))])
+    return (_device(connection, row) for row in connection.execute(query.execution_options(yield_per=1000)))
 
 
 def update(connection: Connection, device_id: str, **columns: Any) -> None:
@@ -148,8 +148,15 @@ def save_contact(connection: Connection, device: Device, now: float, **columns: 
 
 
 def unlock(connection: Connection, device: Device, now: float) -> None:
-    update(connection, device.id, counters=None)
+    """Clear the device's failures. Its epoch stays, since an operator's patience confirms nobody."""
+    update(connection, device.id, counters=None, unlocked_at=now)
     audit.append(connection, now, audit.Unlock(), device.user, device.id)
+
+
+def draw_new_epochs(connection: Connection) -> None:
+    """Void every confirmed stamp. This is for a copy of the store, which knows of no refusal after it was made."""
+    if ids := connection.scalars(select(devices.c.id)).all():
+        connection.execute(_UPDATE, [{"device": each, "epoch": new_epoch()} for each in ids])
 
 
 def _delete_enrolment(connection: Connection, device_id: str) -> None:
@@ -173,12 +180,13 @@ def revoke(connection: Connection, device: Device, now: float, reason: str | Non
 
 def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key: bytes | None, now: float) -> str:
     """Spend the invitation, store the identity and its profile, and retire the previous key. Returns the id."""
+    rule_id = policies.rule_for_a_new_device(connection, new.policy_id)
     user = invitations.spend(connection, token, now)
     if ledger.key_was_enrolled(connection, new.key_fingerprint):
         raise ProtocolError("this key was enrolled before; every enrolment needs a new one")
     row = connection.execute(_BY_KEY_LOCKED, {"key": previous_key}).first() if previous_key else None
     # A revoked device that was invited again starts afresh, under a new id. Its old id stays revoked.
-    previous = _device(row) if row and row.revoked_at is None else None
+    previous = _device(connection, row) if row and row.revoked_at is None else None
     identity = {
         "key_fingerprint": new.key_fingerprint,
         "policy_id": new.policy_id,
@@ -186,12 +194,13 @@ def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key:
         "heard_at": now,
         "silent_at": None,
         "thresholds": {},
-        "protocol": new.protocol,
+        "rule_id": rule_id,
+        "epoch": None,
     }
     event: audit.Event
     if previous and previous.user == user:
         device_id, event = previous.id, audit.Replace()
-        update(connection, device_id, watch_thresholds=None, counters=None, last_news=None, trail=None, **identity)
+        update(connection, device_id, watch_thresholds=None, counters=None, news_taken=None, trail=None, **identity)
         _delete_enrolment(connection, device_id)
         ledger.record(connection, ledger.Act.REPLACE_KEY, device_id, now)
     else:
@@ -199,7 +208,7 @@ def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key:
             revoke(connection, previous, now, "enrolled for another user")
         device_id, event = f"d-{secrets.token_hex(8)}", audit.Enrol()
         connection.execute(devices.insert(), {"id": device_id, "user_name": user, **identity})
-    profiles.insert(connection, device_id, new.profile, number=0)
+    profiles.insert(connection, device_id, new.profile._replace(approved=True), number=0)
     ledger.record(connection, ledger.ENROLLED_KEY, new.key_fingerprint.hex(), now)
     audit.append(connection, now, event, user, device_id)
     events.append(connection, now, happenings.Enrolled(again=isinstance(event, audit.Replace)), user, device_id)

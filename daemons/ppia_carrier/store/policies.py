@@ -1,10 +1,8 @@
-"""Every shape that devices have enrolled under, each with the rule now in force for it.
+"""Every shape and rule that devices have enrolled under, and the rule now in force for each.
 
-Decisions read the rule from here, and not from the policy file, so all carriers on one store judge alike. Only a
-carrier that serves puts a file's policy in force. Each change gets an audit row with the rule before and after.
-
-Thresholds belong to a model and a kind of sample. A device that enrolled by version 1 of the protocol has an earlier
-model, and sends whole windows. So when a rule with doubt takes the place of one without, such devices keep the old one.
+A device's rule follows from the one that it enrolled under and today's policy. Decisions read it from here, and not
+from the policy file, so all carriers on one store judge alike. Only a carrier that serves puts a file's policy in
+force. Each change gets an audit row with the rule before and after.
 """
 
 import hashlib
@@ -17,7 +15,7 @@ from ppia.decisions.judgement import Budgets
 from ppia.features.policy import Policy, PolicyShape, Rule
 from ppia_carrier.store import audit, settings
 from ppia_carrier.store.database import serialise
-from ppia_carrier.store.schema import policies
+from ppia_carrier.store.schema import devices, policies, rules
 
 
 def load_all(connection: Connection) -> dict[str, Policy]:
@@ -32,38 +30,77 @@ def load_shape(connection: Connection, policy_id: str) -> PolicyShape:
     return msgspec.json.decode(shape, type=PolicyShape)
 
 
+def _load(connection: Connection, policy_id: str) -> Policy:
+    rule = connection.execute(select(policies.c.rule).where(policies.c.id == policy_id)).scalar_one()
+    return Policy(load_shape(connection, policy_id), msgspec.json.decode(rule, type=Rule))
+
+
 def in_force(connection: Connection) -> Policy | None:
     """The policy that a carrier last put in force, if the store says which that was."""
-    return load_all(connection).get(settings.get(connection, settings.POLICY_IN_FORCE) or "")
+    policy_id = settings.get(connection, settings.POLICY_IN_FORCE)
+    return _load(connection, policy_id) if policy_id else None
 
 
-def put_in_force(connection: Connection, current: Policy) -> str:
-    """Store the policy, and carry its rule over to older shapes as far as it applies. Returns its id."""
+def _rule_today(enrolled: Policy, current: Policy, *, first_model: bool) -> Rule:
+    rule = enrolled.following(current).rule
+    # Thresholds belong to a model and a kind of sample. Those that come with doubt do not suit the first model.
+    return enrolled.rule if first_model and rule.doubt else rule
+
+
+def rule_for_a_new_device(connection: Connection, policy_id: str) -> str:
+    """Make sure that `rules` has a row for a device that enrols under this shape now, and return its id."""
     serialise(connection)
-    stored, previous_id = load_all(connection), settings.get(connection, settings.POLICY_IN_FORCE)
+    enrolled = _load(connection, policy_id)
+    encoded = msgspec.json.encode(enrolled.rule)
+    rule_id = hashlib.sha256(policy_id.encode() + encoded).hexdigest()[:32]
+    if connection.scalar(select(rules.c.id).where(rules.c.id == rule_id)) is None:
+        today = _rule_today(enrolled, in_force(connection) or enrolled, first_model=False)
+        row = {"id": rule_id, "policy_id": policy_id, "enrolled": encoded, "first_model": False}
+        connection.execute(rules.insert(), row | {"in_force": msgspec.json.encode(today)})
+    return rule_id
+
+
+def _offer(connection: Connection, stored: dict[str, Policy], current: Policy) -> str:
+    """Store the policy as the one that devices enrol under, and return its shape's id."""
+    previous_id = settings.get(connection, settings.POLICY_IN_FORCE)
     matching = [policy_id for policy_id, policy in stored.items() if policy.shape == current.shape]
+    rule = msgspec.json.encode(current.rule)
     if matching:
         current_id = previous_id if previous_id is not None and previous_id in matching else matching[0]
+        was = stored[current_id].rule
+        if was != current.rule or previous_id not in (None, current_id):
+            connection.execute(policies.update().where(policies.c.id == current_id), {"rule": rule})
+            audit.append(connection, time.time(), audit.PolicyChange(current_id, True, current.rule, was))
     else:
         shape = msgspec.json.encode(current.shape)
         current_id = hashlib.sha256(shape).hexdigest()[:32]
-        row = {"id": current_id, "shape": shape, "rule": msgspec.json.encode(current.rule)}
-        connection.execute(policies.insert(), row)
+        connection.execute(policies.insert(), {"id": current_id, "shape": shape, "rule": rule})
         if stored:  # A store's first policy changes nothing, for nobody could enrol before it.
             audit.append(connection, time.time(), audit.PolicyChange(current_id, True, current.rule, None))
-    for policy_id, policy in stored.items():
-        rule, offered = policy.following(current).rule, policy_id == current_id
-        this_row = policies.update().where(policies.c.id == policy_id)
-        if not current.rule.doubt and not rule.doubt:
-            connection.execute(this_row, {"rule_before_doubt": None})
-        elif not policy.rule.doubt:
-            before = {"rule_before_doubt": msgspec.json.encode(policy.rule)}
-            connection.execute(this_row.where(policies.c.rule_before_doubt.is_(None)), before)
-        if rule != policy.rule:
-            connection.execute(this_row, {"rule": msgspec.json.encode(rule)})
-        if rule != policy.rule or (offered and previous_id not in (None, current_id)):
-            audit.append(connection, time.time(), audit.PolicyChange(policy_id, offered, rule, policy.rule))
     settings.put(connection, settings.POLICY_IN_FORCE, current_id)
+    return current_id
+
+
+def put_in_force(connection: Connection, current: Policy) -> str:
+    """Store the policy, and carry its rule over to the enrolled devices as far as it applies. Returns its id."""
+    serialise(connection)
+    stored = load_all(connection)
+    current_id = _offer(connection, stored, current)
+    connection.execute(rules.delete().where(rules.c.id.not_in(select(devices.c.rule_id))))
+    changes: list[audit.PolicyChange] = []
+    for row in connection.execute(select(rules).order_by(rules.c.id)).all():
+        enrolled = Policy(stored[row.policy_id].shape, msgspec.json.decode(row.enrolled, type=Rule))
+        was = msgspec.json.decode(row.in_force, type=Rule)
+        rule = _rule_today(enrolled, current, first_model=row.first_model)
+        if rule == was:
+            continue
+        connection.execute(rules.update().where(rules.c.id == row.id), {"in_force": msgspec.json.encode(rule)})
+        change = audit.PolicyChange(row.policy_id, False, rule, was)
+        is_on_record = row.policy_id == current_id and rule == current.rule
+        if not is_on_record and change not in changes:
+            changes.append(change)
+    for change in changes:
+        audit.append(connection, time.time(), change)
     return current_id
 
 

@@ -1,7 +1,8 @@
 """A device's profiles, each as the suite enrolled it, blinded under a key that is not in the store.
 
 The first comes with the enrolment, and stays. Of the further ones, the latest two are in use, and one more may wait for
-the operator. Whoever changes them holds the lock on the device's row.
+the operator. One that came into use by its scores alone serves only the watch, until an operator approves it too.
+Whoever changes them holds the lock on the device's row.
 """
 
 import hashlib
@@ -24,6 +25,13 @@ class Profile(NamedTuple):
     enrolment: bytes  # a random id, from which the key that blinds these features is derived
     features: dict[str, Fields]
     name: str = ""  # The device names each further profile.
+    approved: bool = False  # whether it earns verdicts. The first does, as an operator's invitation brought it
+
+
+class Further(NamedTuple):
+    name: str
+    waits: bool
+    approved: bool
 
 
 def in_use(rows: Iterable[Row[Any]]) -> list[Profile]:
@@ -33,8 +41,16 @@ def in_use(rows: Iterable[Row[Any]]) -> list[Profile]:
             raise StoreError(
                 f"a profile of device {row.device_id} is damaged; restore the store, or enrol the device again"
             )
-        found.append(Profile(row.enrolment, msgspec.msgpack.decode(row.features, type=dict[str, Fields]), row.name))
+        features = msgspec.msgpack.decode(row.features, type=dict[str, Fields])
+        found.append(Profile(row.enrolment, features, row.name, row.approved))
     return found
+
+
+def further(connection: Connection, device_id: str) -> list[Further]:
+    """The device's further profiles, from the one that waits to the newest."""
+    query = select(profiles.c.name, profiles.c.number, profiles.c.approved).order_by(profiles.c.number)
+    rows = connection.execute(query.where(profiles.c.device_id == device_id, profiles.c.number != 0))
+    return [Further(row.name, row.number == WAITING, row.approved) for row in rows]
 
 
 def numbers(connection: Connection, device_id: str) -> dict[str, int]:
@@ -58,7 +74,13 @@ def waiting(connection: Connection, device_id: str) -> str | None:
 def insert(connection: Connection, device_id: str, profile: Profile, *, number: int) -> None:
     features = msgspec.msgpack.encode(profile.features)
     row = {"enrolment": profile.enrolment, "features": features, "checksum": hashlib.sha256(features).digest()}
-    connection.execute(profiles.insert(), row | {"device_id": device_id, "name": profile.name, "number": number})
+    whose = {"device_id": device_id, "name": profile.name, "number": number, "approved": profile.approved}
+    connection.execute(profiles.insert(), row | whose)
+
+
+def approve(connection: Connection, device_id: str, name: str) -> None:
+    this = profiles.update().where(profiles.c.device_id == device_id, profiles.c.name == name)
+    connection.execute(this, {"approved": True})
 
 
 def delete(connection: Connection, device_id: str, name: str) -> None:

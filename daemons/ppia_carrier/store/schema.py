@@ -13,10 +13,11 @@ from sqlalchemy import (
     MetaData,
     Table,
     Text,
+    false,
     text,
 )
 
-REVISION = "4"
+REVISION = "5"
 
 metadata = MetaData()
 
@@ -32,8 +33,18 @@ policies = Table(
     metadata,
     Column("id", Text, primary_key=True),
     Column("shape", LargeBinary, nullable=False),
-    Column("rule", LargeBinary, nullable=False),
-    Column("rule_before_doubt", LargeBinary),  # still judges the devices that enrolled by version 1 of the protocol
+    Column("rule", LargeBinary, nullable=False),  # with which this shape is offered, or last was
+)
+
+# Each rule that devices have enrolled under, and what today's policy makes of it.
+rules = Table(
+    "rules",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("policy_id", Text, ForeignKey("policies.id"), nullable=False),
+    Column("enrolled", LargeBinary, nullable=False),
+    Column("first_model", Boolean, nullable=False),  # whether its devices' profiles are of the first rhythm model
+    Column("in_force", LargeBinary, nullable=False),
 )
 
 invitations = Table(
@@ -64,11 +75,13 @@ devices = Table(
     Column("revoked_at", Double),
     Column("watch_thresholds", JSON(none_as_null=True)),
     Column("counters", JSON(none_as_null=True)),  # the judgement's Tally, or null while nothing is counted
-    Column("protocol", Integer, nullable=False, server_default="1"),  # the version by which it enrolled
-    Column("last_news", BigInteger),  # the number of the latest news that it has reported
     Column("heard_at", Double, nullable=False, server_default="0"),  # its latest attempt or report
     Column("silent_at", Double),  # when its silence was told, until it is heard again
     Column("trail", JSON(none_as_null=True)),  # the incidents' Trail, or null while that is empty
+    Column("rule_id", Text, nullable=False, server_default=""),
+    Column("epoch", LargeBinary),  # of its stamps, or null if it was never refused since an operator's invitation
+    Column("unlocked_at", Double),
+    Column("news_taken", JSON(none_as_null=True)),  # the numbers of the latest news that it has reported
 )
 
 # Each agent's latest report.
@@ -104,6 +117,7 @@ profiles = Table(
     Column("enrolment", LargeBinary, nullable=False),
     Column("features", LargeBinary, nullable=False),
     Column("checksum", LargeBinary, nullable=False),
+    Column("approved", Boolean, nullable=False, server_default=false()),  # whether it earns verdicts
 )
 
 _PASSED_WATCH = text("passed_watch IS NOT NULL")

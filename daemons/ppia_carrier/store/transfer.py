@@ -38,13 +38,14 @@ _LOCK_ORDER = {"invitations": -2, "devices": -1, "deliveries": 1, "ledger": 1, "
 # The rows that stay through a restore. Where the backup has the same row, the store's own wins.
 _KEPT_BY_A_RESTORE: dict[Table, ColumnElement[bool]] = {
     schema.policies: true(),
+    schema.rules: true(),
     schema.settings: schema.settings.c.name != settings.KEY_CHECK,
     # The ledger's other rows are put back by `catch_up`, which must first see which of them the backup lacks.
     schema.ledger: schema.ledger.c.kind == ledger.ENROLLED_KEY,
     **dict.fromkeys([schema.events, schema.alarms, schema.receivers, schema.deliveries], true()),
 }
 # What stays of a device that the backup has too.
-_KEPT_OF_A_DEVICE = ("counters", "heard_at", "silent_at", "trail")
+_KEPT_OF_A_DEVICE = ("counters", "heard_at", "silent_at", "trail", "unlocked_at")
 
 
 def in_use(connection: Connection) -> bool:
@@ -83,6 +84,8 @@ def _copy(
             blank = ["learning_salt"] if table.name == schema.invitations.name and not whole else []
             rows = bulk.read(snapshot, table, blank)
             counts[table.name] = bulk.write(target, table, rows, unless_present=table in keep)
+    if not whole:
+        devices.draw_new_epochs(target)
     if target.dialect.name == "postgresql":
         # Only forwards: a rollback does not undo setval, and an id that comes twice would fail every decision.
         sequence = "pg_get_serial_sequence('audit', 'id')"

@@ -2,6 +2,7 @@
 
 import hashlib
 import secrets
+from collections.abc import Collection
 from typing import Any
 
 from sqlalchemy import Connection, select
@@ -54,12 +55,19 @@ def remember(connection: Connection, token: str, claims: dict[str, Any], scores:
     connection.execute(verdicts.insert(), row | {"expires_at": claims["exp"], "answer": claims | {"scores": scores}})
 
 
-def redeem(connection: Connection, token: str, audience: str, now: float) -> dict[str, Any] | None:
-    """Return the verdict's claims and scores, only once. If two carriers race, only one of them deletes the row."""
+def redeem(
+    connection: Connection, token: str, audience: str, now: float, stamps: Collection[str] = ()
+) -> dict[str, Any] | None:
+    """Return the verdict's claims and scores, only once, and only if its stamp is among `stamps` or it has none.
+
+    If two carriers race, only one of them deletes the row.
+    """
+    stamp = verdicts.c.answer["stamp"].as_string()
     live = verdicts.delete().where(
         verdicts.c.token_hash == _hash(token),
         verdicts.c.audience == audience,
         verdicts.c.expires_at > now,
+        stamp.is_(None) | stamp.in_([each for each in stamps if each.isalnum()]),  # PostgreSQL takes no NUL in text.
         # A verdict that was issued while a clock ran ahead would otherwise stay good for as long as the clock was out.
         verdicts.c.answer["iat"].as_float() <= now + _SKEW_SECONDS,
         select(devices.c.id).where(devices.c.id == verdicts.c.device_id, devices.c.revoked_at.is_(None)).exists(),

@@ -1,0 +1,115 @@
+"""Adds each device's epoch and enrolled rule, and which profiles earn verdicts."""
+
+import hashlib
+import json
+import secrets
+
+from alembic import op
+from sqlalchemy import (
+    JSON,
+    Boolean,
+    Column,
+    ColumnElement,
+    Double,
+    ForeignKey,
+    LargeBinary,
+    Text,
+    column,
+    false,
+    func,
+    select,
+    table,
+)
+
+revision = "5"
+down_revision = "4"
+
+_audit = table("audit", column("id"), column("event"), column("device_id"), column("details", JSON))
+_devices = table(
+    "devices",
+    *map(column, ("id", "policy_id", "protocol", "last_news", "rule_id")),
+    column("counters", JSON),
+    column("news_taken", JSON),
+    column("epoch", LargeBinary),
+)
+
+
+def _add_enrolled_rules() -> None:
+    """Store 4 has only the rule now in force for each shape, so that stands for the one that devices enrolled under."""
+    rules = op.create_table(
+        "rules",
+        Column("id", Text, primary_key=True),
+        Column("policy_id", Text, ForeignKey("policies.id"), nullable=False),
+        Column("enrolled", LargeBinary, nullable=False),
+        Column("first_model", Boolean, nullable=False),
+        Column("in_force", LargeBinary, nullable=False),
+    )
+    op.add_column("devices", Column("rule_id", Text, nullable=False, server_default=""))
+    connection = op.get_bind()
+    policies = table("policies", column("id"), column("rule", LargeBinary), column("rule_before_doubt", LargeBinary))
+    for policy in connection.execute(select(policies)).all():
+        before_doubt = json.loads(policy.rule_before_doubt or policy.rule) | {"doubt": {}}
+        for first_model, rule in ((False, policy.rule), (True, json.dumps(before_doubt).encode())):
+            rule_id = hashlib.sha256(f"{first_model} {policy.id}".encode() + rule).hexdigest()[:32]
+            by_protocol = _devices.c.protocol < 2 if first_model else _devices.c.protocol >= 2
+            theirs = _devices.update().where(_devices.c.policy_id == policy.id, by_protocol)
+            if connection.execute(theirs.values(rule_id=rule_id)).rowcount:
+                row = {"id": rule_id, "policy_id": policy.id, "first_model": first_model}
+                connection.execute(rules.insert(), row | {"enrolled": rule, "in_force": rule})
+    op.execute("ALTER TABLE devices DROP COLUMN protocol")
+    op.execute("ALTER TABLE policies DROP COLUMN rule_before_doubt")
+
+
+def _latest_rows(*conditions: ColumnElement[bool]) -> dict[str | None, int]:
+    """The id of each device's latest audit row that meets the conditions."""
+    query = select(_audit.c.device_id, func.max(_audit.c.id)).where(*conditions).group_by(_audit.c.device_id)
+    return {row[0]: row[1] for row in op.get_bind().execute(query)}
+
+
+def _add_epochs() -> None:
+    """A device goes unstamped only if the audit log has all its attempts since it enrolled, and none was refused."""
+    op.add_column("devices", Column("epoch", LargeBinary))
+    connection = op.get_bind()
+    enrolled = _latest_rows(_audit.c.event.in_(["enrol", "replace"]))
+    refused = _latest_rows(_audit.c.event == "auth", _audit.c.details["decision"].as_string() != "accept")
+    restored = _latest_rows(_audit.c.event == "restore").get(None, 0)  # A restore lost the rows after its backup.
+    for device_id, counters in connection.execute(select(_devices.c.id, _devices.c.counters)).all():
+        # Rows are pruned by their time, so a wrong clock could have taken a refusal and left the enrolment.
+        has_failures = any(
+            name in (counters or {}) for name in ("strikes", "failures", "near_misses", "watch_failures")
+        )
+        if has_failures or enrolled.get(device_id, 0) <= max(refused.get(device_id, 0), restored):
+            connection.execute(
+                _devices.update().where(_devices.c.id == device_id).values(epoch=secrets.token_bytes(32))
+            )
+
+
+def _add_approvals() -> None:
+    op.add_column("profiles", Column("approved", Boolean, nullable=False, server_default=false()))
+    connection = op.get_bind()
+    profiles = table("profiles", column("device_id"), column("name"), column("number"), column("approved", Boolean))
+    connection.execute(profiles.update().where(profiles.c.number == 0).values(approved=True))
+    # A device may use a name again once its profile is dropped, so only the latest row about a name counts.
+    changes = select(_audit.c.device_id, _audit.c.details).where(_audit.c.event == "profile").order_by(_audit.c.id)
+    states = {(device_id, details["profile"]): details["state"] for device_id, details in connection.execute(changes)}
+    for (device_id, name), state in states.items():
+        if state == "approved":
+            this = profiles.update().where(profiles.c.device_id == device_id, profiles.c.name == name)
+            connection.execute(this.values(approved=True))
+
+
+def _keep_numbers_of_news() -> None:
+    op.add_column("devices", Column("news_taken", JSON))
+    connection = op.get_bind()
+    told = select(_devices.c.id, _devices.c.last_news).where(_devices.c.last_news > 0)
+    for device_id, number in connection.execute(told).all():
+        connection.execute(_devices.update().where(_devices.c.id == device_id).values(news_taken=[number]))
+    op.execute("ALTER TABLE devices DROP COLUMN last_news")
+
+
+def upgrade() -> None:
+    _add_enrolled_rules()
+    _add_epochs()
+    _add_approvals()
+    _keep_numbers_of_news()
+    op.add_column("devices", Column("unlocked_at", Double))
