@@ -242,19 +242,3 @@ def test_a_device_cannot_clear_its_doubt_at_will(laptop):
 def test_a_further_profile_counts_a_little_less_than_the_first():
     assert best_scores([{"rhythm": 60}, {"rhythm": 70}, {}], DOUBTING) == {"rhythm": 67}
     assert best_scores([{"rhythm": 60}, {"rhythm": 62}], DOUBTING) == {"rhythm": 60}
-
-
-def test_many_failed_checks_bar_verdicts_and_further_profiles_for_a_day(laptop):
-    def tries():
-        laptop.watch(128)
-        judged = judge(
-            laptop.tally, Purpose.PROFILE, [{"rhythm": 99}], DOUBTING, laptop.budgets, laptop.now, ["rhythm"]
-        )
-        return [*laptop.verdicts(GOOD), judged.outcome]
-
-    laptop.enrol(DOUBTING).watch(*[0, 128] * 5)
-    assert tries() == ["accept", "accept"]
-    laptop.watch(0)
-    assert tries() == ["reject", "reject"]
-    laptop.now += DAY
-    assert tries() == ["accept", "accept"]

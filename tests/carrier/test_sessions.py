@@ -105,7 +105,7 @@ async def test_a_message_twice(device):
         (encode_frame({"type": "hello"})[4:], "unknown-message"),
         (encode_frame({"type": "begin", "audience": "a"})[4:], "malformed"),
         (encode_frame({"type": "begin", "audience": "a\nb", "nonce": "n"})[4:], "malformed"),
-        (encode_frame({"type": "invite", "token": bytes(32), "request": b"", "suite": "paillier"})[4:], "malformed"),
+        (encode_frame({"type": "invite", "token": bytes(32), "request": b"", "newer": 1})[4:], "bad-invitation"),
         (b"\xc1", "malformed"),
         (b"", "malformed"),
         (b"\xdd\xff\xff\xff\xff", "malformed"),

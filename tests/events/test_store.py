@@ -54,11 +54,19 @@ def test_an_agent_that_falls_silent_cannot_keep_its_alarm_back(clerk, clock):
     assert clerk.write(alarms.of_device, device.id)[0].incident.lock == "locked"
 
 
+def test_news_of_an_unknown_kind_or_with_the_largest_number_mutes_nothing(clerk):
+    device = clerk.enrol()
+    clerk.report(device, news(2**53, "resumed"), news(7, "weather"))
+    clerk.report(device, news(8))
+    assert types(clerk) == ["enrolled", "resumed", "alarm"]
+
+
 def test_only_the_watch_raises_an_alarm_and_a_lock_out_is_told(clerk):
     device = clerk.enrol()
     for audience in ("sudo", "sudo", WATCH_AUDIENCE, WATCH_AUDIENCE):
         clerk.decide(device, FAIL, audience)
-    assert types(clerk) == ["enrolled", "alarm", "lockout"]
+    clerk.write(alarms.tell_due, time.time() + WAIT_SECONDS)
+    assert types(clerk) == ["enrolled", "lockout", "alarm"]
 
 
 def test_an_event_is_undone_with_what_it_tells(clerk):
@@ -66,6 +74,7 @@ def test_an_event_is_undone_with_what_it_tells(clerk):
     before = contents(clerk.database)
     with pytest.raises(InterruptedError), clerk.database.transaction(write=True) as connection:
         clerk.decide_in(connection, device, FAIL, WATCH_AUDIENCE)
+        alarms.tell_due(connection, time.time() + WAIT_SECONDS)
         devices.revoke(connection, device, time.time())
         assert [event.type for event in events.after(connection, 0, (), 9)] == ["enrolled", "alarm", "revoked"]
         raise InterruptedError
@@ -105,7 +114,7 @@ def test_a_flapping_device_is_listed_but_floods_no_receiver_and_hides_no_alarm(c
 def test_the_queue_is_bounded_in_size_and_age_and_alarms_give_way_last(clerk, monkeypatch):
     monkeypatch.setattr(deliveries, "MOST_QUEUED", 3)
     clerk.write(deliveries.register, ["r"])
-    clerk.decide(clerk.enrol(), FAIL, WATCH_AUDIENCE)
+    clerk.report(clerk.enrol(), news(1))
     for _ in range(4):
         clerk.enrol()
     assert clerk.write(deliveries.take, "r", TYPES, time.time()).dropped == 3

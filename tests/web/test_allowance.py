@@ -8,11 +8,13 @@ import pytest
 import trio
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from ppia.decisions.judgement import Budgets, Purpose, Tally, judge
 from ppia_agent.web import allowance as module
 from ppia_agent.web.allowance import FILE_NAME, REQUESTS_A_MINUTE, Allowance
 from tests.carrier.test_judgement import BAD, GOOD, UNWATCHED
+from tests.devices import STANDING
 
 DAY = 86400
 
@@ -105,3 +107,12 @@ async def test_pages_get_their_share_of_each_minute(tmp_path, autojump_clock):
         admitted += allowance.admit_request()
         await trio.sleep(1)
     assert admitted == 3 * REQUESTS_A_MINUTE
+
+
+def test_an_unlock_clears_only_the_refusals_before_it(tmp_path, clock):
+    allowance = Allowance(tmp_path)
+    for _ in range(3):
+        clock.now += 60
+        allowance.count("reject")
+    allowance.follow_unlock(replace(STANDING, provisions=replace(STANDING.provisions, unlocked_ago=90.0)))
+    assert len(refused_pages(allowance, clock, 10, accept_between=False)) == 1

@@ -165,14 +165,23 @@ def test_a_page_cannot_lock_the_owner_out(sandbox, carrier):
     be_a_stranger(agent)
     assert agent.client.authenticate().decision == "reject"  # as sudo might, which pages must allow for
     with ThreadPoolExecutor(8) as threads:
-        assert Counter(threads.map(lambda _: ask(agent.port).status, range(8))) == {403: 2, 429: 6}
+        answers = list(threads.map(lambda _: ask(agent.port), range(8)))
+    assert [(status, "token" in body) for status, _, body in answers] == [(403, True)] * 8
     agent.stop()
     agent.start()
-    assert ask(agent.port).status == 429
+    behave_as(agent, OWNER)
+    assert ask(agent.port).status == 403
     assert len(attempts(carrier, agent.user)) == 3
     assert "ppia auth" in agent.client.status()["web"]["problem"]
-    behave_as(agent, OWNER)
     assert agent.client.authenticate().accepted
+    assert ask(agent.port).status == 200
+
+    be_a_stranger(agent)
+    for _ in range(3):
+        ask(agent.port)
+    behave_as(agent, OWNER)
+    assert ask(agent.port).status == 403
+    operate(carrier, "unlock", agent.device)
     assert ask(agent.port).status == 200
     operate(carrier, "revoke", agent.device)
     assert ask(agent.port)[::2] == (503, {"decision": "unavailable"})
@@ -189,7 +198,8 @@ def test_a_crowd_of_requests_leaves_the_carrier_to_others(sandbox, carrier):
 
 def test_what_costs_nothing_at_the_carrier_does_not_pause_pages(agent):
     behave_as(agent, {"sites": []})
-    assert [ask(agent.port)[::2] for _ in range(4)] == [(403, {"decision": "reject"})] * 4
+    for status, _, body in (ask(agent.port) for _ in range(4)):
+        assert (status, body["decision"], body.keys()) == (403, "reject", {"decision", "token"})
     behave_as(agent, OWNER)
     assert ask(agent.port).status == 200
 

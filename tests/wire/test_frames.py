@@ -160,3 +160,11 @@ def test_the_invitation_limit_is_exact():
     assert decode_invitation(text.ljust(MAX_INVITATION_CHARS)) == INVITATION
     with pytest.raises(BadInput, match="at most"):
         decode_invitation(text.ljust(MAX_INVITATION_CHARS + 1))
+
+
+def test_the_longest_legal_probe_fits_the_first_frame():
+    words, label = "𝄞" * 200, "𝄞" * 255
+    news = [m.News(2**53, 2**40, "trouble", 2**40, "carrier", "requested", words)] * m.MOST_NEWS
+    desk = m.DeskReport(words, words, True, "observing", True, 100, words)
+    probe = m.Probe(news, desk, m.TicketRequest(label, label, bytes(32)))
+    assert len(encode_frame(m.to_document(probe))) <= m.FIRST_FRAME_BYTES
