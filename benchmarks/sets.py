@@ -16,7 +16,7 @@ def invented_sets(size):
 class SetBench(Sandbox):
     """One carrier and one agent, for a policy of `features` sets of `size` elements.
 
-    `environment` is for every process that it starts. It can choose a back end, or another version of the code.
+    `environment` is for every process that it starts. It can choose a back end.
     """
 
     def __init__(self, size, header="", features=1, environment=None):

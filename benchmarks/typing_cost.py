@@ -1,19 +1,13 @@
-"""What an owner's typing costs the carrier, with one profile and with three, beside version 0.2.0.
+"""What a check of typing costs the carrier, with one profile and with three.
 
-python -m benchmarks.typing_cost FOLDER [--asked 0.62] [--rounds 9]
-
-FOLDER holds that version:  mkdir /tmp/released && git archive 5126c9f | tar -x -C /tmp/released
-It was asked about every block. `--asked` is the share of an owner's blocks that the watch asks about now.
+python -m benchmarks.typing_cost [--rounds 9]
 """
 
 import argparse
-import os
 import secrets
 import statistics
 from contextlib import AsyncExitStack, aclosing
 from functools import partial
-from pathlib import Path
-from unittest import mock
 
 from msgspec.structs import replace
 
@@ -62,21 +56,16 @@ async def one_round(device, kept, pool):
 
 async def measure(arguments, card):
     async with AsyncExitStack() as stack:
-        sandbox, folder = stack.enter_context(Sandbox()), arguments.folder.resolve()
-        policy, old_policy = sandbox.folder / "policy.toml", sandbox.folder / "old-policy.toml"
+        sandbox = stack.enter_context(Sandbox())
+        policy = sandbox.folder / "policy.toml"
         policy.write_text(POLICY)
-        old_policy.write_text(POLICY.partition("profile_at_least")[0])
-        with mock.patch.dict(os.environ, {"PYTHONPATH": os.pathsep.join([str(folder), str(folder / "daemons")])}):
-            old = sandbox.carrier(old_policy, UNLIMITED)
-            [old_invitation] = old.invite("owner")
-        new = sandbox.carrier(policy, UNLIMITED | {"passed_checks": "daily"})
-        invitations = new.invite("first", "second", "third")
+        carrier = sandbox.carrier(policy, UNLIMITED | {"passed_checks": "daily"})
+        invitations = carrier.invite("first", "second", "third")
         keepers = [await stack.enter_async_context(aclosing(KeptConnection())) for _ in range(2)]
         desks = {
-            "0.2.0": (await enrolled(old, old_invitation), None),
-            "one profile, a new connection": (await enrolled(new, invitations[0]), None),
-            "one profile": (await enrolled(new, invitations[1]), keepers[0]),
-            "three profiles": (await enrolled(new, invitations[2], 3), keepers[1]),
+            "one profile, a new connection": (await enrolled(carrier, invitations[0]), None),
+            "one profile": (await enrolled(carrier, invitations[1]), keepers[0]),
+            "three profiles": (await enrolled(carrier, invitations[2], 3), keepers[1]),
         }
         pool = await stack.enter_async_context(open_pool(threads=True))
         _, *rounds = [
@@ -85,15 +74,9 @@ async def measure(arguments, card):
     for name in desks:
         whole, arithmetic = (statistics.median(each[name][column] for each in rounds) for column in (0, 1))
         card.note(f"a check: {name}", whole, "ms", f"of which arithmetic: {arithmetic:.1f}")
-    for name, most in {"one profile": 0.45, "three profiles": 1}.items():
-        ratio = statistics.median(each[name][0] / each["0.2.0"][0] for each in rounds)
-        card.note(f"a check over 0.2.0's: {name}", ratio, "times")
-        card.check(f"typing over 0.2.0's: {name}", arguments.asked * ratio, "at most", most, "times")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--asked", type=float, default=0.62)
     parser.add_argument("--rounds", type=int, default=9)
     run(partial(measure, parser.parse_args()))

@@ -1,20 +1,17 @@
 """The watch's check, a set of 128 elements: what it costs each daemon, and whether a pause makes it slower.
 
-python -m benchmarks.watch_check cpu [--baseline FOLDER]
+python -m benchmarks.watch_check cpu
 python -m benchmarks.watch_check idle [--rounds 3] [--pairs 3]
 
-`cpu` gives each back end's CPU time. FOLDER is another version of the code to compare with, such as the first release:
-    mkdir /tmp/released && git archive a0cee4b | tar -x -C /tmp/released
+`cpu` gives each back end's CPU time.
 `idle` times a check after a minute without any, and then the checks that follow it at once.
 """
 
 import argparse
-import os
 import statistics
 import sys
 import time
 from contextlib import ExitStack
-from pathlib import Path
 
 import psutil
 
@@ -44,7 +41,6 @@ def cpu_seconds(daemon):
 
 def one_round(bench):
     """Milliseconds for one check: the carrier's CPU, the agent's CPU, and the wait."""
-    bench.time_authentication()  # an older agent may have to start its workers again
     before = list(map(cpu_seconds, bench.daemons))
     waited = sum(bench.time_authentication() for _ in range(CHECKS_IN_A_ROUND))
     spent = [cpu_seconds(daemon) - earlier for daemon, earlier in zip(bench.daemons, before, strict=True)]
@@ -52,25 +48,14 @@ def one_round(bench):
 
 
 def measure_cpu(card, arguments):
-    versions = dict(BACKENDS)
-    if folder := arguments.baseline and arguments.baseline.resolve():
-        if not (folder / "daemons" / "ppia_agent").is_dir():
-            sys.exit(f"{folder} is not a copy of ppia's repository")
-        versions["baseline"] = {"PYTHONPATH": os.pathsep.join([str(folder), str(folder / "daemons")])}
     with ExitStack() as stack:
-        benches = {name: enrolled_bench(stack, environment) for name, environment in versions.items()}
+        benches = {name: enrolled_bench(stack, environment) for name, environment in BACKENDS.items()}
         rounds = [{name: one_round(bench) for name, bench in benches.items()} for _ in range(arguments.rounds or 9)]
         for bench in benches.values():
             bench.check_scores()
     for column, what in enumerate(("carrier's CPU", "agent's CPU", "wait")):
-        for name in versions:
+        for name in BACKENDS:
             card.note(f"{what}: {name}", statistics.median(each[name][column] for each in rounds), "ms")
-        for name in BACKENDS if folder else ():
-            ratio = statistics.median(each[name][column] / each["baseline"][column] for each in rounds)
-            if name == "native" and what != "wait":
-                card.check(f"{what}: {name} over the baseline", ratio, "at most", 0.4, "times")
-            else:
-                card.note(f"{what}: {name} over the baseline", ratio, "times")
 
 
 def measure_idleness(card, arguments):
@@ -97,7 +82,6 @@ def measure_idleness(card, arguments):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", choices=["cpu", "idle"])
-    parser.add_argument("--baseline", type=Path, metavar="FOLDER")
     parser.add_argument("--rounds", type=int, help="9 for cpu, and 3 for idle")
     parser.add_argument("--pairs", type=int, default=3, help="of daemons for each back end, for idle")
     arguments, card = parser.parse_args(), Scorecard()

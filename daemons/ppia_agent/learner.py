@@ -2,7 +2,6 @@
 
 The period's whole state is one `Learning`. It is saved as it grows, and a restarted agent goes on with it. Meanwhile
 the agent shows its invitation to the carrier now and then, which holds it open and tells the operator how far it is.
-A released carrier does neither, and gives no key to save under, so there a restart loses the period.
 """
 
 import time
@@ -16,7 +15,7 @@ from msgspec.structs import replace
 
 from ppia.clock import boot_seconds, describe_duration, timestamp
 from ppia.device.enrolment import Enroller
-from ppia.errors import BadInput, PpiaError, Unavailable, os_reason
+from ppia.errors import BadInput, PpiaError, ProtocolError, Unavailable, os_reason
 from ppia.features.shapes import prepare
 from ppia.rhythm.model import Model
 from ppia.service.logs import log, log_bug
@@ -38,6 +37,12 @@ _LONGEST_SLEEP = 60.0
 _TIME_TO_ENROL = 60.0
 
 
+def _learning_key(offer: m.Offer) -> bytes:
+    if offer.learning_key is None:
+        raise ProtocolError("the carrier's offer lacks the key to save the learning under")
+    return offer.learning_key
+
+
 class Learner:
     def __init__(
         self,
@@ -53,7 +58,7 @@ class Learner:
         self._contact, self._pool, self._nursery = contact, pool, nursery
         self._path = desk.keyring.file.path.with_name(saved_learning.FILE_NAME)
         self._learning: Learning | None = None
-        self._key: bytes | None = None
+        self._key = b""  # of the period that runs
         self._began = 0.0
         self._is_starting = False  # The state file speaks of a period already, which must not be taken for a lost one.
         self._running: trio.CancelScope | None = None
@@ -84,6 +89,7 @@ class Learner:
 
     async def _start(self, offer: m.Offer, request: Enroll, warnings: list[str]) -> dict[str, Any]:
         """Everything that can be checked is checked now, not a week from now."""
+        key = _learning_key(offer)
         learning = Learning(left_to_sources(offer.shape.features, request.profile), request, offer.expires_in)
         if offer.expires_in < learning.seconds_left + _TIME_TO_ENROL:
             raise BadInput(
@@ -108,7 +114,7 @@ class Learner:
                 await self._end()
             finally:
                 self._is_starting = False
-            self._take_up(learning, offer.learning_key)
+            self._take_up(learning, key)
             self._run_in_background(partial(self._learn_and_enrol, learning))
             await self._save(learning)
         log.info("learning the profile")
@@ -117,11 +123,10 @@ class Learner:
             "user": offer.user,
             "until": timestamp(now + request.learn) if request.learn else None,
             "keystrokes": self._keys_left(learning) or None,
-            "saved": offer.learning_key is not None,
             "warnings": warnings,
         }
 
-    def _take_up(self, learning: Learning | None, key: bytes | None) -> None:
+    def _take_up(self, learning: Learning | None, key: bytes) -> None:
         self._learning, self._key, self._problem = learning, key, None
         self._began = boot_seconds() - (learning.elapsed if learning else 0)
         self._sampler.learn(learning)
@@ -131,7 +136,7 @@ class Learner:
         """Stop any period, and remove what was saved of it."""
         if self._running:
             self._running.cancel()
-        self._take_up(None, None)
+        self._take_up(None, b"")
         self._running, self._problem, self._desk.watch.enrolling = None, problem, False
         with trio.CancelScope(shield=True), suppress(OSError):
             async with self._saving:
@@ -139,7 +144,7 @@ class Learner:
 
     async def _save(self, learning: Learning) -> None:
         async with self._saving:
-            if learning is self._learning and self._key:
+            if learning is self._learning:
                 self._has_expired(learning)
                 try:
                     await trio.to_thread.run_sync(
@@ -168,11 +173,12 @@ class Learner:
             except Unavailable as error:
                 self._problem = f"it goes on when the carrier gives the key to what was saved: {error}"
             await trio.sleep(pause := min(2 * pause, _LONGEST_SLEEP))
-        learning = sealed.open(offer.learning_key or bytes(32))
+        key = _learning_key(offer)
+        learning = sealed.open(key)
         learning.expires_in = learning.elapsed + offer.expires_in
         for feature in learning.shapes.keys() - {feed.feature for feed in self._sampler.feeds()}:
             learning.drop(feature)
-        self._take_up(learning, offer.learning_key)
+        self._take_up(learning, key)
         log.info("the learning goes on")
         await self._learn_and_enrol(learning)
 
@@ -204,8 +210,7 @@ class Learner:
     async def _learn_and_enrol(self, learning: Learning) -> None:
         try:
             async with open_nursery() as nursery:
-                if self._key:
-                    nursery.start_soon(self._hold_open, learning)
+                nursery.start_soon(self._hold_open, learning)
                 await self._wait_until_learnt(learning)
                 nursery.cancel_scope.cancel()
             await self._enrol_when_possible(learning)

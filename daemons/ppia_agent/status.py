@@ -64,9 +64,6 @@ def _standing_advice(standing: m.Standing) -> list[str]:
     if standing.locked_for:
         wait = describe_duration(standing.locked_for)
         advice.append(f"this device is locked out; wait {wait}, or ask the operator to unlock it")
-    if standing.provisions and standing.provisions.distrusted_for:
-        wait = describe_duration(standing.provisions.distrusted_for)
-        advice.append(f"the watch failed too often for a verdict; wait {wait}, or ask the operator to unlock it")
     if abs(skew := time.time() - standing.time) > CLOCK_ALLOWANCE:
         way = "ahead of" if skew > 0 else "behind"
         advice.append(f"this clock is {describe_duration(abs(skew))} {way} the carrier's; set the wrong one")

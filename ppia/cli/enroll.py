@@ -37,13 +37,12 @@ def _asking_before_a_move(send: Callable[[bool, bool], dict[str, Any]]) -> dict[
     try:
         return send(can_ask, True)
     except BadInput as error:
-        if error.code in ("other-carrier", "other-user"):
-            if not can_ask:
-                raise BadInput(f"{error}. To go on all the same, add --replace", error.code) from None
-            if not _agrees(f"Take care: {error}.\nReplace the enrolment?"):
-                raise Denied("nothing was changed, and the invitation is unused", error.code) from None
-        elif "unknown field `keep_" not in str(error):  # An older agent refuses these keys, and does nothing else.
+        if error.code not in ("other-carrier", "other-user"):
             raise
+        if not can_ask:
+            raise BadInput(f"{error}. To go on all the same, add --replace", error.code) from None
+        if not _agrees(f"Take care: {error}.\nReplace the enrolment?"):
+            raise Denied("nothing was changed, and the invitation is unused", error.code) from None
     return send(False, False)
 
 
@@ -51,12 +50,10 @@ def _describe(result: dict[str, Any]) -> str:
     if result["state"] != "learning":
         features = ", ".join(result["features"])
         return f"Enrolled as device {result['device']} of {result['user']} ({result['suite']}: {features})."
-    ends = [f"until {result['until']}"] if result.get("until") else []
-    if result.get("keystrokes"):
+    ends = [f"until {result['until']}"] if result["until"] else []
+    if result["keystrokes"]:
         ends.append(f"until you have typed about {result['keystrokes']:,} keystrokes in your usual work")
-    return f"Learning {', and '.join(ends)}; the agent then enrols by itself. 'ppia status' shows the progress." + (
-        "" if result.get("saved") else " Keep the invitation: if the agent restarts first, run this again."
-    )
+    return f"Learning {', and '.join(ends)}; the agent then enrols by itself. 'ppia status' shows the progress."
 
 
 @click.command(

@@ -18,12 +18,12 @@ def _watch_lines(watch: dict[str, Any]) -> Iterator[tuple[str, str]]:
     action = actions.get(str(watch["action"])) or f"runs {shlex.join(watch['action'])}"
     state = {
         "idle": f"idle: {watch['problem']}",
-        "paused": f"paused until {watch.get('paused_until')}",
+        "paused": f"paused until {watch['paused_until']}",
         "unavailable": f"no answer since {watch['unavailable_since']} (when_unavailable is "
         f"{watch['when_unavailable']}): {watch['problem']}",
     }.get(watch["state"], f"on; {watch['checks']} checks, {watch['rejects']} not recognised")
     yield "Watch", f"{state}; at a reject it {action}"
-    if (profiles := watch.get("profiles") or 1) > 1:
+    if (profiles := watch["profiles"] or 1) > 1:
         yield "Profiles", str(profiles)
     if lock := watch["last_lock"]:
         yield "Last lock", f"{lock['time']}, as {lock['why']}: {lock['outcome']}; {lock['detail']}"
@@ -31,13 +31,12 @@ def _watch_lines(watch: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _lines(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "State", report["state"].replace("-", " ")
-    if report.get("guarded"):  # an older agent sends neither this nor "watch"
+    if report["guarded"]:
         yield "Guarded", "this agent runs under its own account, and only root can change or stop it"
     if report["device"]:
         yield "Device", f"{report['device']} of {report['user']}"
         yield "Carrier", f"{report['carrier']} ({report['suite']})"
-    if backend := report.get("backend"):
-        yield "Back end", backend
+    yield "Back end", report["backend"]
     if (learning := report["learning"]) and learning["state"] == "running":
         seen = ", ".join(f"{name} {count}" for name, count in learning["observations"].items())
         yield "Learning", f"{learning['fraction']:.0%}; observations: {seen or 'none'}"
@@ -49,9 +48,9 @@ def _lines(report: dict[str, Any]) -> Iterator[tuple[str, str]]:
     watched = {source["feature"] for source in report["sources"]}
     if unwatched := [name for name in report["features"] if name not in watched]:
         yield "No source", f"{', '.join(unwatched)}: send values with 'ppia auth --sample', or add a source"
-    if watch := report.get("watch"):
+    if watch := report["watch"]:
         yield from _watch_lines(watch)
-    if web := report.get("web"):
+    if web := report["web"]:
         yield "Web", f"{', '.join(web['origins'])} may ask for a verdict, on port {web['port']}"
     for advice in report["next"]:
         yield "Next", advice
@@ -80,8 +79,7 @@ def status(try_lock: bool, socket_path: Path | None, as_json: bool) -> int | Non
     if as_json:
         print_json(report)
     else:
-        if summary := report.get("summary"):  # an older agent has none
-            click.echo(printable(summary, 2000) + "\n")
+        click.echo(printable(report["summary"], 2000) + "\n")
         for label, text in _lines(report):
             click.echo(f"{label + ':':<11}{printable(text, 2000)}")
     return None

@@ -191,12 +191,3 @@ def test_another_carriers_invitation_asks_at_a_terminal_and_warns_elsewhere(sand
 
     unasked = ppia(agent, "enroll", invite(paillier_carrier), "--profile", profile)
     assert (unasked.returncode, "warning: this invitation is another carrier's" in unasked.stderr) == (0, True)
-
-
-def test_an_agent_that_lacks_the_question_still_enrols(agent):
-    detail = "the enroll message is malformed: Object contains unknown field `keep_carrier`"  # as version 0.1.0 says it
-    refusal = {"type": "error", "code": "malformed", "detail": detail, "status": 2}
-    agent.answer = lambda request: [refusal if "keep_carrier" in request else {"type": "result", "result": ENROLLED}]
-    with enroll_at_a_terminal(WORD) as terminal:
-        assert terminal.finish() == (0, "next")
-    assert ["keep_carrier" in request for request in agent.requests] == [True, False]

@@ -20,8 +20,6 @@ from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.learning import strongest
 from ppia_agent.standing import Contact
 
-OLDER_CARRIER = "the carrier is of an older release, which cannot do this; ask its operator to upgrade it"
-
 
 class FurtherProfiles:
     def __init__(self, desk: Desk, authenticator: Authenticator, contact: Contact, workers: int | None) -> None:
@@ -58,8 +56,7 @@ class FurtherProfiles:
 
     async def _propose(self, credentials: Credentials, traits: list[str]) -> None:
         keyring, feed, first = self._desk.keyring, self._desk.feed, credentials.profile
-        if (await self._contact.standing(credentials)).provisions is None:
-            raise Unavailable(OLDER_CARRIER, "version")
+        await self._contact.standing(credentials)  # No profile is encrypted for a carrier that is out of reach.
         assert feed
         shape = replace(first.shape, features={feed.feature: first.shape.features[feed.feature]})
         typed = {feed.feature: strongest(traits, feed.feature, shape.features[feed.feature])}

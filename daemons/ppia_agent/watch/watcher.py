@@ -177,7 +177,6 @@ class Watcher:
             "action": self.settings.action,
             "when_unavailable": self.settings.when_unavailable,
             "unavailable_since": self.unavailable_since and timestamp(self.unavailable_since),
-            "resting_until": None,  # Released programs read this key.
             "paused_until": timestamp(time.time() + watch.pause_left) if watch.pause_left else None,
             "blocks": None if watch.restarting else len(watch.window.blocks()),
             "checks": self._finished,

@@ -17,7 +17,6 @@ from ppia_agent.keyring import RECOVERY_SECONDS
 from ppia_agent.password import require_password
 from ppia_agent.requests import Caller
 from ppia_agent.standing import Contact
-from ppia_agent.watch.further import OLDER_CARRIER
 from ppia_agent.watch.watcher import Watcher
 
 # trio's clock stops while the machine is suspended, and a pause goes on. So its end is looked for this often.
@@ -34,11 +33,8 @@ class Wishes:
         if idle := self._watcher.why_idle():
             raise BadInput(f"there is no watch to ask: {idle}")
         await caller.announce_deadline(RECOVERY_SECONDS + CONNECT_SECONDS)
-        standing = None
-        with suppress(Unavailable):
-            standing = await self._desk.keyring.use(self._contact.standing)
-        if standing and standing.provisions is None:
-            raise Unavailable(OLDER_CARRIER, "version")
+        with suppress(Unavailable):  # This refuses a revoked device, and learns the longest pause.
+            await self._desk.keyring.use(self._contact.standing)
 
     async def learn(self, caller: Caller) -> dict[str, Any]:
         await self._refuse_if_in_vain(caller)
