@@ -134,7 +134,7 @@ class StatusReporter:
         if why := self._why_unprotected(state):
             return False, f"This desk is not protected: {why}."
         watch, how = self.desk.watch, "the screen locks if somebody else types"
-        is_spent = standing and standing.provisions and standing.provisions.watch_locked_for
+        is_spent = standing and standing.provisions.watch_locked_for
         if state == "revoked" and not watch.enrolling:
             how = "this device was revoked, so the screen locks whoever types"
         elif is_spent or watch.last_answer is Answer.BUDGET_SPENT or state == "revoked":

@@ -9,7 +9,7 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
-from sqlalchemy import MetaData, inspect, select
+from sqlalchemy import MetaData, select
 
 from ppia.errors import BadInput
 from ppia_carrier.cli import cli
@@ -129,12 +129,11 @@ def test_a_backup_has_the_store_as_it_is_and_a_restore_migrates_both(older, sand
 
 
 def test_the_backup_of_an_older_store_has_no_sign_ins_and_no_learning_salts(tmp_path):
-    with Database(tmp_path / "carrier.db", create=True, create_as=str(int(schema.REVISION) - 1)) as database:
+    with Database(tmp_path / "carrier.db", create=True, create_as="4") as database:
         with database.transaction(write=True) as connection:
             invitation = {"token_hash": b"t", "user_name": "ana", "expires_at": 1, "learning_salt": b"the salt"}
             connection.execute(schema.invitations.insert(), invitation)
-            if inspect(connection).has_table("sign_ins"):
-                sign_ins.create_link(connection, "the operator", 0)
+            sign_ins.create_link(connection, "the operator", 0)
         transfer.back_up(database, backup := tmp_path / "backup.db")
     assert revision_of(backup) == database.revision != schema.REVISION
     assert len(rows_of(backup)["invitations"]) == 1

@@ -30,8 +30,7 @@ class FurtherProfiles:
         contact.listeners.append(self._hear)
 
     def _hear(self, standing: m.Standing) -> None:
-        if (provisions := standing.provisions) is None:
-            return
+        provisions = standing.provisions
         if provisions.waiting:
             self.outcome = "waiting"
         elif self.outcome == "waiting":

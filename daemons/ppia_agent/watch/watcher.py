@@ -59,7 +59,7 @@ class Watcher:
         self._desk.watch.set_conduct(conduct)
 
     def _hear(self, standing: m.Standing) -> None:
-        self._desk.watch.adds_up = bool(standing.provisions and standing.provisions.adds_up)
+        self._desk.watch.adds_up = standing.provisions.adds_up
 
     async def run(self) -> None:
         while True:

@@ -84,7 +84,7 @@ def _copy(
             blank = ["learning_salt"] if table.name == schema.invitations.name and not whole else []
             rows = bulk.read(snapshot, table, blank)
             counts[table.name] = bulk.write(target, table, rows, unless_present=table in keep)
-    if not whole:
+    if not whole and not source.is_older:  # An older store may have no epochs. Its restore draws them.
         devices.draw_new_epochs(target)
     if target.dialect.name == "postgresql":
         # Only forwards: a rollback does not undo setval, and an id that comes twice would fail every decision.
