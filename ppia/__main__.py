@@ -7,6 +7,10 @@ match sys.argv[1:]:
         from ppia.pam.entry import run
 
         run(*sys.argv[3:])
+    case ["pam", "--confirm"] | ["pam", "--confirm", "--config", _] | ["pam", "--config", _, "--confirm"]:
+        from ppia.pam.entry import run
+
+        run(confirming=True)
     case _:
         from ppia.cli import main
 

@@ -4,7 +4,6 @@ A plain PAM line does not come through here. `ppia/__main__.py` sends it straigh
 """
 
 import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,32 +11,20 @@ import click
 
 from ppia.commands import FILE, example, json_option, print_json, warn
 from ppia.errors import BadInput, printable
-from ppia.pam.entry import SYSTEM_CONFIG, vouch
+from ppia.pam.entry import SYSTEM_CONFIG, confirm, vouch
+from ppia.pam.stacks import PAM_FOLDER, asks_ppia, faults
 
-_PAM_FOLDER = Path("/etc/pam.d")
 # These programs use a second service when they start a login shell, as in `sudo -i` and `su -`.
 _LOGIN_SHELL_SERVICES = {"sudo": "sudo-i", "su": "su-l"}
-
-
-def _runs_helper(service: str, seen: frozenset[str] = frozenset()) -> bool:
-    """Whether the service's auth lines run ppia, in its own file or in one that it includes."""
-    try:
-        text = re.sub("#.*", "", (_PAM_FOLDER / service).read_text(errors="replace")).replace("\\\n", " ")
-    except OSError:
-        return False
-    included = set(re.findall(r"(?mi)^\s*(?:@include|-?auth\s+(?:include|substack))\s+(\S+)", text)) - seen
-    return bool(re.search(r"(?mi)^\s*-?auth\s.*ppia[ \t]+pam\b", text)) or any(
-        _runs_helper(name, seen | included) for name in included
-    )
 
 
 def _gaps(services: list[str]) -> Iterator[str]:
     """The ways in which these services will not do what their operator expects."""
     for first, second in _LOGIN_SHELL_SERVICES.items():
-        if first not in services or not (_PAM_FOLDER / second).exists():
+        if first not in services or not (PAM_FOLDER / second).exists():
             continue
-        if _runs_helper(first) and not _runs_helper(second):
-            yield f"{first}'s login shells do not ask ppia; put the same line in {_PAM_FOLDER / second}"
+        if asks_ppia(PAM_FOLDER / first) and not asks_ppia(PAM_FOLDER / second):
+            yield f"{first}'s login shells do not ask ppia; put the same lines in {PAM_FOLDER / second}"
         if second not in services:
             yield f"{first}'s login shells use the service '{second}'; add it to services"
     if "polkit-1" in services:
@@ -52,6 +39,12 @@ def _check(config_path: Path, as_json: bool) -> None:
     config = load_config(config_path.absolute())
     for gap in _gaps(config.services):
         warn(gap)
+    # Services may share a file, whose faults are told once.
+    found = list(dict.fromkeys(fault for service in config.services for fault in faults(PAM_FOLDER / service)))
+    if found:
+        for fault in found[:-1]:
+            warn(fault)
+        raise BadInput(found[-1], "pam-lines")
     if as_json:
         print_json({key: getattr(config, key) for key in ("services", "users", "timeout")})
         return
@@ -67,14 +60,23 @@ def _check(config_path: Path, as_json: bool) -> None:
 @click.option(
     "--check", is_flag=True, help="Only check the config, the keys, who can write to them, and the PAM lines."
 )
+@click.option(
+    "--confirm",
+    "confirming",
+    is_flag=True,
+    help="For the account line: store this sign-in's stamp, now that the password or code has passed.",
+)
 @json_option
-def pam(config_path: Path, check: bool, as_json: bool) -> None:
+def pam(config_path: Path, check: bool, confirming: bool, as_json: bool) -> None:
     """For pam_exec: ask the user's agent for a fresh verdict, and check it against keys that only root can write.
 
     Exits 0 for the owner at this machine, 1 if refused, 2 on a bad config, and 3 if there is no decision.
     """
     if check:
         _check(config_path, as_json)
+        return
+    if confirming:
+        confirm()
         return
     vouch(config_path)
     if as_json:

@@ -6,7 +6,9 @@ who can put any program in its place. So the helper first works out who is askin
 that the carrier signed for this one attempt.
 
 Start at `entry.py`, which is the process. It loads pam.toml (`config.py`) and hands the attempt to `helper.py`, which
-checks the caller (`caller.py`), asks the agent and verifies the answer.
+checks the caller (`caller.py`), asks the agent and verifies the answer. After a refusal, a verdict counts only once a
+password or a code has confirmed its stamp: `stamps.py` keeps those, and `application.py` ties one to its sign-in.
+`stacks.py` reads /etc/pam.d, for `ppia pam --check`.
 
 All of this runs on every sudo, so it must start quickly: nothing here imports click, trio, msgspec or ssl.
 """

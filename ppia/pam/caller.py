@@ -6,7 +6,7 @@ be forged or are filled in carelessly, so an item is only ever a reason to refus
 
 Two kinds of caller may go on to ask the agent:
 
-- A program that the account itself runs, such as sudo or a screen locker. Its real uid shows that.
+- A program that the account itself runs, such as sudo or su. Its real uid shows that.
 - A login program on this machine's screen. It runs as root and acts for whoever is at the keyboard.
 
 Any other program of root's acts for a client that cannot be seen from here. polkit's helper under systemd is one: it
@@ -66,7 +66,7 @@ def _read_items() -> dict[str, str]:
     return items
 
 
-def take_request() -> Request:
+def take_request(*, confirming: bool) -> Request:
     """Read PAM's items, and empty the environment before a library such as OpenSSL can take a path from it."""
     os.environ.clear()
     items = _read_items()
@@ -79,8 +79,12 @@ def take_request() -> Request:
             "ppia pam'",
             "not-isolated",
         )
-    if kind != "auth":
+    if confirming and kind != "account":
+        raise BadInput(f"--confirm checks nobody; move it from this {kind} line to an account line", "pam-type")
+    if not confirming and kind != "auth":
         raise BadInput(f"ppia only authenticates; move it from this {kind} line to an auth line", "pam-type")
+    if os.geteuid() != 0:
+        raise Denied(f"{service} does not run PAM as root, so it can keep no stamps; sign in another way", "caller")
     return Request(service, account, *claims)
 
 

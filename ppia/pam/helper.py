@@ -1,16 +1,17 @@
 """One attempt, from PAM's request to a verified verdict.
 
 The helper checks who is asking, sends a fresh nonce to that user's agent, and checks the carrier's signature on the
-answer. Nothing else that the agent says is believed or shown.
+answer. Nothing else that the agent says is believed or shown. A denial's stamp is left pending (see `stamps.py`).
 """
 
 import os
 
-from ppia.client import Client
+from ppia.client import Client, Result
 from ppia.clock import describe_duration
 from ppia.errors import Denied, PpiaError, Unavailable
 from ppia.pam.caller import Request, check_caller
 from ppia.pam.config import Config
+from ppia.pam.stamps import Stamps
 from ppia.verdict import verify
 
 # Our own words for the agent's error codes. Its words would reach root's log, and the screen above a password prompt.
@@ -32,25 +33,26 @@ _NOT_ASKED = {
 }
 
 
-def _ask_agent(config: Config, account: str, audience: str, nonce: str) -> str:
+def _ask_agent(config: Config, account: str, audience: str, nonce: str) -> Result:
     client = Client(config.sockets / f"{account}.sock", timeout=config.timeout)
     try:
-        result = client.authenticate(audience=audience, nonce=nonce)
+        return client.authenticate(audience=audience, nonce=nonce)
     except PpiaError as error:
         kind = Denied if isinstance(error, Denied) else Unavailable
         if error.code in _FAULTS:
             raise kind(_FAULTS[error.code], error.code) from None
         raise kind("the agent gave no verdict; 'ppia status' says why") from None
+
+
+def _refusal(result: Result) -> Denied:
     if result.retry_after is not None:
-        raise Denied(f"this device is locked out; try again in {describe_duration(result.retry_after)}", "locked")
+        return Denied(f"this device is locked out; try again in {describe_duration(result.retry_after)}", "locked")
     if result.reason in _NOT_ASKED:
-        raise Denied(_NOT_ASKED[result.reason], result.reason)
-    if result.token is None:
-        raise Denied("the carrier did not recognise the owner; sign in another way", "rejected")
-    return result.token
+        return Denied(_NOT_ASKED[result.reason], result.reason)
+    return Denied("the carrier did not recognise the owner; sign in another way", "rejected")
 
 
-def authenticate(request: Request, config: Config) -> dict[str, object]:
+def authenticate(request: Request, config: Config, stamps: Stamps) -> dict[str, object]:
     """Raise unless the attempt is the owner's. Returns what the log should say about the accept.
 
     The agent is asked last, so that a refused caller does not use up one of the owner's attempts.
@@ -62,8 +64,21 @@ def authenticate(request: Request, config: Config) -> dict[str, object]:
     require_terminal = request.service in config.terminal_services
     ancestors = check_caller(request, config.login_services, require_terminal=require_terminal)
     audience, nonce = f"pam://{os.uname().nodename}/{request.service}", os.urandom(16).hex()
-    token = _ask_agent(config, request.account, audience, nonce)
-    verdict = verify(token, config.keys, audience=audience, nonce=nonce, user=config.users[request.account])
+    result = _ask_agent(config, request.account, audience, nonce)
+    if result.token is None:
+        raise _refusal(result)
+    user = config.users[request.account]
+    try:
+        verdict = verify(
+            result.token, config.keys, audience=audience, nonce=nonce, user=user, stamps=stamps.confirmed()
+        )
+    except Denied as denial:
+        if denial.stamp is None:
+            raise
+        stamps.leave_pending(denial.stamp)
+        if denial.code == "unconfirmed":
+            raise Denied(f"{request.service} needs the password or code once after a refusal", denial.code) from None
+        raise _refusal(result) from None
     return {
         "service": request.service,
         "account": request.account,

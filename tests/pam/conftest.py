@@ -1,6 +1,7 @@
 import pytest
 
 from tests.pam.machine import new_machine, why_no_machine
+from tests.pam.programs import Programs, why_no_programs
 from tests.pam.stand_in import accept, stand_in
 from tests.verdicts.support import Issuer
 
@@ -17,6 +18,13 @@ def machine(issuer):
     with new_machine() as machine:
         machine.write("etc/jwks.json", issuer.jwks())
         yield machine
+
+
+@pytest.fixture
+def programs(machine):
+    if reason := why_no_programs():
+        pytest.skip(reason)
+    return Programs(machine)
 
 
 @pytest.fixture

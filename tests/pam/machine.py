@@ -19,6 +19,8 @@ ACCOUNT, OTHER_ACCOUNT = "nobody", "daemon"
 PASSWORD = "invented-password"
 CONFIG = f'version = 1\nservices = ["sudo", "login"]\n[users]\n{ACCOUNT} = "alice"\n'
 HELPER = f"{sys.executable} -I -m ppia pam --config /run/etc/pam.toml"
+ASK = f"pam_exec.so quiet stdout {HELPER}"
+CONFIRM = f"account [default=ignore] pam_exec.so quiet {HELPER} --confirm"
 ASK_PASSWORD = f"auth required pam_exec.so quiet expose_authtok /bin/grep -qzx {PASSWORD}"
 _NAMESPACES = "unshare", "--mount", "--propagation", "private", "--pid", "--kill-child", "--mount-proc"
 _MOUNTS = """
@@ -63,7 +65,8 @@ class Machine:
         (folder / "dev/ptmx").symlink_to("pts/ptmx")
         self.config = self.write("etc/pam.toml", CONFIG)
         self.socket_path = folder / "ppia" / f"{ACCOUNT}.sock"
-        self.stack(f"auth required pam_exec.so quiet stdout {HELPER}")
+        self.stamps = folder / "ppia-pam"
+        self.stack(f"auth required {ASK}")
         self.session("1")
 
     def write(self, name, text):
@@ -79,6 +82,13 @@ class Machine:
         """As logind records one."""
         fields = {"UID": uid_of(account), "REMOTE": int(remote), "ACTIVE": int(active), "SEAT": "" if remote else seat}
         self.write(f"systemd/sessions/{name}", "".join(f"{key}={value}\n" for key, value in fields.items()))
+
+    def pending(self):
+        return list(self.stamps.glob("pending/*"))
+
+    def confirmed(self, service):
+        path = self.stamps / "confirmed" / ACCOUNT / service
+        return json.loads(path.read_text())["stamps"] if path.exists() else []
 
     def inside(self, *command):
         return [*_NAMESPACES, "sh", "-ec", _MOUNTS + 'exec "$@"', self.folder, *command]

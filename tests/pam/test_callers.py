@@ -87,6 +87,19 @@ def test_only_an_auth_line_authenticates(machine, refuses):
     assert refuses("move it from this account line", call="pam_acct_mgmt")
 
 
+@pytest.mark.parametrize("options", ["--confirm", "--confirm --json"], ids=["direct", "through-click"])
+def test_the_confirm_option_admits_nobody(machine, refuses, options):
+    machine.stack(f"auth required pam_exec.so quiet stdout {HELPER} {options}")
+    assert refuses("move it from this auth line")
+
+
+def test_a_program_that_is_not_roots_is_refused():
+    script = "import os; from ppia.pam.entry import run; os.geteuid = lambda: 1000; run('/absent/pam.toml')"
+    items = {"PAM_TYPE": "auth", "PAM_SERVICE": "locker", "PAM_USER": ACCOUNT}
+    done = subprocess.run([sys.executable, "-I", "-c", script], env=items, capture_output=True, text=True)
+    assert (done.returncode, "locker does not run PAM as root" in done.stderr) == (1, True)
+
+
 def test_a_variable_cannot_hide_one_of_pams_items(refuses):
     assert refuses("PAM_RHOST is also set", **LOGIN, rhost="laptop.example", variables={"PAM_RHOST": ""})
     assert refuses("PAM_USER is also set", user="root", variables={"PAM_USER": ACCOUNT})

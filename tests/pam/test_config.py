@@ -7,7 +7,7 @@ import pytest
 
 from ppia.errors import BadInput
 from ppia.pam.config import load_config
-from tests.pam.machine import ACCOUNT, CONFIG, HELPER, uid_of
+from tests.pam.machine import ACCOUNT, ASK, CONFIG, CONFIRM, HELPER, uid_of
 from tests.support import run_command
 
 OUTSIDE = 'sockets = "../ppia"\n' + CONFIG  # outside the namespaces, /run/ppia is not the invented machine's
@@ -123,8 +123,9 @@ def test_the_check_warns_until_sudo_i_is_covered_too(machine):
         done = subprocess.run(machine.inside(*HELPER.split(), "--check"), capture_output=True, text=True, check=True)
         return done.stderr
 
+    machine.stack(f"auth sufficient {ASK}", CONFIRM)
     machine.write("pam.d/sudo-i", f"# auth required pam_exec.so {HELPER}\n@include common-auth\n")
-    assert [cure in warnings() for cure in ("same line in /etc/pam.d/sudo-i", "add it to services")] == [True, True]
-    machine.write("pam.d/sudo-i", "auth include sudo\n")
+    assert [cure in warnings() for cure in ("same lines in /etc/pam.d/sudo-i", "add it to services")] == [True, True]
+    machine.write("pam.d/sudo-i", "auth include sudo\naccount include sudo\n")
     machine.write("etc/pam.toml", CONFIG.replace("login", "sudo-i"))
     assert not warnings()

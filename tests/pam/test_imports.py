@@ -11,3 +11,12 @@ def test_neither_command_imports_anything_heavy():
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "ppia.verdict" in loaded
     assert not HEAVY & loaded
+
+
+def test_confirming_imports_no_more_than_it_needs():
+    """The account line also runs when sudo asks nobody, as within its timestamp."""
+    command = [sys.executable, "-I", "-X", "importtime", "-m", "ppia", "pam", "--confirm"]
+    lines = subprocess.run(command, env={}, capture_output=True, text=True).stderr.splitlines()
+    loaded = {line.rpartition("|")[2].strip() for line in lines}
+    assert "ppia.pam.stamps" in loaded
+    assert not {"click", "cryptography", "ppia.client", "ppia.pam.config"} & loaded

@@ -6,9 +6,13 @@ import pytest
 
 from ppia.lab.trial.sandbox import UNLIMITED, Sandbox
 from tests.pam.machine import ACCOUNT, ASK_PASSWORD, CONFIG, HELPER, PASSWORD, why_no_machine
+from tests.pam.programs import Run
 from tests.pam.stand_in import accept, stand_in
-from tests.support import OWNER, SITES_POLICY, STRANGER, operate, start_carrier
+from tests.support import OWNER, SITES_POLICY, operate, start_carrier
 from tests.verdicts.support import behave_as, watching_agent
+
+# These are enough sites for the agent to ask, so that it is the carrier which refuses.
+STRANGER = {"sites": ["poker.example", "cars.example", "golf.example", "boats.example"]}
 
 
 @pytest.fixture(scope="module")
@@ -38,26 +42,33 @@ def admitted_and_prompted(machine, **changes):
     return outcome.admitted, outcome.prompted
 
 
-def test_as_a_shortcut_it_spares_the_owner_the_password_and_nobody_else(machine, agent):
-    machine.stack(f"auth sufficient pam_exec.so quiet {HELPER}", ASK_PASSWORD)
-    assert admitted_and_prompted(machine) == (True, False)
+def test_after_a_refusal_sudo_asks_for_the_password_once(machine, programs, carrier, sandbox):
+    agent = watching_agent(sandbox, carrier, "alice")  # The other tests need a device that was never refused.
+    machine.socket_path.symlink_to(agent.socket_path)
+    passes = Run(admitted=True, passwords=0, codes=0)
+    asks_once = Run(admitted=True, passwords=1, codes=0)
+    assert programs.sudo() == passes
+
+    # The owner has a bad day. The refusal's ticket is confirmed, so that one password is all it costs.
     behave_as(agent, STRANGER)
-    assert admitted_and_prompted(machine) == (False, True)
-    assert admitted_and_prompted(machine, password=PASSWORD) == (True, True)
+    assert programs.sudo(PASSWORD) == asks_once
+    behave_as(agent, OWNER)
+    assert programs.sudo() == passes
+
+    # A thief is refused, and then finds a sample that passes.
+    behave_as(agent, STRANGER)
+    assert not programs.sudo().admitted
+    assert "the carrier did not recognise" in programs.shown
+    behave_as(agent, OWNER)
+    assert not programs.sudo("wrong").admitted
+    assert programs.sudo(PASSWORD) == asks_once
+    assert programs.sudo() == passes
 
 
 def test_as_a_shortcut_a_broken_helper_leaves_the_password_working(machine, agent):
     machine.stack(f"auth sufficient pam_exec.so quiet {HELPER}", ASK_PASSWORD)
     machine.config.unlink()
     assert admitted_and_prompted(machine, password=PASSWORD) == (True, True)
-
-
-def test_as_an_added_factor_it_takes_both(machine, agent):
-    machine.stack(f"auth required pam_exec.so quiet stdout {HELPER}", ASK_PASSWORD)
-    assert machine.attempt(password=PASSWORD).admitted
-    assert not machine.attempt().admitted
-    behave_as(agent, STRANGER)
-    assert machine.attempt(password=PASSWORD).refused_for("did not recognise the owner")
 
 
 def test_a_real_verdict_is_good_once_and_for_its_own_audience(machine, agent):

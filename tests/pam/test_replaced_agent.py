@@ -25,6 +25,21 @@ def test_it_cannot_sign_its_own_verdict(machine, agent, tmp_path):
     assert machine.attempt().refused_for("not in the key set")
 
 
+def test_a_ticket_is_no_accept_and_one_for_another_sign_in_leaves_no_stamp(machine, agent, issuer):
+    def ticket(request):
+        sign_in = {"sub": "alice", "aud": request["audience"], "nonce": request["nonce"], "stamp": "a"}
+        return issuer.token(sub=None, aud=None, nonce=None, ticket=sign_in)
+
+    agent.answer = lambda request: [result(request, decision="reject", token=ticket(request | {"nonce": "n-1"}))]
+    assert machine.attempt().refused_for("another nonce")
+    assert not machine.pending()
+    agent.answer = lambda request: [accept(request, ticket(request))]
+    assert machine.attempt().refused_for("did not recognise")
+    agent.answer = lambda request: [result(request, decision="locked", retry_after=60, token=ticket(request))]
+    assert machine.attempt().refused_for("locked out")
+    assert machine.pending()
+
+
 def test_it_cannot_choose_the_nonce(machine, agent, issuer):
     agent.answer = lambda request: [accept(request | {"nonce": "n-1"}, issuer.token(aud=request["audience"]))]
     assert machine.attempt().refused_for("another nonce")

@@ -25,7 +25,8 @@ pytestmark = pytest.mark.timeout(3600)
 
 DESKTOP = "flashback"
 PAUSE_SECONDS = 120
-SHORTCUT = re.search(r"(?m)^auth sufficient .*", (CHECKOUT / "docs" / "pam.md").read_text())[0]
+SHORTCUT = re.search(r"(?m)^(auth sufficient .*)\n(account .*)", (CHECKOUT / "docs" / "pam.md").read_text())
+ADD_SHORTCUT = f"sed -i -e '1a {SHORTCUT[1]}' -e '1a {SHORTCUT[2]}'"
 PAM_CONFIG = 'services = ["sudo", "sudo-i", "su", "su-l", "sshd"]\nrequire_terminal = true\n[users]\nana = "ana"\n'
 SSH = "ssh -t -o StrictHostKeyChecking=accept-new localhost"
 
@@ -145,8 +146,8 @@ def test_the_agent_enrols_by_itself(desktop, typists):
 def test_the_owner_types_on_and_passes_the_sudo_shortcut(machine, desktop, typists):
     desktop.run(commands("Let it lock"), {"Try the lock now?": "n"})
     machine.run("runuser -u ppia-carrier -- ppia-carrier jwks > /etc/ppia/jwks.json")
-    machine.run("cat > /etc/ppia/pam.toml; ppia pam --check", PAM_CONFIG.encode())
-    machine.run(f"sed -i '1a {SHORTCUT}' /etc/pam.d/{{sudo,su,sshd}}")
+    machine.run("cat > /etc/ppia/pam.toml", PAM_CONFIG.encode())
+    machine.run(f"{ADD_SHORTCUT} /etc/pam.d/{{sudo,su,sshd}} && ppia pam --check")
     with owner_typing(desktop, typists):
         assert not asks_for_the_password(desktop, "sudo true")
     assert not desktop.audited(WATCH), "a check that passes is only counted"
@@ -157,7 +158,7 @@ def test_the_owner_types_on_and_passes_the_sudo_shortcut(machine, desktop, typis
 def test_sudo_i_su_and_ssh_behave_as_the_pam_page_says(machine, desktop, typists):
     with owner_typing(desktop, typists):
         assert asks_for_the_password(desktop, "sudo -i true")
-        machine.run(f"sed -i '1a {SHORTCUT}' /etc/pam.d/sudo-i")
+        machine.run(f"{ADD_SHORTCUT} /etc/pam.d/sudo-i")
         for command in ("sudo -i true", "su ana -c true", "su - ana -c true"):
             assert not asks_for_the_password(desktop, command)
         status, shown = machine.attempt("runuser -u bob -- su ana -c true < /dev/null")
@@ -182,8 +183,9 @@ def test_a_stranger_is_locked_out_and_the_owner_and_the_operator_are_told(machin
     assert wait_until(lambda: received(machine, "alarm"), "the webhook")[0]["user"] == "ana"
 
 
-def test_after_a_break_sudo_asks_for_the_password(desktop, typists):
+def test_sudo_asks_for_the_password_once_after_the_stranger_and_again_after_a_break(desktop, typists):
     with owner_typing(desktop, typists):
+        assert asks_for_the_password(desktop, "sudo true")
         assert not asks_for_the_password(desktop, "sudo true")
     attempts = len(desktop.audited("pam://desk/sudo"))
     time.sleep(PAUSE_SECONDS)
