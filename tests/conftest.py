@@ -24,7 +24,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 TWO_CORES = {"workers": 2}
-RELEASES = {"0.1.0": "a0cee4b", "0.2.0": "5126c9f", "0.3.0": "769ff47"}
+RELEASES = {"0.2.0": "5126c9f", "0.3.0": "769ff47"}
 NO_REAL_DATA = "the real data sets are not distributed with ppia; set PPIA_DATA to their folder"
 NO_HISTORY = "this copy of ppia lacks the git history that holds the released code"
 

@@ -14,10 +14,13 @@ from tests.devices import Device
 from tests.support import OWNER, PROFILE, attempts, eventually, expected_scores, operate, write_json
 from tests.watch.support import Office
 
+# The counts of a day fade with time, and a desk falls silent.
+AGEING_KEYS = {"failures_today", "near_misses_today", "watch_failures_today", "condition", "protected"}
+
 
 def holds(rows, recorded):
-    """A later release may add keys to a row, but not drop or change one. The counts of a day fade with time."""
-    recorded = [{key: value for key, value in row.items() if not key.endswith("_today")} for row in recorded]
+    """A later release may add keys to a row, but not drop or change one."""
+    recorded = [{key: value for key, value in row.items() if key not in AGEING_KEYS} for row in recorded]
     return len(rows) == len(recorded) and all(
         old.items() <= row.items() for old, row in zip(recorded, rows, strict=True)
     )

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from alembic import command
 from alembic.config import Config
-from sqlalchemy import MetaData, create_engine, select
+from sqlalchemy import JSON, MetaData, create_engine, select
 
 from ppia.errors import ProtocolError
 from ppia_carrier.config import load_config
@@ -29,7 +29,11 @@ def load_as_released(file, engine, version):
         command.upgrade(config, version)
         tables.reflect(source)
         for table in tables.sorted_tables:
+            for column in table.columns:
+                if isinstance(column.type, JSON):
+                    column.type.none_as_null = True  # as the releases wrote it; otherwise NULL becomes JSON's null
             if table.name != "alembic_version" and (rows := source.execute(select(table)).mappings().all()):
+                target.execute(table.delete())  # A migration may have put a first row there.
                 target.execute(table.insert(), list(map(dict, rows)))
         target.exec_driver_sql("SELECT setval(pg_get_serial_sequence('audit', 'id'), MAX(id)) FROM audit")
     engine.dispose()

@@ -140,7 +140,7 @@ def test_the_backup_of_an_older_store_has_no_sign_ins_and_no_learning_salts(tmp_
     assert b"the salt" not in backup.read_bytes() and b"the operator" not in backup.read_bytes()
 
 
-@pytest.mark.parametrize(("name", "released_checkout"), [("2-typing", "0.2.0")], indirect=["released_checkout"])
+@pytest.mark.parametrize(("name", "released_checkout"), [("4-fleet", "0.3.0")], indirect=["released_checkout"])
 def test_the_older_release_restores_the_backup_after_a_migration(older, sandbox, released_checkout):
     operate(older, "backup", backup := sandbox.folder / "backup.db")
     older.start()
@@ -152,7 +152,7 @@ def test_the_older_release_restores_the_backup_after_a_migration(older, sandbox,
     done = run_command("ppia_carrier", *words, environment=code, cwd=released_checkout)
     assert done.returncode == 0, done.stderr
     restored = rows_of(load_config(way_back.config_path).store)
-    assert restored["alembic_version"] == ["('2',)"]
+    assert restored["alembic_version"] == ["('4',)"]
     assert restored["devices"] == rows_of(backup)["devices"]
 
 
