@@ -46,7 +46,7 @@ _LEARNING = {
 }
 _FURTHER = {
     "learning": Notice("ppia is learning this way of typing", "Type on as usual for a few paragraphs."),
-    "added": Notice("ppia has learnt this way of typing", "It now counts as yours."),
+    "added": Notice("ppia has learnt this way of typing", "'ppia status' says if sign-ins still need approval."),
     "waiting": Notice("This way of typing needs approval", "Ask whoever looks after this machine to approve it."),
     "denied": Notice("This way of typing was not approved", "The screen may lock on it again."),
 }

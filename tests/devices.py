@@ -1,10 +1,13 @@
 """A device inside the test's own process, so that a test can speak to a real carrier one message at a time."""
 
+import secrets
 from contextlib import asynccontextmanager
+
+from msgspec.structs import replace
 
 from ppia.device import authentication
 from ppia.device.connection import connect
-from ppia.device.enrolment import Enroller
+from ppia.device.enrolment import Enroller, set_up_profile
 from ppia.features.shapes import prepare
 from ppia.wire import messages as m
 from ppia.wire.invitation import decode_invitation
@@ -55,6 +58,17 @@ class Device:
         """The carrier's last message: Accept, Reject or Locked."""
         return await authentication.authenticate(self.credentials, self.values(sample), begin, Inline(), **options)
 
+    async def propose(self, profile, *, shown=None, name=None, spoil=lambda record: record):
+        """Offer a further profile. A modified device may have `shown` another sample than it stores."""
+        first = self.credentials.profile
+        name = name or secrets.token_hex(8)
+        key, own, record = await set_up_profile(first.shape, self.values(profile), Inline())
+        values = self.values(shown or profile)
+        answer = await authentication.propose(self.credentials, name, spoil(record), values, Inline())
+        further = self.credentials.further | {name: replace(first, prf_key=key, secrets=own)}
+        self.credentials = replace(self.credentials, further=further)
+        return answer
+
     async def respond(self, challenge, sample):
         return await authentication.respond(self.credentials, challenge, self.values(sample), Inline())
 
@@ -62,9 +76,9 @@ class Device:
         return connect(address or self.credentials.identity.address, self.credentials.identity.tls_context)
 
     @asynccontextmanager
-    async def challenged(self, address=None):
+    async def challenged(self, address=None, begin=BEGIN):
         async with self.connect(address) as channel:
-            await channel.send(BEGIN)
+            await channel.send(begin)
             yield channel, await channel.expect(m.Challenge)
 
     def attempts(self):

@@ -64,6 +64,11 @@ def _standing_advice(standing: m.Standing) -> list[str]:
     if standing.locked_for:
         wait = describe_duration(standing.locked_for)
         advice.append(f"this device is locked out; wait {wait}, or ask the operator to unlock it")
+    for name in standing.provisions.unapproved:
+        advice.append(
+            "a further profile serves the watch, but earns no verdict until it is approved; "
+            f"ask the operator to run 'ppia-carrier approve {standing.device} {name}'"
+        )
     if abs(skew := time.time() - standing.time) > CLOCK_ALLOWANCE:
         way = "ahead of" if skew > 0 else "behind"
         advice.append(f"this clock is {describe_duration(abs(skew))} {way} the carrier's; set the wrong one")

@@ -45,7 +45,7 @@ class InvitationExpired(Happening, frozen=True, tag="invitation-expired"):
 
 class ProfileAdded(Happening, frozen=True, tag="profile-added"):
     profile: str
-    approved: bool  # by an operator, and not by its score
+    approved: bool  # by an operator. One that its score alone admitted earns no verdict
 
 
 class ProfileWaiting(Happening, frozen=True, tag="profile-waiting"):
@@ -118,10 +118,16 @@ class Event(NamedTuple):
             case "invitation-expired":
                 learnt = details["learning"]
                 return "An invitation expired " + ("unused." if learnt is None else f"with {learnt}% learnt.")
+            # A profile's name is hexadecimal, and is left unquoted so that it can be copied into a command.
+            case "profile-added" if details["approved"]:
+                return f"The further profile {details['profile']} was approved, and earns verdicts."
             case "profile-added":
-                return f"A further profile was {'approved' if details['approved'] else 'added'}."
+                return (
+                    f"The further profile {details['profile']} was added for the watch. "
+                    "It earns no verdict until an operator approves it."
+                )
             case "profile-waiting":
-                return "A further profile waits for approval."
+                return f"The further profile {details['profile']} was proposed, and is not used without approval."
             case "paused":
                 return f"The watch was paused for {describe_duration(details['seconds'])}."
             case "resumed":

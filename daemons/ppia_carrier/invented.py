@@ -22,25 +22,14 @@ from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from ppia.commands import fail
-from ppia.decisions.judgement import DAY, WATCH_AUDIENCE
+from ppia.decisions.judgement import DAY, PROFILE_AUDIENCE, WATCH_AUDIENCE
 from ppia.errors import BadInput
 from ppia.features.policy_file import load_policy
 from ppia.wire.messages import DeskReport, News
-from ppia_carrier import events as happenings
 from ppia_carrier.config import Config, load_config
 from ppia_carrier.operations.site import open_store
-from ppia_carrier.store import (
-    alarms,
-    audit,
-    desks,
-    devices,
-    events,
-    histograms,
-    invitations,
-    policies,
-    profiles,
-    schema,
-)
+from ppia_carrier.store import alarms, audit, desks, devices, histograms, invitations, policies, schema
+from ppia_carrier.store.attempts import store_proposal
 from ppia_carrier.store.devices import Device
 from ppia_carrier.store.profiles import Profile
 from ppia_carrier.store.transfer import in_use
@@ -113,10 +102,11 @@ class _Fleet:
         if whose:
             alarms.mark(self.connection, alarms.of_device(self.connection, device.id)[0], whose)
 
-    def propose(self, key: bytes, now: float) -> None:
-        device, name = self.device(key), secrets.token_hex(8)
-        profiles.insert(self.connection, device.id, Profile(b"", {}, name), number=profiles.WAITING)
-        events.append(self.connection, now, happenings.ProfileWaiting(name), device.user, device.id)
+    def propose(self, key: bytes, by_its_score: bool, now: float) -> None:
+        device = self.device(key)
+        score = self.policy.rule.thresholds[self.feature] if by_its_score else self.score(-0.1)
+        self.attempt(device, PROFILE_AUDIENCE, score, by_its_score, now)
+        store_proposal(self.connection, device, Profile(b"", {}, secrets.token_hex(8)), now, added=by_its_score)
 
     def revoke(self, key: bytes, now: float) -> None:
         devices.revoke(self.connection, self.device(key), now)
@@ -147,7 +137,7 @@ class _Fleet:
             self.at(0.31, self.report, key, None, {"kind": "alarm", "decided_by": "agent", "lock": "locked"})
         elif story == 13:
             self.at(0.13, self.alarm, key, "locked", "owner")
-            self.at(0.11, self.propose, key)
+            self.at(0.11, self.propose, key, False)
         elif story == 14:
             desk = replace(desk, protected=False, trouble="the keyboard reader is not running")
             self.at(0.8, self.report, key, desk, {"kind": "trouble", "detail": desk.trouble})
@@ -156,6 +146,8 @@ class _Fleet:
         elif story == 16:
             desk = replace(desk, watch="paused", protected=False)
             self.at(0.02, self.report, key, desk, {"kind": "paused", "seconds": 2 * _HOUR})
+        elif story == 21:
+            self.at(1.2, self.propose, key, True)
         self.at(last_heard + self.chance.random() / 100, self.report, key, None if story == 8 else desk, None)
         if story in (17, 18, 19, 20):
             learning = DeskReport(f"laptop-{21000 + number}", "0.4.0", True, "off", False, 9 * story - 120, None)

@@ -286,7 +286,7 @@ def _judge_watch(tally: Tally, scores: Mapping[str, int], policy: Policy, budget
 
 
 def _is_close_enough(by_profile: Sequence[Mapping[str, int]], proposed: Collection[str], policy: Policy) -> bool:
-    """Whether a further profile of these features needs no approval."""
+    """Whether a further profile of these features may serve the watch before it is approved."""
     features, needed = policy.shape.features, policy.rule.further
     return any(
         all(name in needed and name in each and features[name].passes(each[name], needed[name]) for name in proposed)

@@ -8,7 +8,7 @@ and the operator may change the rule at any time.
 A feature may have a second threshold for the watch, the agent's continuous check. A refused verdict costs the owner a
 password, but a refused watch check locks their screen, so the watch usually asks for less. With a limit of
 *doubt*, the watch's shortfalls add up, as `ppia.decisions.judgement` describes. A third threshold says how close a
-further profile must be to an earlier one to need no approval.
+further profile must be to an earlier one to serve the watch before it is approved.
 """
 
 import re
@@ -79,7 +79,7 @@ class Rule(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     needed: int
     watch: dict[str, int] = {}  # A feature that is not named here has the same threshold for the watch.
     doubt: dict[str, int] = {}  # For a feature that is not named here, each watch check stands alone.
-    further: dict[str, int] = {}  # For a feature that is not named here, every further profile needs approval.
+    further: dict[str, int] = {}  # For a feature that is not named here, every further profile waits.
 
     def carries(self, passed: Collection[str]) -> bool:
         """Whether these features, by passing, win the vote."""

@@ -9,7 +9,7 @@ from tests.support import start_carrier
 @pytest.fixture(scope="module")
 def carrier(shared_sandbox):
     settings = {"console": shared_sandbox.reserve_address(), "lockout.attempts": 2}
-    return start_carrier(shared_sandbox, WATCHED_POLICY, settings)
+    return start_carrier(shared_sandbox, WATCHED_POLICY + "profile_at_least = 4\n", settings)
 
 
 @pytest.fixture

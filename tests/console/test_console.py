@@ -146,8 +146,9 @@ async def test_each_form_does_what_its_command_does_in_the_operators_name(carrie
     browser.submit(f"{here}/threshold", kind="watch", feature="sites", threshold="1")
     with transaction(carrier) as connection:
         profiles.insert(connection, device.id, profiles.Profile(b"", RECORD, "a" * 16), number=profiles.WAITING)
-    assert "a" * 16 in browser.get("/").text
-    assert "taken the place" in browser.submit(f"{here}/profile", decision="approve", profile="b" * 16).text
+    assert "no longer has its time and score" in browser.get("/").text
+    for incomplete in ({"decision": "approve"}, {"profile": "a" * 16}):
+        assert browser.submit(f"{here}/profile", **incomplete).status_code == 400
     browser.submit(f"{here}/profile", decision="approve", profile="a" * 16)
     assert browser.submit("/devices/zoe/revoke").status_code == 400
     browser.submit(f"{here}/revoke")
@@ -213,7 +214,7 @@ def test_every_page_of_an_invented_fleet_works_on_postgresql(sandbox, postgres):
 
         assert sorted(shown() + shown(page=1)) == sorted(row["device"] for row in listed) and len(shown()) == pages.ROWS
         assert set(shown(condition="silent")) == {row["device"] for row in listed if row["condition"] == "silent"}
-        assert shown(q="LAPTOP-1014 0.3") == shown(condition="trouble") != []
+        assert shown(q="LAPTOP-1014 0.4") == shown(condition="trouble") != []
         assert all(
             f'id="{key}"' in browser.get("/").text for key in ("alarms", "waiting", "silent", "unprotected", "stuck")
         )

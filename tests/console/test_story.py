@@ -1,20 +1,25 @@
-"""One takeover, from the keyboard to the revocation, with the real daemons and a real browser."""
+"""What an operator does in the console, with the real daemons and a real browser."""
 
 import json
 import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
+import trio
 from playwright.sync_api import expect
 
+from ppia.device.authentication import ask_standing
 from ppia.errors import Denied
 from ppia.lab.trial.daemon import python_module
 from ppia.rhythm import PRESET
+from ppia.wire import messages as m
 from tests.console.support import link
+from tests.devices import Device
 from tests.events.support import notify
-from tests.support import eventually, operate, prepare_carrier
+from tests.support import PROFILE, STRANGER, eventually, operate, prepare_carrier, sites
 from tests.watch.support import NO_RATE_LIMIT, Office
 from tests.web.drivers import chromium
 
@@ -73,6 +78,45 @@ def test_a_takeover_is_told_and_the_device_is_revoked_from_the_first_page(sandbo
     assert [body["type"] for body in receiver.webhooks()] == ["enrolled", "alarm", "revoked"]
     [revoked] = (row for row in operate(carrier, "audit") if row["event"] == "revoke")
     assert (revoked["by"], revoked["via"]) == ("olga", "console")
+
+
+def test_profiles_are_approved_and_denied_by_clicks_and_only_as_they_were_seen(carrier, tmp_path):
+    def in_trio(step):
+        """Playwright has an event loop of its own in this thread."""
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(trio.run, step).result()
+
+    device = in_trio(lambda: Device.enrol(carrier, sites(PROFILE)))
+    in_trio(lambda: device.propose(sites(PROFILE)))
+    in_trio(lambda: ask_standing(device.credentials, news=[m.News(1, 2**40, "alarm", decided_by="agent")]))
+    in_trio(lambda: device.propose(sites(STRANGER)))
+    admitted, replaced = device.credentials.further
+    with chromium(tmp_path, site_port=1) as browser:
+        page = browser.page
+
+        def row(name):
+            return page.locator("#waiting li, #profiles li").filter(has_text=name)
+
+        page.goto(link(carrier))
+        for words in ("earns no verdict until it is approved", "score in sites was 5", "No alarm is on record"):
+            expect(row(admitted)).to_contain_text(words)
+        expect(row(admitted)).to_contain_text(operate(carrier, "profiles", device.id)[1]["proposed"])
+        expect(row(replaced)).to_contain_text("An alarm came")
+        expect(page.locator("body")).not_to_contain_text("password")
+
+        in_trio(lambda: device.propose(sites(STRANGER)))
+        *_, latest = device.credentials.further
+        row(replaced).get_by_role("button", name="Approve").click()
+        expect(page.locator("main")).to_contain_text(f"Another profile has taken the place of {replaced}")
+        page.get_by_role("link", name="Attention").first.click()
+        row(latest).get_by_role("button", name="Deny").click()
+        expect(page.get_by_role("status")).to_contain_text(f"{latest} of {device.user} is denied")
+
+        row(admitted).get_by_role("link", name=device.user).click()
+        row(admitted).get_by_role("button", name="Approve").click()
+        expect(row(admitted)).to_contain_text(f"Approved {admitted} earns verdicts.")
+        expect(row(admitted).get_by_role("button")).to_have_count(0)
+    assert device.row()["profiles"] == {admitted: "approved"}
 
 
 def test_the_demo_shows_a_fleet_whose_pages_fit_a_narrow_window_and_cleans_up(tmp_path):

@@ -114,6 +114,16 @@ def test_an_owners_week(sandbox, logind, stack):
     office.type_and_wait(second, 7)
     assert office.client.authenticate().accepted
 
+    # The same keyboard once more. This profile is admitted by its score, and the operator sees no need for it.
+    assert ppia(office.agent, "learn").returncode == 0
+    notices.expect("ppia is learning this way of typing")
+    office.type_blocks(second, 10)
+    notices.expect("ppia has learnt this way of typing")
+    [advice] = (each for each in office.client.status()["next"] if "serves the watch, but earns no verdict" in each)
+    operate(carrier, *re.search("'ppia-carrier (.*)'", advice)[1].split(), "--deny")
+    assert advice not in office.client.status()["next"]
+    notices.expect("This way of typing was not approved")
+
     # Wednesday: a colleague presents.
     assert "allows pauses of 2 hours at most" in ppia(office.agent, "pause", "3h").stderr
     assert ppia(office.agent, "pause", "6s").returncode == 0

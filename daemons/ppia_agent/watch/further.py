@@ -27,6 +27,7 @@ class FurtherProfiles:
         self.outcome: Literal["added", "waiting", "denied"] | None = None  # of the latest
         self.problem: str | None = None
         self._not_before = 0.0
+        self._latest: str | None = None  # the name of the last one that the carrier stored
         contact.listeners.append(self._hear)
 
     def _hear(self, standing: m.Standing) -> None:
@@ -37,6 +38,11 @@ class FurtherProfiles:
             current = self._desk.keyring.current
             self.outcome = "added" if current and set([*current.further][-1:]) & set(provisions.further) else "denied"
             self._desk.watch.profiles_changed()
+        elif self._latest not in provisions.further:
+            # An operator can also deny one that its score admitted. A new enrolment takes its key away too.
+            current = self._desk.keyring.current
+            if current and self._latest in current.further:
+                self.outcome = "denied"
         self._desk.changed.ring()
 
     async def propose(self, traits: list[str]) -> None:
@@ -71,5 +77,6 @@ class FurtherProfiles:
             await keyring.keep_further(credentials, lambda further: {n: p for n, p in further.items() if n != name})
             raise Unavailable(f"the carrier allows no more attempts for {describe_duration(answer.retry_after)}")
         self.outcome = "added" if answer.added else "waiting"
+        self._latest = name
         log.info("a further profile is %s", self.outcome)
         await keyring.keep_further(credentials, lambda further: {n: p for n, p in further.items() if n in answer.kept})

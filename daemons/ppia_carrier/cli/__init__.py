@@ -16,6 +16,7 @@ _COMMANDS = {
     "revoke": "devices:revoke",
     "forget": "devices:forget",
     "unlock": "devices:unlock",
+    "profiles": "devices:list_profiles",
     "approve": "devices:approve",
     "thresholds": "devices:thresholds",
     "console": "events:console",

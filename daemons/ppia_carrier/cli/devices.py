@@ -12,7 +12,7 @@ from ppia.errors import BadInput
 from ppia.inputs.numbers import parse_duration, parse_whole
 from ppia.inputs.text import MAX_FILE_BYTES, decode_text, read_text
 from ppia_carrier.cli.common import cell, report, report_rows, with_site
-from ppia_carrier.operations import fleet, names, people
+from ppia_carrier.operations import fleet, names, people, profiles
 from ppia_carrier.operations.site import Site
 
 
@@ -110,18 +110,34 @@ def unlock(site: Site, who: str, as_json: bool) -> None:
     report(as_json, {"unlocked": ids}, f"Unlocked {', '.join(ids)}.")
 
 
+@click.command("profiles", epilog=example("ppia-carrier profiles alice"))
+@click.argument("who", metavar="[USER_OR_DEVICE]", required=False)
+@with_site
+def list_profiles(site: Site, who: str | None, as_json: bool) -> None:
+    """List further profiles, each with its scores and the last alarm before it. Only approved ones earn verdicts."""
+    widths = {"device": 18, "user": 16, "profile": 16, "state": 10, "proposed": 20}
+    report_rows(as_json, profiles.list_profiles(site, who), widths, "No further profiles.")
+
+
 @click.command(
-    epilog=example("ppia-carrier approve d-3f9c0a1b2c4d5e6f", "ppia-carrier approve d-3f9c0a1b2c4d5e6f --deny")
+    epilog=example(
+        "ppia-carrier approve d-3f9c0a1b2c4d5e6f 71c2e0b95a3d48f6",
+        "ppia-carrier approve d-3f9c0a1b2c4d5e6f 71c2e0b95a3d48f6 --deny",
+    )
 )
 @click.argument("device_id", metavar="DEVICE")
+@click.argument("profile", required=False)
 @click.option("--deny", is_flag=True, help="Delete the profile instead.")
 @with_site
-def approve(site: Site, device_id: str, deny: bool, as_json: bool) -> None:
-    """Let a device use the further profile that waits. Its typist then earns verdicts, so ask the user first."""
-    device, name = people.decide_on_profile(site, device_id, approve=not deny)
+def approve(site: Site, device_id: str, profile: str | None, deny: bool, as_json: bool) -> None:
+    """Let a further profile earn verdicts. Look at it with 'profiles', and ask the owner first.
+
+    PROFILE may be left out only if there is no other that you could mean.
+    """
+    device, name = profiles.decide(site, device_id, profile, approve=not deny)
     state = "denied" if deny else "approved"
     document = {"device": device.id, "user": device.user, "profile": name, "state": state}
-    report(as_json, document, f"The further profile of {device.id} ({device.user}) is {state}.")
+    report(as_json, document, f"The further profile {name} of {device.id} ({device.user}) is {state}.")
 
 
 def _parse_setting(setting: str) -> tuple[str, int]:

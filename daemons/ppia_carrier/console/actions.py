@@ -6,7 +6,7 @@ from ppia.errors import BadInput
 from ppia.inputs.numbers import parse_duration, parse_whole
 from ppia_carrier.console import pages
 from ppia_carrier.console.pages import Done, Page, View, Visit
-from ppia_carrier.operations import fleet, names, people
+from ppia_carrier.operations import fleet, names, people, profiles
 from ppia_carrier.store import devices, sign_ins
 
 
@@ -48,11 +48,12 @@ def unlock(visit: Visit) -> Done:
 
 
 def decide_on_profile(visit: Visit) -> Done:
+    if visit.text("decision") not in ("approve", "deny"):
+        raise BadInput("a profile is approved or denied")
     approve = visit.text("decision") == "approve"
-    device, _ = people.decide_on_profile(visit.site, _device(visit), approve=approve, seen=visit.text("profile"))
-    return Done(
-        f"The further profile of {device.user} is {'approved' if approve else 'denied'}.", _back(visit, device.id)
-    )
+    device, name = profiles.decide(visit.site, _device(visit), visit.text("profile"), approve=approve)
+    state = "approved" if approve else "denied"
+    return Done(f"The further profile {name} of {device.user} is {state}.", _back(visit, device.id))
 
 
 def set_threshold(visit: Visit) -> Done:

@@ -19,7 +19,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.routing import Route
 
-from ppia.clock import timestamp
+from ppia.clock import describe_duration, timestamp
 from ppia.errors import BadInput, PpiaError
 from ppia.service.logs import log_bug
 from ppia_carrier.config import Config
@@ -62,7 +62,9 @@ class Console:
             trim_blocks=True,
             lstrip_blocks=True,
         )
-        self._templates.filters.update(ago=pages.ago, day_ago=pages.day_ago, timestamp=timestamp, number="{:,}".format)
+        self._templates.filters.update(
+            ago=pages.ago, day_ago=pages.day_ago, timestamp=timestamp, duration=describe_duration, number="{:,}".format
+        )
         for name in self._templates.list_templates(["html"]):
             self._templates.get_template(name)
 

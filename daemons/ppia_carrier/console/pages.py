@@ -15,9 +15,9 @@ from ppia.errors import BadInput, PpiaError, printable
 from ppia_carrier.console.chart import lay_out
 from ppia_carrier.events import LOCK_WORDS, TYPES
 from ppia_carrier.operations import fleet as fleet_operations
-from ppia_carrier.operations import scores
+from ppia_carrier.operations import profiles, scores
 from ppia_carrier.operations.site import Site
-from ppia_carrier.store import alarms, deliveries, desks, devices, events, invitations, policies, profiles
+from ppia_carrier.store import alarms, deliveries, desks, devices, events, invitations, policies
 
 ROWS = 50
 FIRST_ROWS = 6  # of each kind, on the first page
@@ -88,10 +88,18 @@ def _unfinished(visit: Visit, connection: Connection, states: list[str], limit: 
     ]
 
 
+def _to_approve(visit: Visit, connection: Connection, device_id: str, name: str) -> tuple[desks.Desk, profiles.Review]:
+    [desk] = desks.find(connection, visit.silent_since, ids=[device_id])
+    [this] = devices.matching(connection, device_id)
+    [review] = (each for each in profiles.reviews(connection, this) if each.name == name)
+    return desk, review
+
+
 def attention(visit: Visit) -> Page:
     since, now = visit.silent_since, visit.now
     with visit.site.transaction(write=False) as connection:
-        unmarked, waiting = alarms.unmarked(connection, FIRST_ROWS), desks.waiting_profiles(connection)
+        unmarked = alarms.unmarked(connection, FIRST_ROWS)
+        waiting = desks.unapproved_profiles(connection)
         counts, invited = desks.count(connection, since), invitations.count(connection, now, since)
         theirs = desks.find(connection, since, ids=[alarm.device for alarm in unmarked])
         backlogs = {
@@ -108,8 +116,7 @@ def attention(visit: Visit) -> Page:
             },
             "alarms": unmarked,
             "desks": {desk.device: desk for desk in theirs},
-            "waiting": desks.find(connection, since, ids=list(waiting)[:FIRST_ROWS]),
-            "waiting_names": waiting,
+            "waiting": [_to_approve(visit, connection, *each) for each in waiting[:FIRST_ROWS]],
             "silent": desks.find(connection, since, conditions=["silent"], limit=FIRST_ROWS),
             "unprotected": desks.find(connection, since, conditions=["trouble", "unprotected"], limit=FIRST_ROWS),
             "stuck": _unfinished(visit, connection, ["stuck", "expired"], FIRST_ROWS),
@@ -154,23 +161,18 @@ def _device_page(template: str, visit: Visit, more: Callable[[Connection, device
 def device(visit: Visit) -> Page:
     def details(connection: Connection, this: devices.Device) -> dict[str, Any]:
         policy = this.policy(policies.load_shape(connection, this.policy_id))
-        features, numbers = (
-            scores.of_device(visit.site, connection, this, policy),
-            profiles.numbers(connection, this.id),
-        )
+        features = scores.of_device(visit.site, connection, this, policy)
         its_alarms, tally = alarms.of_device(connection, this.id), this.tally
         return {
             "features": [(each, lay_out(each)) for each in features],
             "readiness": features[0].readiness,
             "has_watch": bool(policy.rule.watch),
-            "profiles": sum(number != profiles.WAITING for number in numbers.values()),
-            "waiting_name": profiles.waiting(connection, this.id),
+            "further": profiles.reviews(connection, this),
             "locked_for": max(tally.strikes.locked_for(visit.now), tally.watch_strikes.locked_for(visit.now)),
             "failures": tally.failures.total(visit.now) + tally.watch_failures.total(visit.now),
             "alarms": {alarm.event_id: alarm for alarm in its_alarms},
             "events": events.newest(connection, ROWS // 2, device=this.id),
             "lock_words": LOCK_WORDS,
-            "duration": describe_duration,
         }
 
     return _device_page("device.html", visit, details)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -32,9 +32,9 @@ from ppia_carrier.store import (
     policies,
     profiles,
 )
-from ppia_carrier.store.attempts import admit_profile
 from ppia_carrier.store.desks import Desk
 from ppia_carrier.store.devices import Device
+from ppia_carrier.store.profiles import Further
 
 _LAST_DELIVERY_SECONDS = 5
 
@@ -78,7 +78,7 @@ def _active(connection: Connection, who: str) -> list[Device]:
     return [device for device in devices.matching(connection, who, lock=True) if device.revoked_at is None]
 
 
-def _one_active(connection: Connection, device_id: str) -> Device:
+def one_active(connection: Connection, device_id: str) -> Device:
     device_id = names.checked_who(device_id)
     for device in _active(connection, device_id):
         if device.id == device_id:
@@ -110,7 +110,7 @@ def _describe_desk(desk: Desk) -> dict[str, Any]:
 
 
 def _describe(
-    device: Device, numbers: Collection[int], shape: PolicyShape, current: PolicyShape, now: float
+    device: Device, further: Sequence[Further], shape: PolicyShape, current: PolicyShape, now: float
 ) -> dict[str, Any]:
     tally = device.tally
     locked_for = math.ceil(tally.strikes.locked_for(now))
@@ -131,15 +131,16 @@ def _describe(
         "watch_failures_today": tally.watch_failures.total(now),
         "watch_locked_for": math.ceil(tally.watch_strikes.locked_for(now)),
         "doubt": tally.doubt,
-        "further_profiles": sum(number > 0 for number in numbers),
-        "profile_waiting": profiles.WAITING in numbers,
+        "further_profiles": sum(not each.waits for each in further),
+        "profile_waiting": any(each.waits for each in further),
+        "profiles": {each.name: each.state for each in further},
     }
 
 
 def list_devices(site: Site, who: str | None) -> Iterator[dict[str, Any]]:
     current, now = load_policy(site.config.policy).shape, time.time()
     with site.transaction(write=False) as connection:
-        stored, further = policies.load_all(connection), profiles.further_numbers(connection)
+        stored, further = policies.load_all(connection), profiles.further_by_device(connection)
         matching = devices.matching(connection, names.checked_selection(site, connection, who))
         while batch := list(islice(matching, 500)):
             found = desks.find(connection, now - site.config.silent_seconds, ids=[device.id for device in batch])
@@ -236,25 +237,6 @@ def unlock(site: Site, who: str) -> list[str]:
     if others and who == user:
         site.warn(names.describe(user, others))
     return [device.id for device in found]
-
-
-def decide_on_profile(site: Site, device_id: str, *, approve: bool, seen: str | None = None) -> tuple[Device, str]:
-    """Put the device's waiting profile in use, or delete it. Returns the device, and that profile's name.
-
-    A device can put another in its place at any time, so a page says which one the operator has `seen`.
-    """
-    with site.transaction(write=True) as connection:
-        device, now = _one_active(connection, device_id), time.time()
-        if (name := profiles.waiting(connection, device.id)) is None:
-            raise BadInput(f"no profile of {device.id} waits; 'ppia-carrier devices' marks those with profile_waiting")
-        if seen not in (None, name):
-            raise BadInput("another profile has taken the place of the one that you saw; ask the user again")
-        if approve:
-            admit_profile(connection, device, name, "approved", now)
-        else:
-            profiles.delete(connection, device.id, name)
-            audit.append(connection, now, audit.ProfileChange(name, "denied"), device.user, device.id)
-    return device, name
 
 
 def _set_thresholds(

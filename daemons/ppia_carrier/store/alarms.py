@@ -107,6 +107,10 @@ def by_event(connection: Connection, event_id: int) -> Stored | None:
     return _first(connection, alarms.c.event_id == event_id)
 
 
+def last_before(connection: Connection, device_id: str, at: float) -> Stored | None:
+    return _first(connection, alarms.c.device_id == device_id, alarms.c.began_at <= at)
+
+
 def mark(connection: Connection, alarm: Stored, whose: str) -> None:
     _update(connection, alarm.id, mark=whose)
 

@@ -18,7 +18,7 @@ from ppia.features.policy import PolicyShape
 from ppia.wire import messages as m
 from ppia_carrier import events as happenings
 from ppia_carrier import incidents
-from ppia_carrier.store import alarms, audit, devices, events, histograms, profiles, verdicts
+from ppia_carrier.store import alarms, audit, devices, events, histograms, profiles, proposals, verdicts
 from ppia_carrier.store.devices import Device
 from ppia_carrier.store.profiles import Profile
 
@@ -148,16 +148,30 @@ def admit_profile(
     events.append(connection, now, happenings.ProfileAdded(name, state == "approved"), device.user, device.id)
 
 
+def store_proposal(connection: Connection, device: Device, new: Profile, now: float, *, added: bool) -> None:
+    """It takes the place of any profile that waited. If its score has `added` it, it serves the watch at once."""
+    if earlier := profiles.waiting(connection, device.id):
+        profiles.delete(connection, device.id, earlier)
+        audit.append(connection, now, audit.ProfileChange(earlier, "dropped"), device.user, device.id)
+    profiles.insert(connection, device.id, new, number=profiles.WAITING)
+    if added:
+        admit_profile(connection, device, new.name, "added", now)
+    else:
+        audit.append(connection, now, audit.ProfileChange(new.name, "waiting"), device.user, device.id)
+        events.append(connection, now, happenings.ProfileWaiting(new.name), device.user, device.id)
+
+
 def consider(
     connection: Connection, budgets: Budgets, attempt: Attempt, scores: Scores, new: Profile | None
 ) -> Decision:
-    """Judge a further profile, and store it: in use, or waiting in place of any that waited before.
+    """Judge a further profile, and store it.
 
     There is no `new` profile if its record was refused, and then `scores` says why.
     """
     device, now = devices.find(connection, attempt.key_fingerprint, lock=True), time.time()
-    if new and new.name in profiles.numbers(connection, device.id):
-        raise ProtocolError("this device already has a profile of that name")
+    # Operators approve a profile by its name, so a new one must not take the name of one that they have seen.
+    if new and new.name in {*profiles.numbers(connection, device.id), *proposals.of_device(connection, device.id)}:
+        raise ProtocolError("this device has already proposed a profile of that name")
     policy, proposed = device.policy(attempt.shape), new.features if new else ()
     judged = judgement.judge(device.tally, Purpose.PROFILE, scores, policy, budgets, now, proposed)
     if judged.outcome is Outcome.LOCKED:
@@ -169,13 +183,6 @@ def consider(
     if isinstance(scores, ProtocolError):
         return Decision(judged, scores, routine)
     assert new
-    if earlier := profiles.waiting(connection, device.id):
-        profiles.delete(connection, device.id, earlier)
-        audit.append(connection, now, audit.ProfileChange(earlier, "dropped"), device.user, device.id)
-    profiles.insert(connection, device.id, new, number=profiles.WAITING)
-    if added := judged.outcome is Outcome.ACCEPT:
-        admit_profile(connection, device, new.name, "added", now)
-    else:
-        audit.append(connection, now, audit.ProfileChange(new.name, "waiting"), device.user, device.id)
-        events.append(connection, now, happenings.ProfileWaiting(new.name), device.user, device.id)
+    added = judged.outcome is Outcome.ACCEPT
+    store_proposal(connection, device, new, now, added=added)
     return Decision(judged, m.Considered(added, list(filter(None, profiles.numbers(connection, device.id)))), routine)

@@ -15,7 +15,7 @@ from ppia.decisions.judgement import take_record
 from ppia.errors import printable
 from ppia.wire.messages import MOST_NEWS, DeskReport, News
 from ppia_carrier import events as happenings
-from ppia_carrier.store import alarms, audit, devices, events, profiles, schema
+from ppia_carrier.store import alarms, audit, devices, events, schema
 from ppia_carrier.store.devices import Device
 from ppia_carrier.store.schema import desks
 
@@ -154,8 +154,9 @@ def count(connection: Connection, since: float, words: str = "") -> dict[str, in
     return dict.fromkeys(CONDITIONS, 0) | {row[0]: row[1] for row in found}
 
 
-def waiting_profiles(connection: Connection) -> dict[str, str]:
-    """The name of each profile that waits, by its device's id."""
-    query = select(_devices.c.id, schema.profiles.c.name).join(schema.profiles).order_by(_devices.c.user_name)
-    query = query.where(schema.profiles.c.number == profiles.WAITING, _devices.c.revoked_at.is_(None))
-    return {row.id: row.name for row in connection.execute(query)}
+def unapproved_profiles(connection: Connection) -> list[tuple[str, str]]:
+    """The device's id and the name of each profile that an operator has yet to decide on, by user's name."""
+    query = select(_devices.c.id, schema.profiles.c.name).join(schema.profiles)
+    query = query.where(~schema.profiles.c.approved, _devices.c.revoked_at.is_(None))
+    query = query.order_by(_devices.c.user_name, _devices.c.id, schema.profiles.c.number)
+    return [(row.id, row.name) for row in connection.execute(query)]

@@ -7,7 +7,7 @@ Whoever changes them holds the lock on the device's row.
 
 import hashlib
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 from sqlalchemy import Connection, Row, select
@@ -19,6 +19,13 @@ from ppia_carrier.store.schema import profiles
 
 COLUMNS = tuple(profiles.c)
 WAITING = -1
+State = Literal["waiting", "watch-only", "approved"]
+
+_FURTHER = (
+    select(profiles.c.device_id, profiles.c.name, profiles.c.number, profiles.c.approved)
+    .where(profiles.c.number != 0)
+    .order_by(profiles.c.number)
+)
 
 
 class Profile(NamedTuple):
@@ -32,6 +39,12 @@ class Further(NamedTuple):
     name: str
     waits: bool
     approved: bool
+
+    @property
+    def state(self) -> State:
+        if self.waits:
+            return "waiting"
+        return "approved" if self.approved else "watch-only"
 
 
 def in_use(rows: Iterable[Row[Any]]) -> list[Profile]:
@@ -48,8 +61,7 @@ def in_use(rows: Iterable[Row[Any]]) -> list[Profile]:
 
 def further(connection: Connection, device_id: str) -> list[Further]:
     """The device's further profiles, from the one that waits to the newest."""
-    query = select(profiles.c.name, profiles.c.number, profiles.c.approved).order_by(profiles.c.number)
-    rows = connection.execute(query.where(profiles.c.device_id == device_id, profiles.c.number != 0))
+    rows = connection.execute(_FURTHER.where(profiles.c.device_id == device_id))
     return [Further(row.name, row.number == WAITING, row.approved) for row in rows]
 
 
@@ -59,11 +71,11 @@ def numbers(connection: Connection, device_id: str) -> dict[str, int]:
     return {row.name: row.number for row in connection.execute(query.order_by(profiles.c.number))}
 
 
-def further_numbers(connection: Connection) -> dict[str, list[int]]:
-    """The numbers of the further profiles of each device that has any."""
-    found: dict[str, list[int]] = {}
-    for row in connection.execute(select(profiles.c.device_id, profiles.c.number).where(profiles.c.number != 0)):
-        found.setdefault(row.device_id, []).append(row.number)
+def further_by_device(connection: Connection) -> dict[str, list[Further]]:
+    """The further profiles of each device that has any, by its id."""
+    found: dict[str, list[Further]] = {}
+    for row in connection.execute(_FURTHER):
+        found.setdefault(row.device_id, []).append(Further(row.name, row.number == WAITING, row.approved))
     return found
 
 
@@ -92,8 +104,10 @@ def delete_all(connection: Connection, device_id: str) -> None:
 
 
 def put_in_use(connection: Connection, device_id: str, name: str) -> list[str]:
-    """For the profile that waits. Returns the names of the older ones that gave way to it."""
+    """Returns the names of the older profiles that gave way to it. One that is in use already keeps its place."""
     known = numbers(connection, device_id)
+    if known[name] != WAITING:
+        return []
     this = profiles.update().where(profiles.c.device_id == device_id, profiles.c.name == name)
     connection.execute(this, {"number": max(known.values()) + 1})
     further = [each for each, number in known.items() if number > 0]
