@@ -113,7 +113,9 @@ async def test_every_row_survives_and_every_device_is_known(carrier, opened_as):
     assert await sign_in(carrier, "self-admitted", made.ONLY_LIKE_SIMILAR) == "refused"
     assert await sign_in(carrier, "approved-and-waiting", made.APPROVED) == "unconfirmed"
     assert await sign_in(carrier, "approved-and-waiting", made.WAITING) == "refused"
-    operate(carrier, "approve", device_of(carrier, "approved-and-waiting").id)
+    [waiting] = (row for row in operate(carrier, "profiles") if row["state"] == "waiting")
+    assert waiting["proposed"] and waiting["scores"]
+    operate(carrier, "approve", waiting["device"], waiting["profile"])
     assert await sign_in(carrier, "approved-and-waiting", made.WAITING) == "unconfirmed"
     with pytest.raises(Denied, match="revoked"):
         await answer(carrier, "forgotten", made.FIRST)
