@@ -6,17 +6,25 @@ from pathlib import Path
 import click
 
 from ppia.cli.common import progress_bar, socket_option, values_in, warn_of
-from ppia.client import Client
+from ppia.client import Client, Result
 from ppia.clock import describe_duration
 from ppia.commands import FILE, example, json_option, print_json
 from ppia.errors import Denied, printable
+
+
+def _in_words(result: Result) -> str:
+    if result.accepted:
+        return "Accepted."
+    if result.retry_after is None:
+        return "Rejected."
+    return f"Locked out after too many rejections; try again in {describe_duration(result.retry_after)}."
 
 
 @click.command(
     epilog=example("ppia auth", "ppia auth --sample typing.json --audience https://shop.example.org --nonce 4f1c9e")
 )
 @click.option("--sample", type=FILE, help="Values to use in place of those features' sources; - is standard input.")
-@click.option("--audience", help="The application that the verdict is for. Prints the verdict alone, on accept.")
+@click.option("--audience", help="The application that asks. Prints the token alone: a verdict or a ticket.")
 @click.option("--nonce", help="The application's fresh nonce. Default: a random one.")
 @socket_option
 @json_option
@@ -30,11 +38,12 @@ def auth(sample: Path | None, audience: str | None, nonce: str | None, socket_pa
     warn_of(result.warnings)
     if as_json:
         print_json({key: value for key, value in asdict(result).items() if key != "reason" or value})
-    elif result.token and result.accepted:
-        click.echo(printable(result.token, 10_000) if audience else "Accepted.")
-    elif result.retry_after is None:
-        click.echo("Rejected.", err=bool(audience))
+    elif audience:
+        # A refusal's ticket goes to the application too, which needs its stamp.
+        if result.token:
+            click.echo(printable(result.token, 10_000))
+        if not result.accepted:
+            click.echo(_in_words(result), err=True)
     else:
-        wait = describe_duration(result.retry_after)
-        click.echo(f"Locked out after too many rejections; try again in {wait}.", err=bool(audience))
+        click.echo(_in_words(result))
     return 0 if result.accepted else Denied.exit_status

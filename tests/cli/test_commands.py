@@ -59,6 +59,9 @@ def test_a_persons_whole_journey(sandbox, carrier, tmp_path):
         pass
     locked = ppia(agent, "auth", "--sample", owner, "--json")
     assert (locked.returncode, json.loads(locked.stdout)["decision"]) == (1, "locked")
+    ticket = ppia(agent, "auth", "--sample", owner, "--audience", "shop")
+    assert_fails(ticket, 1, "Locked out")
+    assert ticket.stdout.strip().count(".") == 2
     assert "locked out; wait" in ppia(agent, "status").stdout
     operate(carrier, "revoke", device)
     assert_fails(ppia(agent, "auth", "--sample", owner), 1, "revoked")

@@ -2,10 +2,12 @@ import json
 
 import pytest
 
-from tests.support import OWNER, expected_scores, operate, ppia, run_command, write_json
+from tests.support import OWNER, STRANGER, enrolled_agent, expected_scores, operate, ppia, run_command, write_json
 from tests.verdicts.support import api_url, ca_path
 
 EXPECTED = "--audience", "shop", "--nonce", "n-1", "--user", "alice"
+STAMP = "5a" * 16
+OTHER_STAMP = "07" * 16
 
 
 @pytest.fixture
@@ -18,15 +20,41 @@ def verify(issuer, tmp_path):
     return verify
 
 
-def test_what_auth_prints_is_verified_and_redeemed_once(carrier, owner, tmp_path):
+def test_what_auth_prints_gives_a_stamp_and_with_that_is_redeemed_once(sandbox, carrier, tmp_path):
+    agent = enrolled_agent(sandbox, carrier)
     secret = operate(carrier, "app", "add", "command")[0]["secret"]
     (tmp_path / "secret").write_text(secret + "\r\n", "utf-16")
     asked = "--audience", "command", "--nonce", "n-1"
-    token = ppia(owner, "auth", "--sample", write_json(tmp_path / "sample.json", OWNER), *asked).stdout
     port = "--keys", api_url(carrier), "--ca", ca_path(carrier), "--redeem", tmp_path / "secret"
-    first, second = (ppia(owner, "verify", *port, *asked, "--user", owner.user, "--json", stdin=token) for _ in "12")
-    assert (first.returncode, json.loads(first.stdout)["scores"]) == (0, expected_scores(OWNER))
-    assert (second.returncode, json.loads(second.stdout)["error"]) == (1, "inactive")
+
+    def auth(sample):
+        return ppia(agent, "auth", "--sample", write_json(tmp_path / "sample.json", sample), *asked)
+
+    def redeem(token, *stamps):
+        done = ppia(agent, "verify", *port, *asked, "--user", agent.user, *stamps, "--json", stdin=token)
+        return done.returncode, json.loads(done.stdout)
+
+    refusal = auth(STRANGER)
+    assert (refusal.returncode, refusal.stderr) == (1, "Rejected.\n")
+    status, denial = redeem(refusal.stdout)
+    assert (status, denial["error"]) == (1, "refused")
+
+    token = auth(OWNER).stdout
+    stamps = "--stamp", denial["stamp"], "--stamp", OTHER_STAMP
+    status, verdict = redeem(token, *stamps)
+    assert (status, verdict["scores"]) == (0, expected_scores(OWNER))
+    status, denial = redeem(token, *stamps)
+    assert (status, denial["error"], denial["stamp"]) == (1, "inactive", None)
+
+
+def test_a_person_is_shown_the_stamp_but_only_of_this_sign_in(issuer, verify):
+    inner = {"sub": "alice", "aud": "shop", "nonce": "n-1", "stamp": STAMP}
+    token = issuer.token(sub=None, aud=None, nonce=None, stamped=inner)
+    done = verify(token, "--stamp", OTHER_STAMP)
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (1, "", 1)
+    assert f"--stamp {STAMP}" in done.stderr
+    foreign = verify(token, "--nonce", "n-2", "--json")
+    assert (foreign.returncode, STAMP in foreign.stdout + foreign.stderr) == (1, False)
 
 
 def test_a_token_saved_on_windows_reads_like_a_clean_one(issuer, verify):
