@@ -25,8 +25,8 @@ def post(url: str, **form: str) -> dict[str, str]:
     return answer
 
 
-def verdict_for(service: str, nonce: str) -> str:
-    """Empty if there is none, and the service then asks for its second factor."""
+def token_for(service: str, nonce: str) -> str:
+    """The agent's token, or "" if there is none. A refusal's token goes to the service too, which needs its stamp."""
     try:
         # The audience is the address that we called. If the service could name it, it could name another service.
         return Client().authenticate(audience=service, nonce=nonce).token or ""
@@ -44,7 +44,7 @@ def main() -> None:
     password = getpass.getpass() if sys.stdin.isatty() else input()
     answer = post(f"{service}/password", user=options.user, password=password)
     if answer.get("next") == "/verdict":
-        answer = post(f"{service}/verdict", ticket=answer["ticket"], verdict=verdict_for(service, answer["ticket"]))
+        answer = post(f"{service}/verdict", ticket=answer["ticket"], verdict=token_for(service, answer["ticket"]))
     if answer.get("next") == "/code":
         answer = post(f"{service}/code", ticket=answer["ticket"], code=input("One-time code: ").strip())
     if "signed_in" not in answer:

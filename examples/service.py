@@ -23,12 +23,13 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ppia.errors import PpiaError
+from ppia.errors import Denied, PpiaError
 from ppia.verdict import CarrierApi, verify
 
 PASSWORDS = {"alice": "invented-for-alice", "bob": "invented-for-bob"}  # stands in for your first factor
 FIRST_ADDRESS = "12 Invented Lane, Exampleton"
 STEP_SECONDS = 300
+STAMPS_KEPT = 5  # for each person, who may have several devices
 MAX_BODY_BYTES = 16384
 
 HERE = Path(__file__).resolve().parent
@@ -53,6 +54,7 @@ class Step(NamedTuple):
     code: str = ""
     cookie: str = ""  # of the browser that began it; client.py has none
     new_address: str | None = None
+    stamp: str | None = None  # from the denial that led to `code`, and kept only if that code is given
 
 
 def same(given: str, expected: str) -> bool:
@@ -63,6 +65,7 @@ class SignIn:
     """Each step hands out a ticket that is good for one try at the next. The ticket for /verdict is also the nonce.
 
     A page sends its nonce to whatever listens on the agent's port, so a ticket works only with its browser's cookie.
+    These tickets are the shop's own. The carrier's ticket, which it signs for a refusal, arrives here as a `token`.
     """
 
     def __init__(self, carrier: CarrierApi, audience: str) -> None:
@@ -71,14 +74,21 @@ class SignIn:
         self.steps: dict[str, Step] = {}
         self.sessions: dict[str, dict[str, str]] = {}  # by cookie: who is signed in, and by what
         self.addresses = dict.fromkeys(PASSWORDS, FIRST_ADDRESS)
+        self.stamps: dict[str, list[str]] = {user: [] for user in PASSWORDS}
         self.events_seen: set[int] = set()
 
     def ask_for(
-        self, path: str, user: str, code: str = "", cookie: str = "", new_address: str | None = None
+        self,
+        path: str,
+        user: str,
+        code: str = "",
+        cookie: str = "",
+        new_address: str | None = None,
+        stamp: str | None = None,
     ) -> dict[str, str]:
         ticket, now = secrets.token_hex(16), time.time()
         self.steps = {key: step for key, step in self.steps.items() if step.expires > now}
-        self.steps[ticket] = Step(path, user, now + STEP_SECONDS, code, cookie, new_address)
+        self.steps[ticket] = Step(path, user, now + STEP_SECONDS, code, cookie, new_address, stamp)
         return {"next": path, "ticket": ticket}
 
     def spend(self, ticket: str, path: str, cookie: str = "") -> Step:
@@ -91,12 +101,31 @@ class SignIn:
         step = self.spend(ticket, "/verdict", cookie)
         try:
             # A busy service would keep the keys, and fetch them again on the code "unknown-key".
-            verify(token, self.carrier.keys(), audience=self.audience, nonce=ticket, user=step.user)
+            keys = self.carrier.keys()
+            verify(token, keys, audience=self.audience, nonce=ticket, user=step.user, stamps=self.stamps[step.user])
         except PpiaError as error:
             code = f"{secrets.randbelow(10**6):06}"
             print(f"Code for {step.user}: {code} (no good verdict: {error.code if token else 'none'})", flush=True)
-            return self.ask_for("/code", step.user, code, cookie, step.new_address)
+            stamp = error.stamp if isinstance(error, Denied) else None
+            return self.ask_for("/code", step.user, code, cookie, step.new_address, stamp)
         return self.finish(step, "verdict")
+
+    def check_code(self, ticket: str, code: str, cookie: str = "") -> dict[str, str]:
+        step = self.spend(ticket, "/code", cookie)
+        if not same(code, step.code):
+            raise Refused("wrong code; start again")
+        stamps = self.stamps[step.user]
+        if step.stamp and step.stamp not in stamps:
+            self.stamps[step.user] = [*stamps, step.stamp][-STAMPS_KEPT:]
+        return self.finish(step, "code")
+
+    def reset_second_factor(self, user: str) -> None:
+        """Stands in for a move to a new phone. Whoever has the old one must keep nothing that its codes have earned."""
+        self.stamps[user] = []
+        self.end_steps(user)
+
+    def end_steps(self, user: str) -> None:
+        self.steps = {ticket: step for ticket, step in self.steps.items() if step.user != user}
 
     def finish(self, step: Step, by: str) -> dict[str, str]:
         if step.new_address is None:
@@ -118,7 +147,7 @@ class SignIn:
         if event["type"] in ("alarm", "revoked") and event_id not in self.events_seen:
             self.events_seen.add(event_id)
             self.sessions = {cookie: each for cookie, each in self.sessions.items() if each["signed_in"] != user}
-            self.steps = {ticket: step for ticket, step in self.steps.items() if step.user != user}
+            self.end_steps(user)
 
     def answer(self, path: str, form: Any, cookie: str = "") -> dict[str, str]:
         match path, form:
@@ -132,16 +161,17 @@ class SignIn:
             case "/verdict", {"ticket": str(ticket), "verdict": str(token)}:
                 return self.check_verdict(ticket, token, cookie)
             case "/code", {"ticket": str(ticket), "code": str(code)}:
-                step = self.spend(ticket, "/code", cookie)
-                if not same(code, step.code):
-                    raise Refused("wrong code; start again")
-                return self.finish(step, "code")
+                return self.check_code(ticket, code, cookie)
             case "/retry", {"ticket": str(ticket)}:
                 step = self.spend(ticket, "/code", cookie)
                 return self.ask_for("/verdict", step.user, cookie=cookie, new_address=step.new_address)
             case "/account", {}:
                 session = self.sessions.get(cookie)
                 return {**session, "address": self.addresses[session["signed_in"]]} if session else {}
+            case "/new-phone", {}:
+                self.reset_second_factor(self.signed_in(cookie))
+                del self.sessions[cookie]
+                return {}
             case "/sign-out", {}:
                 self.sessions.pop(cookie, None)
                 return {}

@@ -8,9 +8,9 @@ export interface VerdictOptions {
 }
 
 /**
- * A verdict for this page's origin, or null if there is none in time, for whatever reason. It never rejects or retries.
+ * The agent's token for this page's origin, or null if there is none in time. It never rejects or retries.
  *
- * The token means nothing until your server has verified it.
+ * The token is a verdict or, after a refusal, a ticket. Send either to your server: only verifying it tells which.
  *
  * @param nonce Fresh from your server, 1 to 255 printable characters. Never take it from the page's URL.
  */

@@ -36,6 +36,9 @@ async function ask(port, nonce, signal) {
     signal,
   });
   const { decision, token } = await response.json();
-  if (response.status === 200 && decision === "accept" && typeof token === "string" && token) return token;
-  throw new Error("no verdict");
+  const accepted = response.status === 200 && decision === "accept";
+  // A refusal's token is a ticket. The server needs its stamp, or it would ask for its second factor next time too.
+  const refused = response.status === 403 && decision === "reject";
+  if ((accepted || refused) && typeof token === "string" && token) return token;
+  throw new Error("no token");
 }

@@ -21,6 +21,7 @@ async function follow(answer, timeout) {
     byId("skip").onclick = () => skip.abort();
     show("checking-view");
     // Ask once. With no token the service sends a code, so a blocked request can never make the sign-in loop.
+    // A refusal has a token too. The service needs its stamp, so that one code is enough.
     const token = await requestVerdict(answer.ticket, { ports, timeout, signal: skip.signal });
     answer = await post("/verdict", { ticket: answer.ticket, verdict: token ?? "" });
   }
@@ -67,6 +68,7 @@ on("password-view", "submit", async ({ user, password }) =>
 on("code-view", "submit", async ({ code }) => follow(await post("/code", { ticket: codeTicket, code: code.value.trim() })));
 on("account-view", "submit", async ({ address }) => follow(await post("/address", { address: address.value })));
 on("sign-out", "click", async () => follow(await post("/sign-out")));
+on("new-phone", "click", async () => follow(await post("/new-phone")));
 // The person chose this, so we can wait long enough for them to answer the browser's permission prompt.
 on("retry", "click", async () => follow(await post("/retry", { ticket: codeTicket }), 30_000));
 

@@ -1,22 +1,26 @@
 """examples/service.py and its client, with both real daemons."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import httpx
 import pytest
 import trio
 
 from examples.client import post
-from examples.service import PASSWORDS
+from examples.service import PASSWORDS, STAMPS_KEPT, Refused, SignIn
 from ppia.device.authentication import ask_standing
 from ppia.lab.trial.sandbox import UNLIMITED, Sandbox
 from tests.devices import Device
 from tests.events.support import SECRET, news, notify
-from tests.support import OWNER, PROFILE, SITES_POLICY, STRANGER, eventually, operate, sites, start_carrier
+from tests.support import OWNER, PROFILE, SITES_POLICY, eventually, operate, sites, start_carrier
 from tests.verdicts.support import api_url, behave_as, ca_path, watching_agent
+from tests.web.support import be_a_stranger
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 PIPES = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -44,6 +48,14 @@ class Site:
     def why_it_wants_a_code(self, ticket, token):
         assert self.offer(ticket, token).get("next") == "/code"
         return self.sent_code()[1]
+
+    def give_code(self, answer):
+        return post(f"{self.url}/code", ticket=answer["ticket"], code=self.sent_code()[0])
+
+    def begin(self):
+        """A sign-in up to the shop's answer to the agent's token."""
+        ticket = self.ticket()
+        return self.offer(ticket, self.token(ticket))
 
     def run_client(self, typed):
         """`typed` turns the code that was sent into what the person types."""
@@ -74,7 +86,11 @@ def running_site():
 
 @pytest.fixture
 def site(running_site):
+    """The owner is at the desk, and has given the code that an earlier test's refusal may have left owing."""
     behave_as(running_site.agent, OWNER)
+    answer = running_site.begin()
+    if answer.get("next") == "/code":
+        running_site.give_code(answer)
     return running_site
 
 
@@ -86,10 +102,61 @@ def test_the_owner_skips_the_second_factor(site):
     assert site.run_client(wrong) == (0, "Signed in as alice, by password and verdict.\n")
 
 
-def test_a_stranger_needs_the_second_factor(site):
-    behave_as(site.agent, STRANGER)
+def test_a_refusal_costs_the_second_factor_once(site):
+    be_a_stranger(site.agent)
     assert site.run_client(wrong) == (1, "One-time code: Refused: wrong code; start again\n")
     assert site.run_client(str) == (0, "One-time code: Signed in as alice, by password and code.\n")
+    behave_as(site.agent, OWNER)
+    assert site.run_client(wrong) == (0, "Signed in as alice, by password and verdict.\n")
+
+
+def test_the_code_of_another_sign_in_does_not_confirm_a_thiefs_stamp(site):
+    be_a_stranger(site.agent)
+    site.begin()
+    assert site.sent_code()[1] == "refused"
+    owner_elsewhere = site.offer(site.ticket(), "")
+    assert site.give_code(owner_elsewhere) == {"signed_in": "alice", "by": "code"}
+    behave_as(site.agent, OWNER)
+    ticket = site.ticket()
+    assert site.why_it_wants_a_code(ticket, site.token(ticket)) == "unconfirmed"
+
+
+def test_the_documented_verifier_asks_for_one_code_after_a_refusal(site, monkeypatch):
+    page = (EXAMPLES.parent / "docs" / "integrate.md").read_text()
+    source = re.search(r"## Verify\n\n```python\n(.*?)```", page, re.DOTALL)[1]
+    source = source.replace("https://carrier.example.org:7444", api_url(site.carrier))
+    monkeypatch.chdir(ca_path(site.carrier).parent)
+    user = SimpleNamespace(name="alice", stamps=[])
+
+    def asks_for_the_code(nonce):
+        token = site.token(nonce, "https://shop.example.org")
+        require_the_code = Mock()
+        exec(source, {"token": token, "nonce": nonce, "user": user, "require_the_code": require_the_code})
+        return require_the_code.called
+
+    be_a_stranger(site.agent)
+    assert asks_for_the_code("n-1")
+    behave_as(site.agent, OWNER)
+    assert not asks_for_the_code("n-2")
+
+
+def give_code_for(sign_in, stamp):
+    return sign_in.check_code(sign_in.ask_for("/code", "alice", "123456", stamp=stamp)["ticket"], "123456")
+
+
+def test_a_stamp_that_comes_every_morning_does_not_push_out_another_devices():
+    sign_in = SignIn(carrier=None, audience="shop")
+    for stamp in ["laptop", *["desk"] * STAMPS_KEPT, None]:
+        give_code_for(sign_in, stamp)
+    assert sign_in.stamps == {"alice": ["laptop", "desk"], "bob": []}
+
+
+def test_a_code_that_went_to_the_old_phone_stores_no_stamp():
+    sign_in = SignIn(carrier=None, audience="shop")
+    waiting = sign_in.ask_for("/code", "alice", "123456", stamp="thief")
+    sign_in.reset_second_factor("alice")
+    with pytest.raises(Refused, match="spent"):
+        sign_in.check_code(waiting["ticket"], "123456")
 
 
 def test_a_verdict_does_not_replace_the_password(site):

@@ -1,6 +1,7 @@
 """examples/service.py over HTTPS in real browsers, with js/ppia.js and both real daemons."""
 
 import os
+import shutil
 import signal
 import ssl
 import subprocess
@@ -8,10 +9,12 @@ import sys
 import time
 from pathlib import Path
 
+import httpx
 import pytest
 
 from examples.service import PASSWORDS
 from ppia_carrier.authority import Authority
+from tests.conftest import NO_HISTORY, RELEASES
 from tests.support import OWNER, attempts, eventually
 from tests.verdicts.support import api_url, behave_as, ca_path
 from tests.web import drivers
@@ -28,6 +31,18 @@ class Shop:
     def __init__(self, browser, service, carrier, agent, port):
         self.browser, self.service, self.carrier, self.agent = browser, service, carrier, agent
         self.origin, self.look_alike = f"https://shop.test:{port}", f"https://sh0p.test:{port}"
+        self.address = f"https://127.0.0.1:{port}"
+
+    def confirm_the_owner(self):
+        """A sign-in without the browser. It ends the last test's row of refusals, and gives the code that is owed."""
+        behave_as(self.agent, OWNER)
+        with httpx.Client(base_url=self.address, verify=False, trust_env=False, timeout=60) as client:
+            ticket = client.post("/password", json={"user": "alice", "password": PASSWORDS["alice"]}).json()["ticket"]
+            result = self.agent.client.authenticate(audience=self.origin, nonce=ticket)
+            assert result.accepted
+            answer = client.post("/verdict", json={"ticket": ticket, "verdict": result.token}).json()
+            if answer.get("next") == "/code":
+                client.post("/code", json={"ticket": answer["ticket"], "code": self.sent_code()[0]}).raise_for_status()
 
     def settled_view(self, seconds=60):
         """Waits until the page wants something of the person."""
@@ -98,12 +113,23 @@ def running_shop(request, shared_sandbox, carrier, tmp_path_factory):
 
 @pytest.fixture
 def shop(running_shop):
-    behave_as(running_shop.agent, OWNER)
-    assert running_shop.agent.client.authenticate().accepted  # which ends the last test's row of refusals
+    running_shop.confirm_the_owner()
     for origin in (running_shop.origin, running_shop.look_alike):
         running_shop.browser.set_permission(origin, "granted")
     running_shop.open()
     return running_shop
+
+
+def released_module():
+    """Not from the fixture `released_checkout`, whose parameter would make pytest start each browser twice."""
+    command = ["git", "-C", SERVICE.parent, "show", f"{RELEASES['0.3.0']}:js/ppia.js"]
+    if not shutil.which("git") or (shown := subprocess.run(command, capture_output=True, text=True)).returncode:
+        pytest.skip(NO_HISTORY)
+    return shown.stdout
+
+
+def wrong(code):
+    return f"{(int(code) + 1) % 10**6:06}"
 
 
 def test_the_owner_goes_straight_in_and_a_sensitive_action_asks_again(shop):
@@ -113,16 +139,50 @@ def test_the_owner_goes_straight_in_and_a_sensitive_action_asks_again(shop):
 
     be_a_stranger(shop.agent)
     assert shop.change_address("9 Stranger Street") == "code-view"
-    assert shop.give_code(f"{(int(shop.sent_code()[0]) + 1) % 10**6:06}") == "account-view"
+    assert shop.give_code(wrong(shop.sent_code()[0])) == "account-view"
     assert "wrong code" in shop.text("#problem")
     assert shop.browser.evaluate("document.querySelector('[name=address]').value") == "<b>1 Owner Street</b>"
 
 
-def test_a_stranger_needs_the_code(shop):
+def test_a_refusal_costs_one_code_and_a_new_phone_another(shop):
     be_a_stranger(shop.agent)
     assert (shop.give_password(), shop.decisions()[-1]) == ("code-view", "reject")
     assert shop.give_code(shop.sent_code()[0]) == "account-view"
     assert shop.text("#outcome") == "Signed in. You gave the code."
+
+    behave_as(shop.agent, OWNER)
+    shop.press("#sign-out")
+    assert (shop.give_password(), shop.text("#outcome")) == ("account-view", BY_VERDICT)
+
+    assert shop.press("#new-phone") == "password-view"
+    assert shop.why_it_wants_a_code() == "unconfirmed"
+
+
+def test_a_thief_who_failed_once_needs_the_code_even_with_the_owners_values(shop):
+    be_a_stranger(shop.agent)
+    assert shop.why_it_wants_a_code() == "refused"
+
+    behave_as(shop.agent, OWNER)
+    assert shop.press("#retry") == "code-view"
+    code, why = shop.sent_code()
+    assert (why, shop.decisions()[-2:]) == ("unconfirmed", ["reject", "accept"])
+
+    assert shop.give_code(wrong(code)) == "password-view"
+    assert shop.why_it_wants_a_code() == "unconfirmed"
+
+
+def test_the_released_module_gives_null_for_a_ticket(shop):
+    source = released_module().replace("export ", "")
+    shop.replace_fetch("""async (url, init, real) => {
+        const response = await real(url, init);
+        window.answer = await response.clone().json();
+        return response;
+    }""")
+    be_a_stranger(shop.agent)
+    call = f"requestVerdict('n-1', {{ ports: [{shop.agent.port}], timeout: 20_000 }})"
+    assert shop.browser.evaluate(f"(() => {{ {source}; return {call}; }})()") is None
+    assert shop.browser.evaluate("window.answer.decision") == "reject"
+    assert shop.browser.evaluate("window.answer.token").count(".") == 2
 
 
 def test_a_look_alike_that_relays_the_real_site_gets_no_verdict_and_cannot_see_the_agent(shop):

@@ -1,4 +1,4 @@
-"""The first commands of docs/integrate.md, as written but for their ports, and the example's cookies."""
+"""The first example of docs/integrate.md, as written but for its ports, and the example's cookies."""
 
 import json
 import os
@@ -7,6 +7,7 @@ import subprocess
 import sys
 from http.cookiejar import CookieJar
 from pathlib import Path
+from typing import NamedTuple
 from urllib.error import HTTPError
 from urllib.request import HTTPCookieProcessor, ProxyHandler, build_opener
 
@@ -18,6 +19,8 @@ from tests.sources.browsers import running
 from tests.web.support import ask, free_port
 
 CHECKOUT = Path(__file__).parents[2]
+START, SIGN_INS = re.findall(r"```sh\n(.*?)```", (CHECKOUT / "docs" / "integrate.md").read_text(), re.DOTALL)[:2]
+PROMISED = re.findall(r"^sign_in +# (.*)", SIGN_INS, re.MULTILINE)
 
 
 class Visitor:
@@ -46,21 +49,53 @@ class Visitor:
         return self.post("/verdict", ticket=ticket, verdict=self.token(ticket))
 
 
+class Example(NamedTuple):
+    url: str
+    agent_port: int
+    outcomes: list  # what each sign-in printed last
+
+
+def follow_the_prompts(shell, sign_ins):
+    """Types what the reader is told to: the password, and a code whenever the shop prints one."""
+    outcomes = []
+    for _ in range(sign_ins):
+        print(PASSWORDS["alice"], file=shell.stdin, flush=True)
+        for line in shell.stdout:
+            if code := re.search(r"Code for alice: (\d+)", line):
+                print(code[1], file=shell.stdin, flush=True)
+            else:
+                outcomes.append(line.removeprefix("One-time code: ").strip())
+                break
+    return outcomes
+
+
 @pytest.fixture(scope="module")
-def visit():
-    script = re.search(r"```sh\n(.*?)```", (CHECKOUT / "docs" / "integrate.md").read_text(), re.DOTALL)[1]
+def example():
+    """The shop, still running after both blocks of commands. Between them, the reader waits for it to start."""
+    script = f"trap 'kill $(jobs -p)' EXIT\n{START}read\n{SIGN_INS}wait -n"
     with Sandbox() as sandbox:
         ports = {usual: free_port(sandbox) for usual in ("7443", "7444", "7445", "8000")}
         script = script.replace("--monitor off", "--monitor off --api localhost:7444")
         script = re.sub("|".join(ports), lambda found: str(ports[found[0]]), script)
         environment = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "TMPDIR": str(sandbox.folder)}
         options = {"cwd": CHECKOUT, "env": environment, "stdout": subprocess.PIPE, "stderr": None, "text": True}
-        with running(["bash", "-ec", f"trap 'kill $(jobs -p)' EXIT\n{script}wait -n"], **options) as shell:
+        with running(["bash", "-ec", script], stdin=subprocess.PIPE, **options) as shell:
             url = next(line for line in shell.stdout if line.startswith("Serving")).split()[1]
-            yield lambda: Visitor(url, ports["7445"])
+            print(file=shell.stdin, flush=True)
+            yield Example(url, ports["7445"], follow_the_prompts(shell, len(PROMISED)))
 
 
-def test_the_commands_lead_to_a_shop_that_lets_the_owner_in(visit):
+@pytest.fixture
+def visit(example):
+    return lambda: Visitor(example.url, example.agent_port)
+
+
+def test_the_commands_show_a_refusal_the_code_and_a_sign_in_without_one(example):
+    assert example.outcomes == PROMISED
+    assert [outcome.split()[-1] for outcome in example.outcomes] == ["verdict.", "code.", "verdict."]
+
+
+def test_the_page_lets_the_owner_in_too(visit):
     owner = visit()
     assert owner.give_verdict(owner.give_password()) == {"signed_in": "alice", "by": "verdict"}
 

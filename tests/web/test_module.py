@@ -31,6 +31,8 @@ def request_verdict(fetch, options):
         (f'url.includes(":2/") ? {GOOD} : {NEVER}', f"ports: [1, 2], {LONG}", "t"),
         ('Promise.reject(new TypeError("blocked"))', LONG, None),
         ('new Response("<h1>Another program</h1>")', LONG, None),
+        ('Response.json({ decision: "reject", token: "ticket" }, { status: 403 })', LONG, "ticket"),
+        ('Response.json({ decision: "reject" }, { status: 403 })', LONG, None),
         ('Response.json({ decision: "reject", token: "t" })', LONG, None),
         ('Response.json({ decision: "accept", token: "t" }, { status: 403 })', LONG, None),
         ('Response.json({ decision: "accept", token: {} })', LONG, None),
