@@ -71,7 +71,7 @@ def test_a_released_desk_works_at_todays_carrier_and_then_upgrades(sandbox, logi
     reader = sandbox.new_reader(system_bus=logind.address)
     reader.environment |= released  # The agent is started in its reader's environment, as the two come in one package.
     model = released_checkout / "ppia" / "rhythm" / "model.json"
-    office = Office(sandbox, carrier, reader=reader, model=model, enrol=False)
+    office = Office(sandbox, carrier, {"watch.action": "lock"}, reader, model, enrol=False)
 
     def events(kind):
         return operate(carrier, "events", "--type", kind)
@@ -93,21 +93,25 @@ def test_a_released_desk_works_at_todays_carrier_and_then_upgrades(sandbox, logi
 
     # The owner has a second keyboard, and types quite unlike before on it. The watch locks, and the carrier hears so.
     second = invented.Typist(6)
-    office.type_and_wait(second, 8)
+    office.type_blocks(second, 6)
+    logind.act_as_locker()
     [alarm] = eventually(lambda: events("alarm"))
-    assert (office.locks, alarm["decided_by"], alarm["lock"]) == (1, "carrier", "requested")
+    assert (logind.lock_requests(), alarm["decided_by"], alarm["lock"]) == (1, "carrier", "locked")
     eventually(lambda: not StateFile(office.agent.state_folder).read().news)
+    logind.hint(False)
+    office.wait_for("the unlock", lambda now: now["sources"][0]["detail"].endswith("blocks"))
 
     with ExitStack() as stack:
         polkit = Bus(stack, logind.connection)
         polkit.start("org.freedesktop.PolicyKit1", "--template", "polkitd")
         polkit.call("/org/freedesktop/PolicyKit1/Authority", MOCK, "SetAllowed", "as", ["org.ppia.learn"])
-        office.client.learn()
-    office.type_blocks(second, office.client.status()["watch"]["keystrokes_left"] // BLOCK_KEYS)
+        lesson = office.client.learn()
+    office.wait_for_blocks(0)
+    office.type_and_wait(second, lesson["keystrokes"] // BLOCK_KEYS)
     office.wait_for("the proposal", lambda now: now["watch"]["further_profile"] == "waiting")
     operate(carrier, "approve", status["device"])
-    assert office.client.status()["watch"]["profiles"] == 2
-    office.type_and_wait(second, 5)
+    office.wait_for("the approval", lambda now: now["watch"]["profiles"] == 2)
+    office.type_and_wait(second, 7)
     assert office.client.authenticate()
 
     # Today's agent takes over the state, which names this machine.
