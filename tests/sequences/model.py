@@ -1,13 +1,35 @@
 """What the documentation promises, as a few plain records. Nothing here imports the carrier."""
 
+import enum
+import secrets
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 DAY = 86400
 WATCH = "ppia:watch"
+SHOP = "shop"  # verifies a token's signature
+BANK = "bank"  # redeems it at a carrier
 # The guesses in any 24 hours that docs/security.md states for the defaults.
 BUDGETS = {"verdict": 15, "watch": 20, "near miss": 50}
 LOCK_SECONDS = 60
+PROFILE_AT_LEAST = 3  # for every feature of every policy
+FURTHER_IN_USE = 2
+
+
+class Who(enum.Enum):
+    """Who signs in with a device's keys. Only the owner can pass a second factor."""
+
+    OWNER = "the owner"
+    AT_THE_AGENT = "a thief at the running agent"
+    COPIED_KEYS = "a thief with copied keys"
+    COPIED_KEYS_NO_SALT = "a thief with copied keys and no salt"
+
+    def __repr__(self):
+        return str(self)
+
+
+def new_salt():
+    return secrets.token_bytes(32)
 
 
 class Feature(NamedTuple):
@@ -32,7 +54,7 @@ class Policy(NamedTuple):
     def text(self):
         lines = [f"needed = {self.needed}"]
         for name, feature in self.features.items():
-            lines += [f"[features.{name}]", 'kind = "set"']
+            lines += [f"[features.{name}]", 'kind = "set"', f"profile_at_least = {PROFILE_AT_LEAST}"]
             lines += [f"{key} = {value}" for key, value in feature._asdict().items() if value]
         return "\n".join(lines)
 
@@ -56,6 +78,7 @@ class Key:
 
     device: Any
     shape: dict[str, int]
+    enrolled_under: list[Policy]  # one, until a migration has to take another of that shape for it
     thresholds: dict[str, int] = field(default_factory=dict)
     watch_thresholds: dict[str, int] = field(default_factory=dict)
     dead: bool = False  # revoked or replaced, which is for good
@@ -63,6 +86,14 @@ class Key:
     guesses: dict[str, list[float]] = field(default_factory=lambda: {kind: [] for kind in BUDGETS})
     # After a restore or a step back in time, the carrier may remember more failures than the model does.
     counted_exactly: bool = True
+    # Each further profile by its name, the oldest first: "waiting", "added" by its scores alone, or "approved".
+    further: dict[str, str] = field(default_factory=dict)
+    salt: bytes = field(default_factory=new_salt)  # of the running agent
+    # The kind of each refusal, and of whatever else calls for the second factor again. No restore shortens this.
+    refusals: list[str] = field(default_factory=list)
+    # For an audience and a salt, how many of those came before the second factor last passed.
+    answered: dict[tuple[str, bytes], int] = field(default_factory=dict)
+    outlasted: set[str] = field(default_factory=set)  # the operations since the last refusal
 
     @property
     def works(self):
@@ -73,6 +104,53 @@ class Key:
 
     def forget_guesses(self):
         self.guesses = {kind: [] for kind in BUDGETS}
+
+    def salt_of(self, who):
+        if who is Who.COPIED_KEYS_NO_SALT:
+            return None
+        if who is Who.COPIED_KEYS:
+            return new_salt()
+        return self.salt
+
+    def refuse(self, kind):
+        self.refusals.append(kind)
+        self.outlasted.clear()
+
+    def pass_second_factor(self, audience):
+        self.answered[audience, self.salt] = len(self.refusals)
+
+    def unanswered(self, audience, salt):
+        """The refusals since this application's second factor. It takes a verdict exactly when there are none."""
+        return self.refusals[self.answered.get((audience, salt), 0) :]
+
+    def further_counts_for(self, audience):
+        if audience == WATCH and "added" in self.further.values():
+            return True
+        return "approved" in self.further.values()
+
+    @property
+    def newest_unapproved(self):
+        return next((name for name in reversed(self.further) if self.further[name] != "approved"), None)
+
+    def store_proposal(self, name, *, added):
+        self.further = {each: state for each, state in self.further.items() if state != "waiting"}
+        self.further[name] = "waiting"
+        if added:
+            self.put_in_use(name, "added")
+
+    def put_in_use(self, name, state):
+        self.further[name] = state
+        in_use = [each for each in self.further if self.further[each] != "waiting"]
+        for each in in_use[:-FURTHER_IN_USE]:
+            del self.further[each]
+
+    def backed_up(self):
+        """The attributes that a restore sets back."""
+        return {name: dict(getattr(self, name)) for name in ("thresholds", "watch_thresholds", "further")}
+
+    def go_back_to(self, backed_up):
+        for name, value in backed_up.items():
+            setattr(self, name, dict(value))
 
 
 @dataclass(eq=False)
@@ -90,8 +168,12 @@ class Secret:
     dead: bool = False
     present: bool = True
 
+    @property
+    def works(self):
+        return self.present and not self.dead
+
 
 class Backup(NamedTuple):
     path: Any
-    keys: dict[Key, tuple[dict[str, int], dict[str, int]]]  # each with its own thresholds at the time
+    keys: dict[Key, dict[str, dict]]  # each with what `Key.backed_up` gave at the time
     secrets: set[Secret]

@@ -1,4 +1,4 @@
-"""Sequences of operations against a real carrier, on SQLite and PostgreSQL, compared with a small model.
+"""Sequences of operations against two real carriers, on SQLite and PostgreSQL, compared with a small model.
 
 The named tests are sequences that are known to be dangerous. The last one draws sequences from a seed. For a long run:
 
@@ -7,18 +7,22 @@ The named tests are sequences that are known to be dangerous. The last one draws
 
 import os
 import random
+import secrets
 from contextlib import closing
 
 import pytest
 import trio
 
 from ppia.workers.pool import open_pool
-from tests.sequences.model import DAY, WATCH, Feature, Policy
+from tests.sequences.attempts import FAILING, OWN_TYPING, PASSING
+from tests.sequences.draw import CASES, draw_step, draw_thefts, play_new_device, play_theft
+from tests.sequences.model import BANK, DAY, SHOP, WATCH, Feature, Policy, Who
 from tests.sequences.rig import Clock, InProcessCarrier
 from tests.sequences.world import World
 from tests.support import prepare_carrier
 
-SEEDS, STEPS = int(os.environ.get("PPIA_SEQUENCES", "1")), 100
+SEEDS = int(os.environ.get("PPIA_SEQUENCES", "1"))
+STEPS_BEFORE_A_THEFT = 10
 BOTH = Policy({"a": Feature(3, 1), "b": Feature(3, 2)}, needed=2)
 EITHER = Policy({"a": Feature(3, 1), "b": Feature(3, 1)}, needed=1)
 
@@ -26,20 +30,24 @@ on_both_stores = pytest.mark.parametrize("new_store", ["sqlite", "postgresql"], 
 
 
 @pytest.fixture
-def new_store(request):
-    """Makes an empty PostgreSQL database. For SQLite it is None."""
-    on_postgres = getattr(request, "param", "sqlite") == "postgresql"
-    return request.getfixturevalue("postgres").new_database if on_postgres else None
+def new_store(request, sandbox):
+    """Gives the place for one more store: an empty PostgreSQL database, or the path of a file."""
+    if getattr(request, "param", "sqlite") == "postgresql":
+        return request.getfixturevalue("postgres").new_database
+    return lambda: sandbox.folder / f"store-{secrets.token_hex(4)}" / "carrier.db"
 
 
 @pytest.fixture
 async def world(new_store, sandbox, monkeypatch):
-    settings = {"lockout.longest": "1m", "limits.per_device_per_minute": 0}
-    files = prepare_carrier(sandbox, BOTH.text, settings | ({"store": new_store()} if new_store else {}))
+    settings = {"lockout.longest": "1m", "limits.per_device_per_minute": 0, "workers": 1, "store": new_store()}
+    first = prepare_carrier(sandbox, BOTH.text, settings)
+    second = sandbox.new_carrier(first.settings["policy"], settings | {"keys": first.folder / "keys"})
+    clock = Clock(monkeypatch)
     async with open_pool(1) as pool, trio.open_nursery() as nursery:
-        clock, carrier = Clock(monkeypatch), InProcessCarrier(files, nursery, pool, monkeypatch)
-        await carrier.start()
-        with closing(World(files, carrier, clock, BOTH, new_store)) as world:
+        carriers = [InProcessCarrier(files, nursery, pool, monkeypatch) for files in (first, second)]
+        for carrier in carriers:
+            await carrier.start()
+        with closing(World(carriers, clock, BOTH, new_store)) as world:
             yield world
         nursery.cancel_scope.cancel()
 
@@ -109,62 +117,56 @@ async def test_neither_accepts_nor_a_restore_refill_the_days_guesses(world):
     await world.do("restore", backup)
     await world.do("move_clock", DAY - 1)
     assert await world.do("authenticate", key, (3, 3)) == "locked"
+    assert await world.do("sign_in", key, Who.OWNER, BANK) == "code"
     await world.do("move_clock", 1)
-    assert await world.do("authenticate", key, (3, 3)) == "accept"
+    assert await world.do("sign_in", key, Who.OWNER, BANK) == "in"
 
 
-def draw_policy(chance, present):
-    """Mostly a small change to the present one, as operators make."""
-    features = dict(present.features)
-    names = chance.choice(["ab", "ab", "abc", "a"]) if chance.random() < 0.15 else features
-    for name in names:
-        size = features[name].size if name in features and chance.random() < 0.75 else chance.choice([3, 4])
-        watch = chance.choice([None, None, 1, 2])
-        features[name] = Feature(size, chance.randint(1, 3), chance.choice([1, 1, 2]), watch)
-    features = {name: features[name] for name in names}
-    return Policy(features, chance.randint(1, sum(feature.weight for feature in features.values())))
+async def test_a_backup_that_is_restored_twice_brings_back_no_stamp(world):
+    key = await new_key(world)
+    backup = await world.do("backup")
+    await world.do("restore", backup)
+    assert [await world.do("sign_in", key, Who.OWNER, SHOP) for _ in range(2)] == ["code", "in"]
+    await world.do("sign_in", key, Who.AT_THE_AGENT, SHOP, FAILING)
+    await world.do("restore", backup)
+    assert await world.do("sign_in", key, Who.AT_THE_AGENT, SHOP) == "out"
 
 
-def draw_step(chance, world):
-    """An operation's name and arguments. What still works is likelier to be chosen, but the rest is tried too."""
+@on_both_stores
+async def test_an_upgrade_asks_a_code_of_the_refused_alone_and_approves_no_profile(world):
+    refused = await new_key(world)
+    never_refused = await new_key(world, "bo")
+    await world.do("authenticate", refused, FAILING, WATCH)
+    await world.do("unlock", refused)  # Only the audit log now knows of the refusal.
+    await world.do("propose", never_refused, PASSING)
+    await world.do("upgrade")
+    assert await world.do("sign_in", refused, Who.AT_THE_AGENT, BANK) == "out"
+    assert await world.do("sign_in", never_refused, Who.OWNER, BANK) == "in"
+    assert await world.do("authenticate", never_refused, OWN_TYPING, WATCH) == "accept"
+    assert await world.do("authenticate", never_refused, OWN_TYPING) == "reject"
+    await world.do("approve", never_refused)
+    assert await world.do("authenticate", never_refused, OWN_TYPING) == "accept"
 
-    def choose(things, works):
-        likelier = list(filter(works, things)) if chance.random() < 0.75 else None
-        return chance.choice(likelier or things[-4:]) if things else None
 
-    key, invitation = choose(world.keys, lambda key: key.works), choose(world.invitations, lambda each: each.usable)
-    backup = chance.choice(world.backups[-4:]) if world.backups else None
-    user, application = chance.choice(["ana", "bo"]), chance.choice(["shop", "bank"])
-    policy, audience = draw_policy(chance, world.policies[-1]), chance.choice(["shop", WATCH])
-    scores = tuple(chance.randint(0, 3) for _ in range(3))
-    steps = [
-        (9, "invite", user),
-        (5, "reload", policy),
-        (1, "bad_reload", policy),
-        (1, "restart", policy),
-        (2, "failed_start", policy),
-        (2, "add_application", application),
-        (2, "remove_application", application),
-        (3, "backup"),
-        (1, "revoke", user),
-        (3, "move_clock", chance.choice([61, 3600, DAY - 1, DAY, -3600])),
-    ]
-    if invitation:
-        steps += [(4, "enrol", invitation), (4, "enrol", invitation, key)]
-    if key:
-        steps += [(25, "authenticate", key, scores, audience), (3, "guess", key, scores, audience, 6)]
-        steps += [(3, "revoke", key), (1, "unlock", key)]
-        steps += [(2, "thresholds", key, chance.choice([None, 1, 2, 3]), chance.random() < 0.3)]
-    if backup:
-        steps += [(2, "restore", backup), (2, "restore", backup, policy), (1, "lose_store", backup)]
-    return chance.choices(steps, [step[0] for step in steps])[0][1:]
+async def test_a_challenge_from_before_a_refusal_at_another_carrier_earns_no_sign_in(world):
+    key = await new_key(world)
+
+    async def guess():
+        assert await world.do("authenticate", key, FAILING) == "reject"
+
+    assert await world.do("sign_in", key, Who.AT_THE_AGENT, SHOP, PASSING, guess) == "out"
 
 
 @on_both_stores
 @pytest.mark.parametrize("seed", range(SEEDS))
 async def test_drawn_sequences(world, seed, request):
+    """Each operation checks the promises that it could break."""
     chance = random.Random(request.node.name)
-    for _ in range(STEPS):
-        if not any(key.works for key in world.keys):
-            await new_key(world)
-        await world.do(*draw_step(chance, world))  # Each operation checks the promises that it could break.
+    await play_new_device(chance, world, await new_key(world))
+    for refusal, hope in draw_thefts(chance):
+        for _ in range(STEPS_BEFORE_A_THEFT):
+            await world.do(*draw_step(chance, world))
+            if not any(key.works for key in world.keys):
+                await new_key(world)
+        await play_theft(chance, world, refusal, hope)
+    assert not CASES - world.reached

@@ -1,21 +1,24 @@
-"""Each operation, done to a real carrier and to the model, with the checks that the two agree."""
+"""Each of the operator's operations, done to real carriers and to the model, with the checks that the two agree.
 
-import shutil
-from contextlib import contextmanager, suppress
+A new operation is a method here or in `attempts.py`, and a row in `draw.py`.
+"""
+
+from collections import defaultdict
+from contextlib import asynccontextmanager, contextmanager, suppress
 
 import pytest
 from sqlalchemy import select
 
-from ppia.errors import BadInput, Denied, Unavailable
-from ppia.wire import messages as m
+from ppia.errors import BadInput, Unavailable
 from ppia_carrier.config import load_config
 from ppia_carrier.store import audit, schema, verdicts
 from ppia_carrier.store.database import Database
 from tests.devices import Device
-from tests.sequences.model import BUDGETS, LOCK_SECONDS, WATCH, Backup, Invitation, Key, Secret
-from tests.support import operate, store_of
+from tests.sequences.attempts import PASSING, PROFILE, Attempts
+from tests.sequences.model import Backup, Invitation, Key, Secret
+from tests.sequences.rig import write_as_version_4
+from tests.support import operate
 
-PROFILE = ["one.example", "two.example", "three.example"]
 INVITATION_SECONDS = 2 * 86400
 # The audit events, one of which must accompany a change in each part of "who may pass".
 EVENTS = {
@@ -26,15 +29,22 @@ EVENTS = {
 }
 
 
-class World:
-    def __init__(self, files, carrier, clock, policy, new_store):
-        self.files, self.carrier, self.clock, self._new_store = files, carrier, clock, new_store
+class World(Attempts):
+    def __init__(self, carriers, clock, policy, new_store):
+        """The `carriers` share a store and a key folder. The first is the one that enrols, reloads and restarts."""
+        self.carriers = carriers
+        self.carrier = carriers[0]
+        self.files = self.carrier.files
+        self.clock = clock
+        self._new_store = new_store
         self.keys, self.invitations, self.secrets, self.backups = [], [], [], []
         self.policies = [policy]  # every one that has been in force, the present one last
-        self._store_was_lost = False
+        # By user. The applications share this table and drop nothing, so only the stamps themselves keep anybody out.
+        self.stamps = defaultdict(list)
         self.history = []
+        self.reached = set()  # the cases in which a promise about stamps was put to the test
         self._attempts = 0
-        self.database = Database(load_config(files.config_path).store)
+        self.database = Database(load_config(self.files.config_path).store)
 
     def close(self):
         self.database.__exit__()
@@ -48,6 +58,8 @@ class World:
         before, last_row = self._who_may_pass()
         result = await getattr(self, name)(*arguments)
         after, _ = self._who_may_pass()
+        for key in self.keys:
+            key.outlasted.add(name)
         if name not in ("restore", "lose_store"):  # They replace the log too, and are checked by `_go_back_to`.
             events = {row["event"] for row in self._last_audit_rows(50) if row["id"] > last_row}
             for part, expected in EVENTS.items():
@@ -106,7 +118,7 @@ class World:
             self.check((device.id == previous.device.id) == replaces, "only a working key hands on its device's id")
             if previous.works:
                 self._kill(lambda key: key.device.id == previous.device.id)
-        self.keys.append(Key(device, shape))
+        self.keys.append(Key(device, shape, [self.policies[-1]]))
         return self.keys[-1]
 
     def _kill(self, chosen):
@@ -150,66 +162,16 @@ class World:
         operate(self.files, "thresholds", key.device.id, f"{name}={threshold}", *["--watch"] * watch)
         (key.watch_thresholds if watch else key.thresholds)[name] = threshold
 
-    # Attempts
+    async def approve(self, key):
+        if key.works and (name := key.newest_unapproved):
+            operate(self.files, "approve", key.device.id, name)
+            key.put_in_use(name, "approved")
 
-    async def authenticate(self, key, wanted_scores, audience="shop"):
-        scores = dict(zip(sorted(key.shape), wanted_scores, strict=False))
-        sample = {name: PROFILE[:score] for name, score in scores.items()}
-        self._attempts += 1
-        try:
-            answer = await key.device.authenticate(sample, m.Begin(audience, str(self._attempts)))
-        except Denied:
-            self.check(not key.works, "an enrolled device is heard")
-            return "denied"
-        self.check(not key.dead, "what is revoked or replaced never works again")
-        self.check(key.present, "a restore forgets later enrolments")
-        if isinstance(answer, m.Accept):
-            accepted = any(policy.accepts(key, scores, audience) for policy in self._policies_for(key))
-            self.check(accepted, "an accept is one that a whole policy gave")
-        if key.shape == self.policies[-1].shape:
-            self._check_against_the_present_policy(key, scores, audience, answer)
-        else:
-            key.counted_exactly = (
-                False  # The model does not say which whole policy judges it, nor so what is a near miss.
-            )
-        return type(answer).__name__.lower()
-
-    def _policies_for(self, key):
-        """The last policy that had the key's shape, and all since. A lost store takes older shapes' rules with it."""
-        same = [number for number, policy in enumerate(self.policies) if policy.shape == key.shape]
-        is_present = same[-1] == len(self.policies) - 1
-        return self.policies[0 if self._store_was_lost and not is_present else same[-1] :]
-
-    def _check_against_the_present_policy(self, key, scores, audience, answer):
-        policy, now = self.policies[-1], self.clock.now
-        watched = bool(key.watch_thresholds) or any(each.watch_at_least for each in policy.features.values())
-        account = "watch" if watched and audience == WATCH else "verdict"
-        if isinstance(answer, m.Locked):
-            earned = key.guesses_today(account, now) >= BUDGETS[account] or (
-                len(key.guesses[account]) >= 5 and now - key.guesses[account][-1] < LOCK_SECONDS
-            )
-            self.check(earned or not key.counted_exactly, "only failures of its own kind lock an attempt out")
-            return
-        self.check(key.guesses_today(account, now) < BUDGETS[account], "guesses never exceed the budget")
-        accepted, passes = isinstance(answer, m.Accept), policy.accepts(key, scores, audience)
-        if watched and account == "verdict" and key.guesses_today("near miss", now) >= BUDGETS["near miss"]:
-            self.check(not accepted, "guesses never exceed the budget")
-        elif accepted or key.counted_exactly or self._was_scored():
-            self.check(accepted == passes, "the policy in force decides")
-            if not accepted:
-                key.guesses["near miss" if policy.accepts(key, scores, WATCH) else account].append(now)
-
-    def _was_scored(self):
-        """Whether the last attempt was judged. One that is not may get no row, and leave an older one as the last."""
-        [row] = self._last_audit_rows(1)
-        return "scores" in row and row["nonce"] == str(self._attempts)
-
-    async def guess(self, key, wrong_scores, audience, rounds):
-        """Four wrong guesses and then a right one, again and again."""
-        for scores in [*[wrong_scores] * 4, (3, 3, 3)] * rounds:
-            if (outcome := await self.authenticate(key, scores, audience)) in ("locked", "denied"):
-                break
-        return outcome
+    async def deny(self, key):
+        if key.works and (name := key.newest_unapproved):
+            operate(self.files, "approve", key.device.id, name, "--deny")
+            del key.further[name]
+            key.refuse("denied profile")
 
     async def move_clock(self, seconds):
         self.clock.now += seconds
@@ -247,6 +209,9 @@ class World:
             await self.carrier.run()
         assert "cannot listen" in repr(raised.value)
 
+    async def rotate_key(self, compromised):
+        operate(self.files, "rotate-key", *["--compromised"] * compromised)
+
     # Applications
 
     async def add_application(self, audience):
@@ -261,56 +226,83 @@ class World:
                 secret.dead |= secret.audience == audience
         self._try_every_secret()
 
+    async def _secret_of(self, audience):
+        """An application whose secret no longer works is registered again."""
+        if not any(secret.works and secret.audience == audience for secret in self.secrets):
+            await self.add_application(audience)
+        return next(secret.text for secret in self.secrets if secret.works and secret.audience == audience)
+
     def _try_every_secret(self):
         with self.database.transaction(write=False) as connection:
             for secret in self.secrets:
                 works = verdicts.audience_of(connection, secret.text) is not None
                 self.check(not (works and secret.dead), "a removed secret never works again")
-                self.check(works == (secret.present and not secret.dead), "a registered secret works")
+                self.check(works == secret.works, "a registered secret works")
 
-    # Backups
+    # Backups and upgrades
 
     async def backup(self):
         path = self.files.folder / f"backup-{len(self.backups)}.db"
         operate(self.files, "backup", path)
-        keys = {key: (dict(key.thresholds), dict(key.watch_thresholds)) for key in self.keys if key.present}
+        keys = {key: key.backed_up() for key in self.keys if key.present}
         self.backups.append(Backup(path, keys, {secret for secret in self.secrets if secret.present}))
         return self.backups[-1]
 
     async def restore(self, backup, draft=None):
         with self._draft((draft or self.policies[-1]).text):
             operate(self.files, "restore", backup.path, "--replace")
-        await self._go_back_to(backup)
+        await self._go_back_to(backup, "restore")
+
+    @asynccontextmanager
+    async def _on_a_new_store(self):
+        """Stop every carrier, and give the block an empty store to fill. They then start on that."""
+        for carrier in self.carriers:
+            await carrier.stop()
+        store = self._new_store()
+        for carrier in self.carriers:
+            carrier.files.configure({"store": store})
+        with self.database:
+            yield store
+        for carrier in self.carriers:
+            await carrier.start()
+        self.database = Database(store)
 
     async def lose_store(self, backup):
         """The store is gone, and only the key folder and the backup are left."""
         operate(self.files, "backup", self.files.folder / f"nightly-{len(self.history)}.db")
-        await self.carrier.stop()
-        self.close()
-        if self._new_store:
-            self.files.configure({"store": self._new_store()})
-        else:
-            shutil.rmtree(store_of(self.files).parent)
-        operate(self.files, "restore", backup.path)
-        self.database = Database(load_config(self.files.config_path).store)
-        await self.carrier.start()
-        self._store_was_lost = True
+        async with self._on_a_new_store():
+            operate(self.files, "restore", backup.path)
         for key in self.keys:
             key.present = False
-        await self._go_back_to(backup)
+        await self._go_back_to(backup, "lost store")
 
-    async def _go_back_to(self, backup):
+    async def _go_back_to(self, backup, kind):
         self.check(self._last_audit_rows(1)[0]["event"] == "restore", "every change of who may pass is audited")
         for key in self.keys:
             if not key.present:
                 key.forget_guesses()
             key.present, key.counted_exactly = key in backup.keys, False
             if key.present:
-                key.thresholds, key.watch_thresholds = map(dict, backup.keys[key])
+                key.go_back_to(backup.keys[key])
+                key.refuse(kind)  # Nobody knows of the refusals that came after the backup.
         for secret in self.secrets:
             secret.present = secret in backup.secrets
         for invitation in self.invitations:
             invitation.usable = False
         self._try_every_secret()
         for key in backup.keys:
-            await self.authenticate(key, (3, 3, 3))
+            await self.authenticate(key, PASSING)
+
+    async def upgrade(self):
+        """As if all so far had happened under release 0.3.0. The operator first makes a backup, of version 4."""
+        async with self._on_a_new_store() as store:
+            write_as_version_4(self.database, store)
+            await self.backup()
+        for key in self.keys:
+            # Store 4 knows neither which rule a device enrolled under, nor any stamp that could have been confirmed.
+            key.enrolled_under = [policy for policy in self.policies if policy.shape == key.shape]
+            if set(key.refusals) == {"denied profile"}:  # Release 0.3.0 could deny only a profile that it had refused.
+                key.refusals.clear()
+                key.answered.clear()
+            if key.refusals:
+                key.refuse("upgrade")
