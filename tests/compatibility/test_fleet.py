@@ -117,6 +117,9 @@ async def test_every_row_survives_and_every_device_is_known(carrier, opened_as):
     assert waiting["proposed"] and waiting["scores"]
     operate(carrier, "approve", waiting["device"], waiting["profile"])
     assert await sign_in(carrier, "approved-and-waiting", made.WAITING) == "unconfirmed"
+    self_admitted = device_of(carrier, "self-admitted")
+    operate(carrier, "approve", self_admitted.id, *self_admitted.credentials.further)
+    assert await sign_in(carrier, "self-admitted", made.ONLY_LIKE_SIMILAR) == "unconfirmed"
     with pytest.raises(Denied, match="revoked"):
         await answer(carrier, "forgotten", made.FIRST)
 
