@@ -36,7 +36,8 @@ from ppia_carrier.notify.courier import Courier
 from ppia_carrier.notify.sending import Sender, load_senders
 from ppia_carrier.notify.signal_key import signal_key
 from ppia_carrier.rounds import Rounds
-from ppia_carrier.store import deliveries, ledger_copy, policies, settings, transfer
+from ppia_carrier.store import deliveries, ledger_copy, policies, settings
+from ppia_carrier.store.catching_up import catch_up
 from ppia_carrier.store.database import Database
 
 _FIXED_AT_START = ("listen", "api", "monitor", "console", "store", "keys", "workers")
@@ -147,7 +148,7 @@ class Carrier(Host):
         """Call this once the ports are open. A start that fails must not change how another carrier judges."""
         # The store lags behind the key folder's copy of the ledger only if an old file was put in its place by hand.
         known = await trio.to_thread.run_sync(ledger_copy.read, self.config.keys)
-        if known and (repeated := await self.database.write(transfer.catch_up, known, time.time())):
+        if known and (repeated := await self.database.write(catch_up, known, time.time())):
             log.warning("the store lacked %d revocations that the key folder lists; they hold again", repeated)
         await self._put_in_force(draft)
 

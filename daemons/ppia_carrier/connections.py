@@ -26,7 +26,7 @@ from ppia_carrier.carrier import Host
 from ppia_carrier.enrolment import enrol
 from ppia_carrier.store import devices, invitations
 from ppia_carrier.store.database import StoreError
-from ppia_carrier.store.restoring import busy_if_restoring
+from ppia_carrier.store.restore_notice import busy_if_restoring
 
 
 async def _shake_hands(stream: trio.SSLStream[trio.abc.Stream]) -> bytes | None:

@@ -149,6 +149,12 @@ class Tally(Struct, frozen=True, omit_defaults=True):
     doubt_at: float = 0.0  # of the last check that left any
     doubted: bool = False  # from a check that doubt has failed, until one that leaves no doubt
 
+    def with_failures_of(self, other: "Tally") -> "Tally":
+        """This tally, with the other's counts wherever it has none of its own. That is for a restore."""
+        names = ("strikes", "failures", "near_misses", "watch_strikes", "watch_failures")
+        empty = [name for name in names if getattr(self, name) == getattr(Tally(), name)]
+        return replace(self, **{name: getattr(other, name) for name in empty})
+
     def doubt_is_high(self, policy: Policy) -> bool:
         return any(self.doubted or 2 * self.doubt.get(name, 0) > limit for name, limit in policy.rule.doubt.items())
 

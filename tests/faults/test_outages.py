@@ -10,7 +10,7 @@ from urllib.request import ProxyHandler, build_opener
 import psycopg
 import pytest
 
-from ppia_carrier.store import transfer
+from ppia_carrier.store import restoring
 from ppia_carrier.store.database import Database, StoreError
 from tests.faults.relay import REQUEST
 from tests.faults.rig import failure_of, new_profile, open_rig
@@ -54,7 +54,7 @@ def test_a_locked_row_gives_the_owner_and_a_stranger_the_same_error(postgres_rig
 
 
 def test_a_check_waits_out_a_long_restore_as_the_carrier_is_busy_and_not_faulty(postgres_rig, monkeypatch, tmp_path):
-    rig, restore, checks = postgres_rig, transfer.restore, []
+    rig, restore, checks = postgres_rig, restoring.restore, []
 
     def slow_restore(*arguments, **options):
         counts = restore(*arguments, **options)
@@ -63,7 +63,7 @@ def test_a_check_waits_out_a_long_restore_as_the_carrier_is_busy_and_not_faulty(
         return counts
 
     operate(rig.carrier, "backup", tmp_path / "backup.db")
-    monkeypatch.setattr(transfer, "restore", slow_restore)
+    monkeypatch.setattr(restoring, "restore", slow_restore)
     operate(rig.carrier, "restore", tmp_path / "backup.db", "--replace")
     assert checks[0].result()
 

@@ -9,7 +9,7 @@ from sqlalchemy import Engine, event
 
 from ppia.errors import BadInput, Denied
 from ppia_carrier.config import load_config
-from ppia_carrier.store import devices, settings, transfer, verdicts
+from ppia_carrier.store import devices, invitations, restoring, settings, transfer, verdicts
 from ppia_carrier.store.database import Database
 from tests.store.clerk import FAIL, OWN_KEYS, PASS, POLICY, Clerk, contents
 from tests.support import (
@@ -32,7 +32,7 @@ def backup(tmp_path):
 
 def restore(database, path, keys=OWN_KEYS, replace=True):
     with transfer.open_backup(path) as source, database.transaction(write=True) as target:
-        transfer.restore(target, source, keys, POLICY, time.time(), replace=replace)
+        restoring.restore(target, source, keys, POLICY, time.time(), replace=replace)
 
 
 def test_a_backup_is_one_private_file_with_every_row(clerk, backup):
@@ -79,6 +79,7 @@ def test_a_restore_reopens_no_device_invitation_verdict_or_application(clerk, ba
     transfer.back_up(clerk.database, backup)
     clerk.write(devices.revoke, stolen, time.time())
     clerk.write(verdicts.unregister, "leaked", time.time())
+    clerk.write(invitations.withdraw, "alice")
     restore(clerk.database, backup)
     with pytest.raises(Denied, match="revoked"):
         clerk.decide(stolen, PASS)
@@ -152,10 +153,10 @@ def test_a_restore_waits_for_a_running_decision_without_a_deadlock(postgres, bac
         transfer.back_up(database, backup)
         with database.transaction(write=True) as session:
             devices.find(session, device.key_fingerprint, lock=True)
-            restoring = thread.submit(restore, database, backup)
+            running = thread.submit(restore, database, backup)
             eventually(postgres.waiting_for_locks)
             clerk.decide_in(session, device, PASS)
-        restoring.result()
+        running.result()
         assert clerk.audit(last=1)[0]["event"] == "restore"
 
 
@@ -164,7 +165,9 @@ def test_a_restore_into_an_empty_store_applies_the_policy_file(store, backup, tm
         device = Clerk(lost, tmp_path).enrol()
         transfer.back_up(lost, backup)
         with transfer.open_backup(backup) as source, database.transaction(write=True) as target:
-            transfer.restore(target, source, OWN_KEYS, POLICY.with_thresholds({"sites": 5}), time.time(), replace=False)
+            restoring.restore(
+                target, source, OWN_KEYS, POLICY.with_thresholds({"sites": 5}), time.time(), replace=False
+            )
             assert devices.find(target, device.key_fingerprint).rule.thresholds == {"sites": 5}
 
 

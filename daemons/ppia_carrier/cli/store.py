@@ -44,10 +44,10 @@ def backup(site: Site, file: Path, as_json: bool) -> None:
 
 @click.command(epilog=example("ppia-carrier restore /var/backups/ppia/monday.db --replace"))
 @click.argument("file", type=FILE)
-@click.option("--replace", is_flag=True, help="Overwrite a store that is in use.")
+@click.option("--replace", is_flag=True, help="Restore into a store that is in use. What it has stays.")
 @with_site
 def restore(site: Site, file: Path, replace: bool, as_json: bool) -> None:
-    """Put a backup in the store's place. Revocations stay; unused invitations and verdicts become void."""
+    """Give the store back what it has lost since a backup. Whatever was revoked, tightened or recorded since stays."""
     with _tidying_up_when_ended():
         counts = backups.restore(site, file, replace=replace)
     report(as_json, {"restored": str(file), "rows": counts}, f"Restored {file} ({_summary(counts)}).")

@@ -10,7 +10,7 @@ from ppia.errors import BadInput
 from ppia_carrier.keys import SIGNING_FILE, Keys, Signer
 from ppia_carrier.operations import names
 from ppia_carrier.operations.site import Site
-from ppia_carrier.store import audit, settings, verdicts
+from ppia_carrier.store import audit, ledger, settings, verdicts
 
 
 def key_set(site: Site) -> dict[str, Any]:
@@ -24,9 +24,12 @@ def rotate_key(site: Site, *, compromised: bool) -> str:
         if compromised and Signer.is_withdrawn(path := site.config.keys / SIGNING_FILE):
             Signer.renew(path)  # Such a file would not load.
         key_id = Keys.load(site.config.keys).signer.rotate(time.time(), compromised=compromised)
-        if compromised:  # Whoever had the key folder may have had the store too. A new one is made when it is needed.
+        # Whoever had the key folder may have had the store too. A new CAEP key is made when it is needed.
+        if compromised and (signal_key := settings.get(connection, settings.SIGNAL_KEY)):
+            ledger.record(connection, ledger.Act.WITHDRAW_SIGNAL_KEY, ledger.signal_key_hash(signal_key), time.time())
             settings.remove(connection, settings.SIGNAL_KEY)
         audit.append(connection, time.time(), audit.RotateKey(key_id, compromised))
+    site.copy_ledger()
     return key_id
 
 

@@ -11,7 +11,7 @@ from ppia.features.policy_file import load_policy
 from ppia_carrier.config import Config, parse_store
 from ppia_carrier.keys import SIGNING_FILE, Keys, Signer
 from ppia_carrier.operations.site import Site, open_store
-from ppia_carrier.store import audit, ledger_copy, restoring, transfer
+from ppia_carrier.store import audit, ledger_copy, restore_notice, restoring, transfer
 from ppia_carrier.store.database import Database
 
 
@@ -57,12 +57,12 @@ def restore(site: Site, file: Path, *, replace: bool) -> dict[str, int]:
     with (
         transfer.open_backup(file) as source,
         _store_to_fill(config) as database,
-        restoring.announced(database),
+        restore_notice.announced(database),
         transfer.migrating(database) as target,
     ):
         audit.signed(target, site.operator, "command")
         was_empty = not transfer.in_use(target)
-        counts = transfer.restore(target, source, check_value, policy, time.time(), replace=replace, also_known=known)
+        counts = restoring.restore(target, source, check_value, policy, time.time(), replace=replace, also_known=known)
     site.copy_ledger()
     if was_empty:
         site.warn(

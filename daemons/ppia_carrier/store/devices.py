@@ -99,7 +99,7 @@ def _device(connection: Connection, row: Row[Any]) -> Device:
 
 def _active(connection: Connection, key_fingerprint: bytes, row: Row[Any] | None) -> Row[Any]:
     if row is None:
-        if ledger.key_is_revoked(connection, key_fingerprint):  # Its user has been forgotten.
+        if ledger.key_is_revoked(connection, key_fingerprint):  # Its row was erased, or lost with a store.
             raise Denied(_REVOKED, Revoked.code)
         raise Denied("this device is not enrolled here; enrol with a new invitation", "unknown-device")
     if row.revoked_at is not None:
@@ -174,6 +174,7 @@ def delete(connection: Connection, device_id: str) -> None:
 def revoke(connection: Connection, device: Device, now: float, reason: str | None = None) -> None:
     update(connection, device.id, revoked_at=now)
     ledger.record(connection, ledger.Act.REVOKE_DEVICE, device.id, now)
+    ledger.record(connection, ledger.Act.REVOKE_KEY, device.key_fingerprint.hex(), now)
     audit.append(connection, now, audit.Revoke(reason), device.user, device.id)
     events.append(connection, now, happenings.Revoked(reason), device.user, device.id)
 

@@ -1,12 +1,11 @@
 """The ledger: what no restore takes back.
 
-A restore puts the store back to an earlier moment, but whoever was shut out since then must stay out. Each such act is
-therefore also an entry here. Entries are never pruned, or dropped by a restore. Only forgetting a user changes any:
-their name gives way to its hash.
+A backup still admits whoever was shut out after it was made. Each such act is therefore also an entry here. Entries are
+never pruned, or dropped by a restore. Only forgetting a user changes any: their name gives way to its hash.
 
 An entry's time only tells it from others of the same subject, and is never compared with anything. A backup that holds
 an entry was taken after the act, and a backup that lacks it was not. A wrong clock thus cannot bring a device back.
-`transfer.catch_up` repeats the acts that a store lacks.
+`catching_up.py` repeats the acts that a store lacks.
 
 The store itself may be what is lost, so the operator's commands keep a copy in the key folder: see `ledger_copy.py`.
 """
@@ -31,7 +30,8 @@ class Act(StrEnum):
     REPLACE_KEY = "replace-key"
     REMOVE_APPLICATION = "remove-application"
     FORGET_USER = "forget-user"
-    REVOKE_KEY = "revoke-key"  # of a device whose row was erased
+    REVOKE_KEY = "revoke-key"  # so that a store without the device's row still knows it for revoked
+    WITHDRAW_SIGNAL_KEY = "withdraw-signal-key"
 
 
 class Entry(NamedTuple):
@@ -57,6 +57,10 @@ def key_was_enrolled(connection: Connection, key_fingerprint: bytes) -> bool:
 
 def key_is_revoked(connection: Connection, key_fingerprint: bytes) -> bool:
     return bool(_times(connection, Act.REVOKE_KEY, key_fingerprint.hex()))
+
+
+def signal_key_hash(stored_key: str) -> str:
+    return hashlib.sha256(stored_key.encode()).hexdigest()
 
 
 def name_hash(user: str) -> str:

@@ -20,7 +20,7 @@ NAME = "revocations.json"
 
 
 class _Copy(msgspec.Struct):
-    version: Literal[1, 2]  # 1 has no acts of forgetting, and is only read
+    version: Literal[1, 2, 3]  # Each knows more kinds of act than the one before.
     entries: list[Entry]
 
 
@@ -53,7 +53,7 @@ def _joined(key_folder: Path, files: dict[Path, bytes], known: set[Entry]) -> di
     """The files that should take the place of these."""
     if not (merged := known | _entries(files)):
         return files
-    data = msgspec.json.encode(_Copy(2, sorted(merged - with_hidden_names(merged))))
+    data = msgspec.json.encode(_Copy(3, sorted(merged - with_hidden_names(merged))))
     twin = f"revocations-{hashlib.sha256(data).hexdigest()[:16]}.json"
     return {key_folder / NAME: data, key_folder / twin: data}
 

@@ -107,9 +107,19 @@ def _keep_numbers_of_news() -> None:
     op.execute("ALTER TABLE devices DROP COLUMN last_news")
 
 
+def _list_revoked_keys() -> None:
+    """The ledger knew a revoked device only by its id, so a store that had lost the device did not know its key."""
+    connection = op.get_bind()
+    devices = table("devices", column("key_fingerprint", LargeBinary), column("revoked_at"))
+    ledger = table("ledger", column("kind"), column("subject"), column("at"))
+    for key, revoked_at in connection.execute(select(devices).where(devices.c.revoked_at.is_not(None))).all():
+        connection.execute(ledger.insert(), {"kind": "revoke-key", "subject": key.hex(), "at": revoked_at})
+
+
 def upgrade() -> None:
     _add_enrolled_rules()
     _add_epochs()
     _add_approvals()
     _keep_numbers_of_news()
+    _list_revoked_keys()
     op.add_column("devices", Column("unlocked_at", Double))
