@@ -90,7 +90,7 @@ async def test_every_row_survives_and_every_device_is_known(carrier, opened_as):
         if isinstance(store := carrier.settings["store"], Path):
             store.unlink()
         operate(carrier, "restore", carrier.backup)
-        # A restore withdraws the unused invitations, and keeps the settings of the store that it fills.
+        # A restore brings back no unused invitation, and keeps the settings of the store that it fills.
         stored["invitations"] = [row for row in stored["invitations"] if row["spent_at"]]
         del listings["invitations"]
         del stored["settings"]

@@ -58,15 +58,19 @@ class Policy(NamedTuple):
             lines += [f"{key} = {value}" for key, value in feature._asdict().items() if value]
         return "\n".join(lines)
 
+    def threshold(self, name, own, own_watch, audience):
+        feature = self.features[name]
+        if audience != WATCH:
+            return own.get(name, feature.at_least)
+        if feature.watch_at_least:
+            return own_watch.get(name, min(feature.watch_at_least, own.get(name, feature.size)))
+        return own_watch.get(name, own.get(name, feature.at_least))
+
     def accepts(self, key, scores, audience):
         """A feature that the key did not enrol in this very shape fails."""
         passed = 0
         for name, feature in self.features.items():
-            threshold = key.thresholds.get(name, feature.at_least)
-            if audience == WATCH and feature.watch_at_least:
-                threshold = min(feature.watch_at_least, key.thresholds.get(name, feature.size))
-            if audience == WATCH:
-                threshold = key.watch_thresholds.get(name, threshold)
+            threshold = self.threshold(name, key.thresholds, key.watch_thresholds, audience)
             if key.shape.get(name) == feature.size and scores[name] >= threshold:
                 passed += feature.weight
         return passed >= self.needed
@@ -82,7 +86,7 @@ class Key:
     thresholds: dict[str, int] = field(default_factory=dict)
     watch_thresholds: dict[str, int] = field(default_factory=dict)
     dead: bool = False  # revoked or replaced, which is for good
-    present: bool = True  # a restore can take it out of the store, and bring it back
+    present: bool = True  # it can be lost with a store, and a restore can bring it back
     guesses: dict[str, list[float]] = field(default_factory=lambda: {kind: [] for kind in BUDGETS})
     # After a restore or a step back in time, the carrier may remember more failures than the model does.
     counted_exactly: bool = True
@@ -145,12 +149,25 @@ class Key:
             del self.further[each]
 
     def backed_up(self):
-        """The attributes that a restore sets back."""
+        """The attributes that come back with a device that was lost."""
         return {name: dict(getattr(self, name)) for name in ("thresholds", "watch_thresholds", "further")}
 
     def go_back_to(self, backed_up):
         for name, value in backed_up.items():
             setattr(self, name, dict(value))
+
+    def take_the_stricter(self, backed_up, policy):
+        """A restore beside the living device."""
+        then = backed_up["thresholds"], backed_up["watch_thresholds"]
+        for audience, own, theirs in ((SHOP, self.thresholds, then[0]), (WATCH, self.watch_thresholds, then[1])):
+            for name in self.shape:
+                now = policy.threshold(name, self.thresholds, self.watch_thresholds, audience)
+                if (was := policy.threshold(name, *then, audience)) <= now:
+                    continue
+                if name in theirs:
+                    own[name] = was
+                else:
+                    own.pop(name, None)
 
 
 @dataclass(eq=False)

@@ -85,7 +85,7 @@ async def test_no_series_of_restores_brings_back_a_key_a_user_or_a_secret(world)
     await world.do("remove_application", "shop")
     await world.do("add_application", "shop")
     after = await world.do("backup")
-    await world.do("restore", empty)
+    await world.do("lose_store", empty)
     await world.do("invite", "bo")
     await world.do("move_clock", -DAY)
     await world.do("revoke", "bo")  # His device is in the backups alone, and enrolled "later" than this.

@@ -274,21 +274,29 @@ class World(Attempts):
             operate(self.files, "restore", backup.path)
         for key in self.keys:
             key.present = False
+        for secret in self.secrets:
+            secret.present = False
+        for invitation in self.invitations:
+            invitation.usable = False
         await self._go_back_to(backup, "lost store")
 
     async def _go_back_to(self, backup, kind):
         self.check(self._last_audit_rows(1)[0]["event"] == "restore", "every change of who may pass is audited")
         for key in self.keys:
-            if not key.present:
+            key.counted_exactly = False
+            if key in backup.keys and key.present:
+                current = self.policies[-1]
+                key.take_the_stricter(
+                    backup.keys[key], current if current.shape == key.shape else key.enrolled_under[-1]
+                )
+            elif key in backup.keys:
                 key.forget_guesses()
-            key.present, key.counted_exactly = key in backup.keys, False
-            if key.present:
                 key.go_back_to(backup.keys[key])
+                key.present = True
+            if key.present:
                 key.refuse(kind)  # Nobody knows of the refusals that came after the backup.
-        for secret in self.secrets:
-            secret.present = secret in backup.secrets
-        for invitation in self.invitations:
-            invitation.usable = False
+        for secret in backup.secrets:
+            secret.present = True
         self._try_every_secret()
         for key in backup.keys:
             await self.authenticate(key, PASSING)

@@ -53,7 +53,7 @@ async def test_a_backup_taken_among_sessions_serves_on_another_server(sandbox, o
     assert (await device.authenticate(OWNERS_SITES, address=successor.settings["address"])).token
 
 
-async def test_a_restore_while_serving_goes_back_but_reopens_nothing(own_carrier, tmp_path):
+async def test_a_restore_while_serving_takes_nothing_away_and_reopens_nothing(own_carrier, tmp_path):
     kept, revoked = [await Device.enrol(own_carrier, OWNERS_SITES) for _ in range(2)]
     spent_later = invite(own_carrier)
     operate(own_carrier, "backup", file := tmp_path / "backup.db")
@@ -66,10 +66,9 @@ async def test_a_restore_while_serving_goes_back_but_reopens_nothing(own_carrier
     assert await accepted(later)
     operate(own_carrier, "restore", file, "--replace")
 
-    assert await accepted(kept)
-    for device, reason in ((revoked, "revoked"), (later, "not enrolled")):
-        with pytest.raises(Denied, match=reason):
-            await accepted(device)
+    assert await accepted(kept) and await accepted(later)
+    with pytest.raises(Denied, match="revoked"):
+        await accepted(revoked)
     with pytest.raises(BadInput, match="invitation"):
         await Device.enrol(own_carrier, OWNERS_SITES, invitation=spent_later)
     assert await accepted(await Device.enrol(own_carrier, OWNERS_SITES))

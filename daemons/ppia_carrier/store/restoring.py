@@ -64,12 +64,10 @@ def _stricter_thresholds(ours: Device, theirs: Device, shape: PolicyShape) -> De
                     chosen[name] = their_own[name]
         return chosen
 
-    now = ours.policy(shape)
     then = theirs.policy(shape)
-    return ours._replace(
-        thresholds=stricter(ours.thresholds, now, theirs.thresholds, then),
-        watch_thresholds=stricter(ours.watch_thresholds, now.for_watch(), theirs.watch_thresholds, then.for_watch()),
-    )
+    ours = ours._replace(thresholds=stricter(ours.thresholds, ours.policy(shape), theirs.thresholds, then))
+    watch = stricter(ours.watch_thresholds, ours.policy(shape).for_watch(), theirs.watch_thresholds, then.for_watch())
+    return ours._replace(watch_thresholds=watch)
 
 
 def _tighten(live: Connection, ours: Device, theirs: Device) -> None:

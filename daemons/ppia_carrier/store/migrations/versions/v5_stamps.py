@@ -112,8 +112,10 @@ def _list_revoked_keys() -> None:
     connection = op.get_bind()
     devices = table("devices", column("key_fingerprint", LargeBinary), column("revoked_at"))
     ledger = table("ledger", column("kind"), column("subject"), column("at"))
+    listed = set(connection.scalars(select(ledger.c.subject).where(ledger.c.kind == "revoke-key")))
     for key, revoked_at in connection.execute(select(devices).where(devices.c.revoked_at.is_not(None))).all():
-        connection.execute(ledger.insert(), {"kind": "revoke-key", "subject": key.hex(), "at": revoked_at})
+        if key.hex() not in listed:
+            connection.execute(ledger.insert(), {"kind": "revoke-key", "subject": key.hex(), "at": revoked_at})
 
 
 def upgrade() -> None:
