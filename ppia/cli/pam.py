@@ -12,7 +12,7 @@ import click
 from ppia.commands import FILE, example, json_option, print_json, warn
 from ppia.errors import BadInput, printable
 from ppia.pam.entry import SYSTEM_CONFIG, confirm, vouch
-from ppia.pam.stacks import PAM_FOLDER, asks_ppia, faults
+from ppia.pam.stacks import PAM_FOLDER, asks_ppia, faults, lockers_with_ppia
 
 # These programs use a second service when they start a login shell, as in `sudo -i` and `su -`.
 _LOGIN_SHELL_SERVICES = {"sudo": "sudo-i", "su": "su-l"}
@@ -39,8 +39,9 @@ def _check(config_path: Path, as_json: bool) -> None:
     config = load_config(config_path.absolute())
     for gap in _gaps(config.services):
         warn(gap)
+    services = [*config.services, *lockers_with_ppia(PAM_FOLDER)]
     # Services may share a file, whose faults are told once.
-    found = list(dict.fromkeys(fault for service in config.services for fault in faults(PAM_FOLDER / service)))
+    found = list(dict.fromkeys(fault for service in services for fault in faults(PAM_FOLDER / service)))
     if found:
         for fault in found[:-1]:
             warn(fault)

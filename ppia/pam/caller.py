@@ -11,6 +11,9 @@ Two kinds of caller may go on to ask the agent:
 
 Any other program of root's acts for a client that cannot be seen from here. polkit's helper under systemd is one: it
 looks the same whether alice or bob ran pkexec. These are all refused.
+
+So is whatever opens a session that is already there. The behaviour behind a verdict is from before the lock, and says
+nothing of who has come to the screen since.
 """
 
 import os
@@ -28,6 +31,9 @@ _ITEMS = ("PAM_TYPE", "PAM_SERVICE", "PAM_USER", "PAM_RUSER", "PAM_RHOST", "PAM_
 _REMOTE_SERVERS = ("sshd", "dropbear", "mosh-server", "telnetd", "in.telnetd", "tailscaled")
 # What a login program puts in PAM_TTY at the machine: a virtual console, a local X display, or nothing yet.
 _LOCAL_SCREEN = r"(/dev/)?(tty[0-9]+|console)|:[0-9.]+|"
+# To the kernel, a set-uid locker such as physlock or vlock looks just like sudo. Only its name tells it apart. "block"
+# and "clock" are no locks, and "kde" is the service of Plasma's locker.
+_SCREEN_LOCKER = r"(?<![bc])lock|screensaver|^kde(-|$)"
 
 
 class Request(NamedTuple):
@@ -50,7 +56,13 @@ class Process(NamedTuple):
 class _Session(NamedTuple):
     uid: int
     remote: bool
-    at_the_seat: bool  # whether it is in the foreground of a screen and keyboard
+    seated: bool  # whether it has a screen and keyboard, and its person has not logged out
+    active: bool  # whether it is in the foreground there
+
+
+def is_screen_locker(name: str) -> bool:
+    """Whether a PAM service or a program has the name of one."""
+    return bool(re.search(_SCREEN_LOCKER, name.lower()))
 
 
 def _read_items() -> dict[str, str]:
@@ -123,9 +135,13 @@ def _sessions() -> list[_Session]:
         uid = ctypes.c_uint32()
         checked(systemd.sd_session_get_uid(name, ctypes.byref(uid)))
         remote = checked(systemd.sd_session_is_remote(name)) > 0
-        # logind calls a session without a seat, such as cron's, always active. So we ask for the seat first.
-        seated = systemd.sd_session_get_seat(name, ctypes.byref(ctypes.c_char_p())) >= 0
-        return _Session(uid.value, remote, seated and checked(systemd.sd_session_is_active(name)) > 0)
+        has_seat = systemd.sd_session_get_seat(name, ctypes.byref(ctypes.c_char_p())) >= 0
+        state = ctypes.c_char_p()
+        checked(systemd.sd_session_get_state(name, ctypes.byref(state)))
+        seated = has_seat and state.value != b"closing"
+        # logind calls a session without a seat, such as cron's, always active.
+        active = seated and checked(systemd.sd_session_is_active(name)) > 0
+        return _Session(uid.value, remote, seated, active)
 
     try:
         systemd = ctypes.CDLL("libsystemd.so.0")
@@ -144,6 +160,10 @@ def _uid_of(account: str) -> int:
 
 def _remote(evidence: str) -> Denied:
     return Denied(f"ppia only vouches for someone at this machine, and {evidence}; sign in another way", "remote")
+
+
+def _unlocking(evidence: str) -> Denied:
+    return Denied(f"ppia opens no locked screen, and {evidence}; sign in another way", "locker")
 
 
 def _check_login_program(request: Request, login_services: Collection[str]) -> None:
@@ -173,9 +193,16 @@ def check_caller(request: Request, login_services: Collection[str], *, require_t
     # Any remote session of the account counts: from there, tmux or systemd-run starts a process that looks local.
     if any(session.remote and session.uid in (uid, _login_uid()) for session in sessions):
         raise _remote("a remote login is open (see loginctl)")
+    if is_screen_locker(request.service) or (ancestors and is_screen_locker(ancestors[0].name)):
+        raise _unlocking("a screen locker is asking")
     if not callers:
         _check_login_program(request, login_services)
-    elif not any(session.uid == uid and session.at_the_seat for session in sessions):
+        # GDM and LightDM unlock through their login service, and a login on a text console goes round any locker.
+        if any(session.uid == uid and session.seated for session in sessions):
+            raise _unlocking(f"{request.account} is logged in here already")
+    elif request.service in login_services:  # Some lockers borrow the service "login".
+        raise _unlocking(f"{request.service} is asking from inside a session")
+    elif not any(session.uid == uid and session.active for session in sessions):
         raise _remote(f"{request.account} has no active session on its screen")
     elif require_terminal and not (ancestors and ancestors[0].holds_terminal):
         raise Denied(f"ppia answers {request.service} only in the foreground of a terminal; run it in one", "terminal")

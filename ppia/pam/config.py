@@ -197,7 +197,7 @@ def load_config(path: Path) -> Config:
         login_services=_service_names(
             table.get("login_services", LOGIN_SERVICES), f'{path}: login_services must be a list, such as ["login"]'
         ),
-        terminal_services=_terminal_services(table.get("require_terminal", False), services, path),
+        terminal_services=_terminal_services(table.get("require_terminal", True), services, path),
         keys=KeySet.load(_path(table, "keys", "jwks.json", path)),
         # If a user could write to this folder, they could plant a link and have root connect to any socket.
         sockets=_path(table, "sockets", str(SYSTEM_SOCKETS), path),

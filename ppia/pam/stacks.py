@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from ppia.pam.caller import is_screen_locker
+
 PAM_FOLDER = Path("/etc/pam.d")
 # The four simple controls, as pam.conf(5) spells them out.
 _CONTROLS = {
@@ -14,6 +16,13 @@ _CONTROLS = {
     "optional": "success=ok default=ignore",
 }
 _LINE = r"\s*-?(\w+)\s+(\[[^]]*\]|\S+)\s+(.*\S)\s*"
+# A verdict may take the place of a factor, which asks for a password, a code or a token.
+_FACTORS = {
+    *("unix", "sss", "ldap", "krb5", "winbind", "systemd_home", "userdb", "extrausers", "radius_auth"),
+    *("oath", "google_authenticator", "u2f", "yubico", "duo", "pkcs11", "p11", "fprintd"),
+}
+# These decide nothing about the account. Any other module that can refuse is taken for a gate, such as pam_nologin.
+_NO_GATES = {"deny", "permit", "env", "faildelay", "group", "cap", "echo", "warn", "ecryptfs", "mount"}
 
 
 class Line(NamedTuple):
@@ -21,6 +30,20 @@ class Line(NamedTuple):
     on_success: str  # an action of pam.conf(5), such as "done", or the number of lines to skip
     on_failure: str
     module: str  # with its arguments
+    can_refuse: bool  # whether any result of the module fails the stack
+    substack: Path | None  # the one that it is in, which is all that a "done" ends
+
+    @property
+    def name(self) -> str:
+        """Such as "unix", for pam_unix.so."""
+        return Path(self.module.split()[0]).stem.removeprefix("pam_")
+
+    @property
+    def may_be_skipped(self) -> bool:
+        """pam_faillock's `authfail` only counts a wrong password, and pam_exec with `expose_authtok` checks one."""
+        if self.runs_ppia or {"authfail", "expose_authtok"} & set(self.module.split()):
+            return True
+        return self.name in _FACTORS or self.name in _NO_GATES
 
     @property
     def runs_ppia(self) -> bool:
@@ -35,14 +58,15 @@ class Line(NamedTuple):
         return self.runs_ppia and not self.confirms
 
 
-def _line(path: Path, control: str, module: str) -> Line:
+def _line(path: Path, control: str, module: str, substack: Path | None) -> Line:
     actions = dict(re.findall(r"(\w+)\s*=\s*(\w+)", _CONTROLS.get(control, control)))
     default = actions.get("default", "bad")
+    can_refuse = bool({"bad", "die"} & {default, *actions.values()})
     # pam_exec reports every failure of its program as system_err.
-    return Line(path, actions.get("success", default), actions.get("system_err", default), module)
+    return Line(path, actions.get("success", default), actions.get("system_err", default), module, can_refuse, substack)
 
 
-def read_stack(path: Path, kind: str, above: frozenset[Path] = frozenset()) -> list[Line]:
+def read_stack(path: Path, kind: str, above: frozenset[Path] = frozenset(), substack: Path | None = None) -> list[Line]:
     """The lines of one kind, such as "auth", in a service's file and in those that it includes."""
     if path in above or not path.is_file():
         return []
@@ -53,15 +77,56 @@ def read_stack(path: Path, kind: str, above: frozenset[Path] = frozenset()) -> l
         if not parts or parts[1].lower() != kind:
             continue
         control = parts[2].lower()
-        if control in ("include", "substack"):
-            stack += read_stack(path.parent / parts[3], kind, above | {path})
+        if control == "include":
+            stack += read_stack(path.parent / parts[3], kind, above | {path}, substack)
+        elif control == "substack":
+            stack += read_stack(path.parent / parts[3], kind, above | {path}, path.parent / parts[3])
         else:
-            stack.append(_line(path, control, parts[3]))
+            stack.append(_line(path, control, parts[3], substack))
     return stack
 
 
 def asks_ppia(service: Path) -> bool:
     return any(line.asks for line in read_stack(service, "auth"))
+
+
+def lockers_with_ppia(folder: Path) -> list[str]:
+    """The screen lockers that have ppia in their own file. Many include login's, which is no mistake."""
+    lockers = sorted(path for path in folder.glob("*") if is_screen_locker(path.name))
+    return [path.name for path in lockers if any(line.asks and line.path == path for line in read_stack(path, "auth"))]
+
+
+def _skipped_by_a_verdict(asking: Line, below: list[Line]) -> list[Line]:
+    """Of the lines below ppia's, those that a verdict skips and the password does not."""
+    if asking.on_success.isdecimal():
+        return below[: int(asking.on_success)]
+    if asking.on_success != "done":
+        return []
+    skipped = []
+    ended: set[Path | None] = set()
+    for line in below:
+        if None in ended or line.substack in ended:
+            continue
+        skipped.append(line)
+        if line.name == "unix" and line.on_success == "done":
+            ended.add(line.substack)
+    return skipped
+
+
+def _gates(lines: list[Line]) -> Iterator[Line]:
+    """The lines that can keep an account out, whatever its password: by their control, or by a pam_deny below them."""
+    for line, following in zip(lines, [*lines[1:], None], strict=False):
+        jumps_a_denial = line.on_success.isdecimal() and following is not None and following.name == "deny"
+        if (line.can_refuse or jumps_a_denial) and not line.may_be_skipped:
+            yield line
+
+
+def _gate_faults(stack: list[Line]) -> Iterator[str]:
+    for index, line in enumerate(stack):
+        if not line.asks:
+            continue
+        for gate in _gates(_skipped_by_a_verdict(line, stack[index + 1 :])):
+            yield f"{line.path}: a verdict skips '{gate.module}' in {gate.path}; move ppia's line below that one"
 
 
 def _auth_faults(stack: list[Line]) -> Iterator[str]:
@@ -100,6 +165,10 @@ def _account_faults(service: Path, stack: list[Line]) -> Iterator[str]:
 def faults(service: Path) -> Iterator[str]:
     """What is wrong with ppia's lines in a service, each with its cure. A service without them has no fault."""
     auth = read_stack(service, "auth")
+    if is_screen_locker(service.name) and any(line.asks for line in auth):
+        yield f"{service}: ppia opens no locked screen; take it out of this file, and {service.name} out of services"
+        return
     yield from _auth_faults(auth)
+    yield from _gate_faults(auth)
     if any(line.asks for line in auth):
         yield from _account_faults(service, read_stack(service, "account"))

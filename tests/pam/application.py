@@ -52,7 +52,7 @@ def through_libpam(service, user, call, ruser, rhost, tty, variables, password):
     return {"admitted": status == 0, "shown": "\n".join(shown), "prompted": bool(prompts)}
 
 
-def main(real_uid, login_uid, started_by, terminal, **attempt):
+def main(real_uid, login_uid, started_by, program, terminal, **attempt):
     if login_uid is not None:
         with open("/proc/self/loginuid", "w") as file:  # noqa: PTH123 - pathlib would double this script's time
             file.write(str(login_uid))
@@ -62,7 +62,7 @@ def main(real_uid, login_uid, started_by, terminal, **attempt):
     libc.prctl(PR_SET_NAME, started_by.encode())
     if child := os.fork():
         sys.exit(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
-    libc.prctl(PR_SET_NAME, b"application")
+    libc.prctl(PR_SET_NAME, program.encode())
     if terminal == "background":
         os.setpgid(0, 0)
     os.setresuid(real_uid, 0, 0)  # as in a set-uid program

@@ -78,10 +78,14 @@ class Machine:
         for service in ("sudo", "login", "other", "sudo-i"):
             self.write(f"pam.d/{service}", "\n".join(lines) + "\n")
 
-    def session(self, name, account=ACCOUNT, *, remote=False, active=True, seat="seat0"):
+    def session(self, name, account=ACCOUNT, *, remote=False, active=True, seat="seat0", state="online"):
         """As logind records one."""
         fields = {"UID": uid_of(account), "REMOTE": int(remote), "ACTIVE": int(active), "SEAT": "" if remote else seat}
+        fields["STATE"] = state
         self.write(f"systemd/sessions/{name}", "".join(f"{key}={value}\n" for key, value in fields.items()))
+
+    def log_out(self):
+        (self.folder / "systemd/sessions/1").unlink(missing_ok=True)
 
     def pending(self):
         return list(self.stamps.glob("pending/*"))
@@ -97,7 +101,8 @@ class Machine:
         """By default, as sudo makes it for ACCOUNT."""
         who = {"user": ACCOUNT, "ruser": ACCOUNT, "real_uid": uid_of(ACCOUNT), "login_uid": None, "password": "wrong"}
         how = {"service": "sudo", "call": "pam_authenticate", "rhost": None, "variables": {}, "started_by": "bash"}
-        how |= {"tty": None, "terminal": None}  # what PAM_TTY claims, and "foreground" or "background" for a real one
+        how |= {"tty": None, "terminal": "foreground"}  # what PAM_TTY claims; a real one, or "background" or None
+        how |= {"program": "application"}
         application = Path(__file__).with_name("application.py")
         command = self.inside(sys.executable, "-I", "-S", application, json.dumps(who | how | changes))
         done = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, timeout=100, check=True)

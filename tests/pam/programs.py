@@ -9,6 +9,7 @@ from typing import NamedTuple
 from tests.pam.machine import ACCOUNT, ASK, CONFIRM, OTHER_ACCOUNT, PASSWORD, uid_of
 
 SERVICES = ("sudo", "sudo-i", "su", "su-l", "login")
+CONFIG = f'services = {list(SERVICES)}\n[users]\n{ACCOUNT} = "alice"\n'
 # The secret of RFC 4226's test values, and its first three codes.
 OATH_SECRET = b"12345678901234567890".hex()
 CODES = ("755224", "287082", "359152")
@@ -67,7 +68,7 @@ class Programs:
         machine.write("etc/shadow", "".join(f"{name}:{hashed}:19000::::::\n" for name in uids))
         machine.write("etc/sudoers", _SUDOERS).chmod(0o440)
         machine.write("etc/users.oath", f"HOTP {ACCOUNT} - {OATH_SECRET}\n").chmod(0o600)
-        machine.write("etc/pam.toml", f'services = {list(SERVICES)}\n[users]\n{ACCOUNT} = "alice"\n')
+        machine.write("etc/pam.toml", f"require_terminal = false\n{CONFIG}")  # `run` gives its commands none.
         machine.write("dev/tty1", "")
         machine.write("utmp", "")
         self.use(SHORTCUT)
@@ -103,6 +104,7 @@ class Programs:
 
     def login(self, *typed):
         """login needs a terminal, and ppia needs that to be a console. So a pseudo-terminal is mounted as tty1."""
+        self.machine.log_out()
         ours, theirs = os.openpty()
         console = f"mount --no-mtab --bind /run/real-dev/{os.ttyname(theirs).removeprefix('/dev/')} /dev/tty1"
         script = f"{_MOUNTS}{console}\nsetsid --wait login <>/dev/tty1 >&0 2>&0"

@@ -27,7 +27,7 @@ def refuses(machine, agent):
 
 def test_each_attempt_has_a_fresh_nonce_and_its_services_audience(machine, agent):
     assert machine.attempt().admitted
-    (machine.folder / "systemd/sessions/1").unlink()  # there is none before login
+    machine.log_out()
     assert machine.attempt(**LOGIN).admitted
     first, second = agent.requests
     assert (first["audience"].endswith("/sudo"), second["audience"].endswith("/login")) == (True, True)
@@ -156,6 +156,7 @@ def test_polkits_set_uid_helper_shows_its_caller(machine, refuses):
 
 
 def test_a_login_program_must_serve_the_machines_own_screen(machine, refuses):
+    machine.log_out()
     for tty in ("/dev/pts/3", "/dev/ttyS0", "far.example:0"):
         assert refuses("not on its screen", **LOGIN, tty=tty)
     for tty in ("/dev/tty2", ":0"):
@@ -163,22 +164,41 @@ def test_a_login_program_must_serve_the_machines_own_screen(machine, refuses):
 
 
 def test_the_config_can_name_another_login_program(machine, agent):
+    machine.log_out()
     machine.write("etc/pam.toml", 'login_services = ["greeter"]\n' + CONFIG.replace("login", "greeter"))
     assert machine.attempt(**LOGIN | {"service": "greeter"}).admitted
 
 
-def test_a_terminal_can_be_required_and_a_claim_of_one_is_not_enough(machine, refuses):
-    machine.write("etc/pam.toml", "require_terminal = true\n" + CONFIG)
-    assert refuses("foreground of a terminal", tty="/dev/pts/0")
-    assert refuses("foreground of a terminal", terminal="background")
-    assert machine.attempt(terminal="foreground").admitted
+def test_a_login_screen_opens_no_session_that_is_already_there(machine, refuses):
+    machine.write("etc/pam.toml", CONFIG.replace("sudo", "gdm-password"))
+    assert refuses("logged in here already", **LOGIN | {"service": "gdm-password"})
+    machine.session("1", active=False)
+    assert refuses("logged in here already", **LOGIN, tty="/dev/tty3")
+    machine.session("1", active=False, state="closing")
+    machine.session("2", seat="")
+    machine.session("3", OTHER_ACCOUNT)
     assert machine.attempt(**LOGIN).admitted
 
 
+def test_a_set_uid_screen_locker_is_refused_whichever_service_it_uses(machine, refuses):
+    machine.write("etc/pam.toml", CONFIG.replace('"sudo"', '"sudo", "physlock"'))
+    assert refuses("a screen locker is asking", service="physlock")
+    assert refuses("a screen locker is asking", program="vlock-main")
+    assert refuses("from inside a session", service="login")
+
+
+def test_a_terminal_is_required_and_a_claim_of_one_is_not_enough(machine, refuses):
+    assert refuses("foreground of a terminal", terminal=None, tty="/dev/pts/0")
+    assert refuses("foreground of a terminal", terminal="background")
+    assert machine.attempt(terminal="foreground").admitted
+    machine.log_out()
+    assert machine.attempt(**LOGIN, terminal=None).admitted
+
+
 def test_a_terminal_can_be_required_of_some_services(machine, refuses):
-    machine.write("etc/pam.toml", 'require_terminal = ["sudo"]\n' + CONFIG.replace("login", "locker"))
-    assert refuses("foreground of a terminal")
-    assert machine.attempt(service="locker").admitted
+    machine.write("etc/pam.toml", 'require_terminal = ["sudo"]\n' + CONFIG.replace("login", "polkit-1"))
+    assert refuses("foreground of a terminal", terminal=None)
+    assert machine.attempt(service="polkit-1", terminal=None).admitted
 
 
 def test_each_accept_is_shown_and_logged_and_so_is_a_refusal(machine, agent):

@@ -1,11 +1,12 @@
 """Which sign-ins confirm a stamp? The real sudo, su, login and pam_oath answer, with the lines of docs/pam.md."""
 
+import subprocess
 from pathlib import Path
 
 import pytest
 
 from tests.pam.machine import ACCOUNT, CONFIRM, HELPER, OTHER_ACCOUNT, PASSWORD
-from tests.pam.programs import ADDED_FACTOR, CODES, SHORTCUT, Run
+from tests.pam.programs import ADDED_FACTOR, CODES, CONFIG, SHORTCUT, Run
 from tests.pam.stand_in import accept, result
 
 WRONG = "wrong"
@@ -110,6 +111,28 @@ def test_login_confirms_only_after_that_accounts_own_password(machine, programs,
     assert not (machine.stamps / "confirmed").exists()
     assert programs.login(ACCOUNT, PASSWORD) == ASKS_ONCE
     assert programs.login(ACCOUNT) == PASSES
+
+
+def test_nologin_holds_in_the_documented_place_and_the_check_fails_in_the_place_above(machine, programs, agent):
+    def check():
+        return subprocess.run(machine.inside(*HELPER.split(), "--check"), capture_output=True, text=True)
+
+    machine.write("nologin", "Closed for repairs.\n")
+    assert not programs.login(ACCOUNT).admitted
+    assert "Closed for repairs" in programs.shown
+    assert check().returncode == 0
+
+    lines = (machine.folder / "pam.d/login").read_text().replace(SHORTCUT, "")
+    machine.write("pam.d/login", f"{SHORTCUT}\n{lines}")
+    assert programs.login(ACCOUNT) == PASSES
+    done = check()
+    assert (done.returncode, "a verdict skips 'pam_nologin.so'" in done.stderr) == (2, True)
+
+
+def test_by_default_a_sudo_without_a_terminal_is_refused(machine, programs, agent):
+    machine.write("etc/pam.toml", CONFIG)
+    assert not programs.sudo().admitted
+    assert "foreground of a terminal" in programs.shown
 
 
 def test_as_an_added_factor_the_code_and_the_password_confirm_together(machine, programs, answers):

@@ -1,11 +1,12 @@
 """What `ppia pam --check` finds in a service's lines."""
 
+import re
 import subprocess
 
 import pytest
 
 from ppia.pam.stacks import faults
-from tests.pam.machine import ASK, CONFIRM, HELPER
+from tests.pam.machine import ASK, CONFIG, CONFIRM, HELPER
 from tests.pam.programs import ADDED_FACTOR, SHORTCUT
 
 INCLUDED = {
@@ -13,6 +14,12 @@ INCLUDED = {
         auth [success=1 default=ignore] pam_unix.so
         auth requisite pam_deny.so
         auth required pam_permit.so
+    """,
+    "system-auth": """
+        auth required pam_env.so
+        auth sufficient pam_unix.so
+        auth requisite pam_succeed_if.so uid >= 1000
+        auth required pam_deny.so
     """,
     "shortcut": f"{SHORTCUT}\n{CONFIRM}\n@include sudo",
 }
@@ -38,6 +45,17 @@ INCLUDED = {
         ([SHORTCUT, CONFIRM.replace("[default=ignore]", "sufficient")], "must not decide"),
         ([SHORTCUT, CONFIRM.replace("[default=ignore]", "required")], "must not decide"),
         ([SHORTCUT, "account sufficient pam_localuser.so", CONFIRM], "can skip"),
+        (["auth requisite pam_nologin.so", "auth required pam_faillock.so preauth", SHORTCUT, CONFIRM], None),
+        ([SHORTCUT, CONFIRM, "auth requisite pam_nologin.so"], "skips 'pam_nologin.so'"),
+        ([SHORTCUT, CONFIRM, "auth required pam_faillock.so preauth"], "skips 'pam_faillock.so preauth'"),
+        ([SHORTCUT, CONFIRM, "auth [auth_err=die default=ignore] /lib/security/pam_securetty.so"], "pam_securetty"),
+        ([SHORTCUT, CONFIRM, "auth [success=1 default=ignore] pam_wheel.so", "auth requisite pam_deny.so"], "wheel"),
+        ([SHORTCUT, CONFIRM, "@include common-auth", "auth required pam_invented.so"], "skips 'pam_invented.so'"),
+        ([f"auth [success=1 default=ignore] {ASK}", CONFIRM, "auth required pam_succeed_if.so uid > 9"], "uid > 9"),
+        ([ADDED_FACTOR, CONFIRM, "auth requisite pam_nologin.so"], None),
+        ([SHORTCUT, CONFIRM, "auth optional pam_keyinit.so", "auth [default=die] pam_faillock.so authfail"], None),
+        ([SHORTCUT, CONFIRM, "auth include system-auth"], None),
+        ([SHORTCUT, CONFIRM, "auth substack system-auth", "auth required pam_nologin.so"], "skips 'pam_nologin.so'"),
     ],
 )
 def test_each_mistake_is_named(tmp_path, lines, fault):
@@ -58,3 +76,14 @@ def test_the_check_fails_on_an_added_factor_of_the_last_release_and_names_every_
     for service in ("sudo", "login"):
         assert f"/etc/pam.d/{service}: ppia's line is required" in done.stderr
         assert f"/etc/pam.d/{service}: nothing confirms stamps" in done.stderr
+
+
+def test_the_check_fails_on_a_lockers_own_line_and_on_a_locker_that_may_use_logins(machine):
+    machine.stack(SHORTCUT, CONFIRM)
+    machine.write("etc/pam.toml", CONFIG.replace('"sudo"', '"vlock"'))
+    machine.write("pam.d/physlock", f"{SHORTCUT}\n{CONFIRM}\n")
+    for locker in ("vlock", "i3lock"):
+        machine.write(f"pam.d/{locker}", "auth include login\n")
+    done = subprocess.run(machine.inside(*HELPER.split(), "--check"), capture_output=True, text=True)
+    assert done.returncode == 2
+    assert re.findall(r"(\w+): ppia opens no locked screen", done.stderr) == ["vlock", "physlock"]
