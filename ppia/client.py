@@ -138,8 +138,8 @@ class Client(_Endpoint):
         profile: _Values | None = None,
         *,
         learn: float | None = None,
-        keep_carrier: bool = False,
-        keep_user: bool = False,
+        keep_carrier: bool = True,
+        keep_user: bool = True,
         force: bool = False,
         progress: _Progress | None = None,
     ) -> dict[str, Any]:
@@ -216,8 +216,8 @@ class AsyncClient(_Endpoint):
         profile: _Values | None = None,
         *,
         learn: float | None = None,
-        keep_carrier: bool = False,
-        keep_user: bool = False,
+        keep_carrier: bool = True,
+        keep_user: bool = True,
         force: bool = False,
         progress: _Progress | None = None,
     ) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from ppia.rhythm.model import Model
 from ppia.service.logs import log, log_bug
 from ppia.tasks import open_nursery
 from ppia.wire import messages as m
-from ppia.wire.invitation import decode_invitation
+from ppia.wire.invitation import Invitation, decode_invitation
 from ppia.workers.pool import WorkerPool
 from ppia_agent.enrolment import OFFER_SECONDS, Enrolment
 from ppia_agent.evidence import saved_learning
@@ -59,6 +59,7 @@ class Learner:
         self._path = desk.keyring.file.path.with_name(saved_learning.FILE_NAME)
         self._learning: Learning | None = None
         self._key = b""  # of the period that runs
+        self._invitation: Invitation | None = None  # of that period, even while what was saved cannot be opened
         self._began = 0.0
         self._is_starting = False  # The state file speaks of a period already, which must not be taken for a lost one.
         self._running: trio.CancelScope | None = None
@@ -69,9 +70,20 @@ class Learner:
         enroller = Enroller(decode_invitation(invitation), self._pool, address=self._keyring.address)
         return await enroller.preview(self._contact.describe())
 
+    def _check_carrier(self, invitation: Invitation, request: Enroll) -> None:
+        """What has been learnt for one carrier is as much to lose as an enrolment there."""
+        present = self._invitation
+        if request.keep_carrier and present and present.authority != invitation.authority:
+            raise BadInput(
+                f"this invitation is another carrier's ({invitation.address}), and ends the learning for "
+                f"{present.address}",
+                "other-carrier",
+            )
+
     async def enrol_or_learn(self, request: Enroll, caller: Caller) -> dict[str, Any]:
         """The `enroll` request. A running period survives a refusal."""
         invitation = decode_invitation(request.invitation)
+        self._check_carrier(invitation, request)
         must_learn = {
             f.feature for f in self._sampler.feeds() if f.always_learns and request.profile.get(f.feature) is None
         }
@@ -114,6 +126,7 @@ class Learner:
                 await self._end()
             finally:
                 self._is_starting = False
+            self._invitation = decode_invitation(request.invitation)
             self._take_up(learning, key)
             self._run_in_background(partial(self._learn_and_enrol, learning))
             await self._save(learning)
@@ -136,6 +149,7 @@ class Learner:
         """Stop any period, and remove what was saved of it."""
         if self._running:
             self._running.cancel()
+        self._invitation = None
         self._take_up(None, b"")
         self._running, self._problem, self._desk.watch.enrolling = None, problem, False
         with trio.CancelScope(shield=True), suppress(OSError):
@@ -158,6 +172,7 @@ class Learner:
             if self._keyring.file.read().learning_since is None:
                 self._path.unlink(missing_ok=True)  # The agent stopped between the enrolment and removing this.
             elif sealed := saved_learning.read(self._path):
+                self._invitation = decode_invitation(sealed.invitation)
                 self._run_in_background(partial(self._reopen, sealed))
         except (PpiaError, OSError) as error:
             self._problem = str(error)

@@ -31,8 +31,8 @@ class Enroll(_Request, frozen=True, kw_only=True):
     invitation: str
     profile: dict[str, Any] = {}
     learn: Annotated[float, Meta(gt=0, le=MAX_LEARN_SECONDS)] | None = None
-    keep_carrier: bool = False
-    keep_user: bool = False
+    keep_carrier: bool = True
+    keep_user: bool = True
     force: bool = False
 
 

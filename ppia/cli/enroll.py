@@ -28,22 +28,18 @@ def _agrees(question: str) -> bool:
         return terminal.readline().strip().lower() in (b"y", b"yes")
 
 
-def _asking_before_a_move(send: Callable[[bool, bool], dict[str, Any]]) -> dict[str, Any]:
-    """Enrol, but ask first if that would leave the present carrier or user. `send` takes `keep_carrier`, `keep_user`.
-
-    With nobody to ask, a move to another carrier only warns, as it ends nothing at the present one.
-    """
-    can_ask = _can_ask()
+def _asking_before_a_move(send: Callable[[bool], dict[str, Any]]) -> dict[str, Any]:
+    """Enrol, but ask first if that would leave the present carrier or user. `send` takes whether it may leave them."""
     try:
-        return send(can_ask, True)
+        return send(False)
     except BadInput as error:
         if error.code not in ("other-carrier", "other-user"):
             raise
-        if not can_ask:
+        if not _can_ask():
             raise BadInput(f"{error}. To go on all the same, add --replace", error.code) from None
         if not _agrees(f"Take care: {error}.\nReplace the enrolment?"):
             raise Denied("nothing was changed, and the invitation is unused", error.code) from None
-    return send(False, False)
+    return send(True)
 
 
 def _describe(result: dict[str, Any]) -> str:
@@ -80,8 +76,8 @@ def enroll(
     """Encrypt the owner's profile and hand it to the carrier.
 
     Without INVITATION it is read from standard input, which keeps it out of the process list and the shell's history.
-    It may be wrapped, quoted, or in the middle of a whole mail. If it is another carrier's than the present
-    enrolment, this asks at a terminal, and warns elsewhere. If it is for another user, this asks or refuses.
+    It may be wrapped, quoted, or in the middle of a whole mail. If it is for another carrier or user than the present
+    enrolment, this asks at a terminal, and elsewhere needs --replace.
     """
     from ppia.cli.paste import read_invitation
     from ppia.wire.invitation import encode_invitation
@@ -89,13 +85,13 @@ def enroll(
     values, seconds = values_in(profile), None if learn is None else float(parse_duration(learn))
     text = encode_invitation(read_invitation(words))
 
-    def send(keep_carrier: bool, keep_user: bool) -> dict[str, Any]:
+    def send(may_move: bool) -> dict[str, Any]:
         with progress_bar("Encrypting the profile") as progress:
             return Client(socket_path).enroll(
-                text, values, learn=seconds, keep_carrier=keep_carrier, keep_user=keep_user, progress=progress
+                text, values, learn=seconds, keep_carrier=not may_move, keep_user=not may_move, progress=progress
             )
 
-    result = send(False, False) if replace else _asking_before_a_move(send)
+    result = send(True) if replace else _asking_before_a_move(send)
     warn_of(result["warnings"])
     if as_json:
         print_json(result)

@@ -73,11 +73,19 @@ def test_a_profile_with_too_few_values_is_refused_and_spends_nothing(sandbox, si
     assert agent.client.enroll(invitation, {"sites": PROFILE["sites"][:3]})["warnings"] == []
 
 
-def test_another_carriers_invitation_is_refused_on_request_and_otherwise_warned_of(sandbox, carrier, sites_carrier):
+def test_another_carriers_invitation_is_refused_unless_the_caller_gives_the_carrier_up(sandbox, carrier, sites_carrier):
     agent = enrolled_agent(sandbox, carrier)
     invitation = invite(sites_carrier, agent.user)
     with pytest.raises(BadInput) as refusal:
-        agent.client.enroll(invitation, sites(PROFILE), keep_carrier=True)
+        agent.client.enroll(invitation, sites(PROFILE))
     assert (refusal.value.code, agent.client.authenticate(OWNER).accepted) == ("other-carrier", True)
-    [warning] = agent.client.enroll(invitation, sites(PROFILE))["warnings"]
+    [warning] = agent.client.enroll(invitation, sites(PROFILE), keep_carrier=False)["warnings"]
     assert "another carrier's" in warning
+
+
+def test_another_carriers_invitation_ends_no_learning(sandbox, carrier, sites_carrier):
+    agent = sandbox.agent()
+    agent.client.enroll(invite(carrier), PROFILE, learn=600)
+    with pytest.raises(BadInput, match="ends the learning"):
+        agent.client.enroll(invite(sites_carrier), sites(PROFILE))
+    assert agent.client.status()["learning"]["state"] == "running"

@@ -58,7 +58,7 @@ def test_only_root_can_move_it_to_another_carrier_or_user(guarded, carrier, pail
         assert_forbidden(NOBODY, guarded.client.enroll, invitation)
         assert_forbidden(NOBODY, guarded.client.enroll, invitation, learn=60)
     assert guarded.client.status()["user"] == guarded.user
-    assert guarded.client.enroll(invitation)["user"] == colleague
+    assert guarded.client.enroll(invitation, keep_user=False)["user"] == colleague
 
 
 def test_a_reload_cannot_change_whom_it_serves(guarded):

@@ -170,7 +170,7 @@ def test_learning_says_when_it_ends(agent, until, keystrokes, words):
     assert words in run_command("ppia", "enroll", WORD).stdout
 
 
-def test_another_carriers_invitation_asks_at_a_terminal_and_warns_elsewhere(sandbox, carrier, paillier_carrier):
+def test_another_carriers_invitation_asks_at_a_terminal_and_needs_replace_elsewhere(sandbox, carrier, paillier_carrier):
     agent = enrolled_agent(sandbox, paillier_carrier)
     profile, file = write_json(sandbox.folder / "profile.json", PROFILE), sandbox.folder / "invitation.txt"
     options = "--socket", agent.socket_path, "--profile", profile
@@ -189,5 +189,9 @@ def test_another_carriers_invitation_asks_at_a_terminal_and_warns_elsewhere(sand
         assert terminal.finish() == (0, "next")
     assert agent.client.status()["user"] == "ana"
 
-    unasked = ppia(agent, "enroll", invite(paillier_carrier), "--profile", profile)
-    assert (unasked.returncode, "warning: this invitation is another carrier's" in unasked.stderr) == (0, True)
+    invitation = invite(paillier_carrier)
+    unasked = ppia(agent, "enroll", "--profile", profile, stdin=invitation)
+    assert (unasked.returncode, "add --replace" in unasked.stderr) == (2, True)
+    assert agent.client.status()["user"] == "ana"
+    told = ppia(agent, "enroll", "--profile", profile, "--replace", stdin=invitation)
+    assert (told.returncode, "warning: this invitation is another carrier's" in told.stderr) == (0, True)

@@ -143,7 +143,7 @@ def test_move_store_takes_everything_and_devices_notice_nothing(sandbox, postgre
     carrier.configure({"store": url})
     carrier.start()
     assert agent.client.authenticate(sites(OWNER))
-    assert agent.client.enroll(unused, sites(OWNER))["state"] == "enrolled"
+    assert agent.client.enroll(unused, sites(OWNER), keep_user=False)["state"] == "enrolled"
 
 
 def test_a_restore_waits_for_a_running_decision_without_a_deadlock(postgres, backup, tmp_path):
