@@ -35,7 +35,7 @@ class WebSettings(Struct, frozen=True, kw_only=True):
 
 class WatchSettings(Struct, frozen=True, kw_only=True):
     action: str | tuple[str, ...] = "lock"  # "lock" goes through logind, "observe" only logs, and a tuple is a command
-    when_unavailable: Literal["allow", "lock", "compare"] = "allow"
+    when_unavailable: Literal["allow", "lock", "compare"] = "compare"
 
 
 class AgentConfig(Struct, frozen=True, kw_only=True):

@@ -68,7 +68,7 @@ class Conduct(NamedTuple):
     """What `[watch]` in the config asks for."""
 
     locks: bool = True  # or else it only observes
-    when_unavailable: Literal["allow", "lock", "compare"] = "allow"
+    when_unavailable: Literal["allow", "lock", "compare"] = "compare"
 
 
 class Answer(enum.Enum):

@@ -37,5 +37,6 @@ def test_a_mistake_is_named(text, cause):
 
 def test_defaults_and_paths():
     config = parsed(KEYBOARD + '[watch]\naction = ["bin/lock", "--now"]')
-    assert (config.watch.action, config.watch.when_unavailable) == (("/etc/ppia/bin/lock", "--now"), "allow")
+    assert (config.watch.action, config.watch.when_unavailable) == (("/etc/ppia/bin/lock", "--now"), "compare")
+    assert parsed(KEYBOARD + '[watch]\nwhen_unavailable = "allow"').watch.when_unavailable == "allow"
     assert (config.sources["rhythm"].pause, parsed(KEYBOARD).watch) == (120, None)

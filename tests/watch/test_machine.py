@@ -287,7 +287,7 @@ def test_a_spent_budget_locks_a_stranger_and_not_the_owner_under_every_setting(s
 
 
 def test_allowing_during_an_outage_still_raises_one_alarm():
-    desk = Desk(Conduct())
+    desk = Desk(Conduct(when_unavailable="allow"))
     desk.type("owner", 5)
     desk.carrier = "down"
     assert (desk.type("stranger", 20), desk.alarms) == (None, [Why.DIFFERENT])

@@ -104,7 +104,7 @@ def test_the_documented_roll_out_and_a_restart_leave_no_blind_time(sandbox):
 
 def test_an_unreachable_carrier_follows_the_config_and_a_revoked_device_is_locked(sandbox, typing_carrier):
     office = Office(sandbox, typing_carrier)
-    office.configure({"carrier": sandbox.reserve_address()})
+    office.configure({"carrier": sandbox.reserve_address(), "watch.when_unavailable": "allow"})
     office.agent.reload()
     watch = office.fill_window(office.stranger)
     assert (watch["state"], office.locks, office.client.status()["protected"]) == ("unavailable", 0, False)
@@ -129,7 +129,7 @@ def test_an_unreachable_carrier_follows_the_config_and_a_revoked_device_is_locke
 def test_a_store_from_before_the_enrolment_is_no_answer_and_says_why(sandbox):
     carrier = start_carrier(sandbox, PRESET.read_text(), NO_RATE_LIMIT)
     operate(carrier, "backup", sandbox.folder / "before.db")
-    office = Office(sandbox, carrier, {"watch.when_unavailable": "compare"})
+    office = Office(sandbox, carrier)
     operate(carrier, "restore", sandbox.folder / "before.db", "--replace")
     watch = office.fill_window(office.owner)
     assert (watch["state"], office.locks, "is not enrolled here" in watch["problem"]) == ("unavailable", 0, True)
