@@ -184,15 +184,16 @@ async def authenticate(
     return outcome.value
 
 
-async def refuse_revoked(host: Host, books: Books, first: m.Begin | m.Propose | m.Probe, refusal: Revoked) -> NoReturn:
+async def refuse_revoked(host: Host, books: Books, first: m.Message, refusal: Revoked) -> NoReturn:
     """Put the attempt on record. The device hears that it is revoked even if the carrier is too busy for that."""
     device, level = refusal.device, logging.DEBUG
     try:
         async with books.admitted(device.key_fingerprint, 0):
-            if not isinstance(first, m.Probe):
+            worth_logging = True
+            if isinstance(first, m.Begin | m.Propose):
                 attempt = _attempt(first, device, await host.loaded_shape(device.policy_id))
-                audited = await host.database.write(record_revoked, attempt, device.id)
-            level = logging.INFO if isinstance(first, m.Probe) or audited else logging.DEBUG
+                worth_logging = await host.database.write(record_revoked, attempt, device.id)
+            level = logging.INFO if worth_logging else logging.DEBUG
     except StoreError as error:
         log.error("%s", error)
         level = logging.INFO

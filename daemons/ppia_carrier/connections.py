@@ -1,9 +1,9 @@
 """One connection from a device. That is one session, except that the watch may begin another after each of its checks.
 
-After the TLS handshake, the first message says what the device wants: to enrol (`enrolment.py`), or to authenticate or
-ask for its standing (`authentication.py`). Until an invitation or an enrolled key shows who is calling, the connection
-waits in the `Lobby`, which limits how many may do so and for how long. Whatever goes wrong is logged here, and the
-device is sent an error with a code.
+After the TLS handshake, the first message says what the device wants: to enrol or retire (`enrolment.py`), or to
+authenticate or ask for its standing (`authentication.py`). Until an invitation or an enrolled key shows who is calling,
+the connection waits in the `Lobby`, which limits how many may do so and for how long. Whatever goes wrong is logged
+here, and the device is sent an error with a code.
 """
 
 import logging
@@ -23,7 +23,7 @@ from ppia_carrier.authentication import authenticate, refuse_revoked, report_sta
 from ppia_carrier.authority import key_fingerprint, server_stream
 from ppia_carrier.books import Books, Ended
 from ppia_carrier.carrier import Host
-from ppia_carrier.enrolment import enrol
+from ppia_carrier.enrolment import enrol, retire
 from ppia_carrier.store import devices, invitations
 from ppia_carrier.store.database import StoreError
 from ppia_carrier.store.restore_notice import busy_if_restoring
@@ -50,10 +50,12 @@ async def _identify(
         return partial(enrol, host, books, channel, first, invitation, key)
     if key is None:
         raise Denied("only an enrolled device's certificate may do this; enrol first", "unknown-device")
-    assert isinstance(first, m.Begin | m.Propose | m.Probe)  # The table of states allows nothing else.
+    assert isinstance(first, m.Begin | m.Propose | m.Probe | m.Retire)  # The table of states allows nothing else.
     try:
         if isinstance(first, m.Probe):
             return partial(report_standing, host, books, channel, first, await host.database.read(devices.find, key))
+        if isinstance(first, m.Retire):
+            return partial(retire, host, channel, await host.database.read(devices.find, key))
         device, stored = await host.database.read(devices.find_with_profiles, key)
         return partial(authenticate, host, books, channel, first, device, stored)
     except devices.Revoked as refusal:

@@ -1,10 +1,12 @@
-"""Enrolling one device: offer it the policy's shape, and store the encrypted profile that it sends back."""
+"""How a device comes and goes. It is offered the policy's shape, and sends its encrypted profile. It may retire."""
 
 import secrets
 import time
 from functools import partial
 
-from ppia.errors import ProtocolError
+import trio
+
+from ppia.errors import PpiaError, ProtocolError
 from ppia.features.policy import Policy
 from ppia.service.logs import log
 from ppia.suites.interface import Fields
@@ -14,7 +16,7 @@ from ppia.wire.channel import Channel, Disconnected
 from ppia_carrier.authority import key_fingerprint
 from ppia_carrier.books import Books, open_session
 from ppia_carrier.carrier import Host, LoadedShape
-from ppia_carrier.store import desks, devices, invitations
+from ppia_carrier.store import desks, devices, invitations, ledger, ledger_copy
 from ppia_carrier.store.invitations import OpenInvitation, token_hash
 from ppia_carrier.store.profiles import Profile
 
@@ -67,3 +69,19 @@ async def enrol(
         log.info("enrolled device %s of %s", device_id, invitation.user)
         await channel.send(m.Enrolled(device_id))
     return "enrolled"
+
+
+async def retire(host: Host, channel: Channel, device: devices.Device) -> str:
+    """Revoke a device that asks for it.
+
+    A key can do this only once, so it is not counted among the device's sessions. If it were, somebody with a copy of
+    the key could keep it alive by using those up.
+    """
+    await host.database.write(devices.retire, device.key_fingerprint, time.time())
+    log.warning("device %s of %s: retired its own key", device.id, device.user)
+    try:
+        await trio.to_thread.run_sync(ledger_copy.update, host.config.keys, await host.database.read(ledger.entries))
+    except PpiaError as error:
+        log.warning("%s. If the store is lost, an older backup would bring that device back; take a new one", error)
+    await channel.send(m.Retired())
+    return "retired"

@@ -14,6 +14,7 @@ from ppia.clock import describe_duration, timestamp
 
 DecidedBy = Literal["carrier", "agent"]
 LockOutcome = Literal["locked", "requested", "failed", "none", "unknown"]
+RETIRED = "retired by the device"  # the reason of a revocation that no operator asked for
 
 
 class Happening(Struct, frozen=True, omit_defaults=True, tag_field="type", tag=str.lower):
@@ -135,6 +136,8 @@ class Event(NamedTuple):
             case "lockout":
                 what = "watch checks" if details["of"] == "watch" else "verdicts"
                 return f"After too many failures, {what} are locked out for {describe_duration(details['seconds'])}."
+            case "revoked" if details.get("reason") == RETIRED:
+                return "The device retired its own key. Unless 'ppia-agent guard' did that, somebody else had the key."
             case "revoked":
                 return "The device was revoked." if self.device else "The user was revoked, and had no device."
             case "trouble":

@@ -1,4 +1,4 @@
-"""Answering a challenge, and asking where the device stands."""
+"""Answering a challenge, asking where the device stands, and retiring its key."""
 
 import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
@@ -195,3 +195,15 @@ async def ask_standing(
 
     with deadline(CONNECT_SECONDS, "the carrier"):
         return await retry_while_busy(attempt, CONNECT_SECONDS / 2)
+
+
+async def retire(credentials: Credentials, address: str | None = None) -> None:
+    """Have the carrier revoke this device for good."""
+
+    async def attempt() -> None:
+        async with connect(address or credentials.identity.address, credentials.identity.tls_context) as channel:
+            await channel.send(m.Retire())
+            await channel.expect(m.Retired)
+
+    with deadline(CONNECT_SECONDS, "the carrier"):
+        await retry_while_busy(attempt, CONNECT_SECONDS / 2)

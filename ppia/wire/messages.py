@@ -227,6 +227,14 @@ class Standing(_Message, frozen=True):
     provisions: Provisions
 
 
+class Retire(_Message, frozen=True):
+    """The device gives its key up for good, so that no copy of it earns a verdict."""
+
+
+class Retired(_Message, frozen=True):
+    """The carrier has revoked the device."""
+
+
 class Error(_Message, frozen=True):
     """Either side ends the session without a decision."""
 
@@ -250,6 +258,8 @@ Message = (
     | Locked
     | Probe
     | Standing
+    | Retire
+    | Retired
     | Error
 )
 MESSAGE_TYPES: dict[str, type[Message]] = {kind.__name__.lower(): kind for kind in get_args(Message)}

@@ -27,6 +27,7 @@ class State(enum.Enum):
     PROPOSED = enum.auto()
     COMPARING = enum.auto()
     CONSIDERING = enum.auto()
+    RETIRING = enum.auto()
     DONE = enum.auto()
     FAILED = enum.auto()
 
@@ -36,7 +37,13 @@ FINAL = frozenset({State.DONE, State.FAILED})
 # sender -> state -> message -> next state. Besides these, either role may send `error` in any state that is not final.
 TRANSITIONS: dict[Role, dict[State, dict[type[m.Message], State]]] = {
     Role.DEVICE: {
-        State.START: {m.Invite: State.INVITED, m.Begin: State.BEGUN, m.Probe: State.PROBED, m.Propose: State.PROPOSED},
+        State.START: {
+            m.Invite: State.INVITED,
+            m.Begin: State.BEGUN,
+            m.Probe: State.PROBED,
+            m.Propose: State.PROPOSED,
+            m.Retire: State.RETIRING,
+        },
         State.OFFERED: {m.Enrol: State.ENROLLING},
         State.CHALLENGED: {m.Response: State.ANSWERED},
         State.COMPARING: {m.Candidate: State.CONSIDERING},
@@ -49,6 +56,7 @@ TRANSITIONS: dict[Role, dict[State, dict[type[m.Message], State]]] = {
         State.PROBED: {m.Standing: State.DONE},
         State.PROPOSED: {m.Challenge: State.COMPARING, m.Locked: State.DONE},
         State.CONSIDERING: {m.Considered: State.DONE, m.Locked: State.DONE},
+        State.RETIRING: {m.Retired: State.DONE},
     },
 }
 

@@ -45,13 +45,47 @@ state kept
 system 'undo(ana)'
 state undone
 """
+# Ana's own agent has enrolled and is not running, and a visitor has a copy of its state.
+OWN_KEYS = """
+cat > /tmp/own_keys.py <<'END'
+import shutil, subprocess
+from ppia.errors import PpiaError
+from ppia.lab.trial.sandbox import Sandbox
+from ppia_agent.guard import layout, system
+from tests.support import OWNER, enrolled_agent, start_carrier
+
+def attempt(action):
+    try:
+        print(action())
+    except PpiaError as error:
+        print(error.code)
+
+ana = layout.layout_of("ana")
+with Sandbox() as sandbox:
+    carrier = start_carrier(sandbox)
+    copy = enrolled_agent(sandbox, carrier)
+    ana.own_agent_state.mkdir(parents=True)
+    shutil.copy(next(copy.folder.rglob("device.json")), ana.own_agent_state)
+    subprocess.run(["chown", "-R", "ana", ana.own_agent_state], check=True)
+    carrier.stop()
+    attempt(lambda: system.set_up(ana, None))
+    print(system._is("enabled", ana.service), system._is("enabled", ana.own_agent_units[0]))
+    carrier.start()
+    attempt(lambda: copy.client.authenticate(OWNER).accepted)
+    attempt(lambda: system.set_up(ana, None).devices == [copy.device])
+    attempt(lambda: copy.client.authenticate(OWNER).accepted)
+    print((ana.own_agent_state / "device.json").owner())
+END
+rm /run/broken
+"$PYTHON" /tmp/own_keys.py
+"""
 
 
-def test_setting_up_failing_and_undoing(tmp_path):
-    shown = run_in_a_scratch_root(tmp_path, use_the_code_in(CHECKOUT) + SET_UP + STEPS).splitlines()
+def test_setting_up_failing_undoing_and_retiring_the_own_agents_keys(tmp_path):
+    shown = run_in_a_scratch_root(tmp_path, use_the_code_in(CHECKOUT) + SET_UP + STEPS + OWN_KEYS).splitlines()
     assert "ppia-guard@.service is not installed" in shown[0]
     assert "the guard did not start and is undone" in shown[1]
-    assert shown[2:] == [
+    assert shown[2:8] == [
         "failed: ppia-agent@ana.service ppia-agent@ana.socket /",
         "guarded: ppia-guard@ana.service / ppia-guard-ana",
         "640 root ppia-guard-ana",
@@ -59,3 +93,5 @@ def test_setting_up_failing_and_undoing(tmp_path):
         "kept: ppia-guard@ana.service / ppia-guard-ana",
         "undone: ppia-agent@ana.service ppia-agent@ana.socket /",
     ]
+    without_the_carrier = ["carrier-down", "False True", "True"]
+    assert shown[8:] == [*without_the_carrier, "True", "revoked", "ana"]

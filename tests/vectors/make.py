@@ -135,6 +135,8 @@ def frame_vectors():
         ("a control character in a label", pack({"type": "enrolled", "device": "a\n"}), "malformed"),
         ("a check that adds up", pack({"type": "begin", "audience": "a", "nonce": "n", "adds_up": True}), "begin"),
         ("a proposal", pack({"type": "propose"}), "propose"),
+        ("a device that retires", pack({"type": "retire"}), "retire"),
+        ("a retired device", pack({"type": "retired"}), "retired"),
         ("a candidate", pack(candidate), "candidate"),
         ("a profile's name in capitals", pack(candidate | {"name": "A" * 16}), "malformed"),
         ("a profile that waits", pack({"type": "considered", "added": False, "kept": ["a" * 16]}), "considered"),

@@ -29,6 +29,8 @@ ALLOWED = {
     ("COMPARING", "device", "candidate"): "CONSIDERING",
     ("CONSIDERING", "carrier", "considered"): "DONE",
     ("CONSIDERING", "carrier", "locked"): "DONE",
+    ("START", "device", "retire"): "RETIRING",
+    ("RETIRING", "carrier", "retired"): "DONE",
 }
 
 

@@ -6,7 +6,6 @@ import pwd
 import shlex
 import sys
 import textwrap
-from pathlib import Path
 
 import click
 
@@ -17,6 +16,7 @@ from ppia.inputs.documents import read_toml
 from ppia.wire.local import system_socket
 from ppia_agent.guard import system
 from ppia_agent.guard.layout import READER_GROUP, Layout, layout_of
+from ppia_agent.guard.own_keys import Retirement
 from ppia_agent.guard.polkit import write_policy
 
 _WHAT_TYPING_SHOWS = (
@@ -66,16 +66,18 @@ def _describe(layout: Layout) -> None:
             _say("It locks the screen when the typing is not the owner's. The usual password opens it.")
         case list(command):
             _say(f"When the typing is not the owner's, it runs: {shlex.join(command)}")
-    match config.get("watch", {"when_unavailable": None}).get("when_unavailable", "allow"):
+    match config.get("watch", {}).get("when_unavailable"):
         case "lock":
             _say(f"Without the carrier it locks every few sentences, whoever types. {_COMPARE} does not.")
         case "allow":
             _say(f"Without the carrier it locks nobody out. {_COMPARE} does.")
-    if layout.own_agent_marker.exists() or Path("/var/lib/ppia-agent", layout.person, "device.json").exists():
-        _say(
-            "It takes the place of this person's own agent, but not its keys, which anyone at the desk could have "
-            "copied. They still earn verdicts until the operator ends them with 'ppia-carrier revoke'."
-        )
+
+
+def _describe_retirement(retirement: Retirement) -> None:
+    for device in retirement.devices:
+        _say(f"The keys of this person's own agent, device {device}, are retired: no copy of them earns a verdict.")
+    for path in retirement.damaged:
+        warn(f"{path} is damaged, so its keys are not retired; have the operator revoke that device, and delete it")
 
 
 def _try_lock(agent: Client) -> None:
@@ -92,9 +94,9 @@ def _undo(layout: Layout) -> None:
     if not layout.config.exists() and not layout.state.exists():
         raise BadInput(f"{layout.person} has no guarded agent")
     own_agent_is_back = system.undo(layout)
-    _say(
-        f"{layout.person} is no longer guarded." + (" Their own agent is starting again." if own_agent_is_back else "")
-    )
+    _say(f"{layout.person} is no longer guarded.")
+    if own_agent_is_back:
+        _say("Their own agent is starting again. If the guard retired its keys, it needs a new invitation.")
     _say(f"A later guard will use its config and keys. To forget them, delete {layout.config} and {layout.state}.")
 
 
@@ -116,7 +118,8 @@ def _undo(layout: Layout) -> None:
 def guard(user: str, lock: bool | None, try_lock: bool | None, undo: bool) -> None:
     """As root, give USER an agent that watches their typing, and that they cannot switch off.
 
-    It runs under an account of its own, in place of the person's own agent. Running this again keeps the enrolment.
+    It runs under an account of its own, in place of the person's own agent, whose keys it retires at the carrier.
+    Running this again keeps the guard's enrolment.
     """
     if undo and (lock is not None or try_lock):
         raise click.UsageError("--undo goes with no other option.")
@@ -125,8 +128,9 @@ def guard(user: str, lock: bool | None, try_lock: bool | None, undo: bool) -> No
     if undo:
         _undo(layout)
         return
-    system.set_up(layout, None if lock is None else "lock" if lock else "observe")
+    retirement = system.set_up(layout, None if lock is None else "lock" if lock else "observe")
     _describe(layout)
+    _describe_retirement(retirement)
     _warn_of_groups(layout)
     agent = Client(system_socket(layout.person))
     if not agent.status()["device"]:

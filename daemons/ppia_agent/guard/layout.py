@@ -54,6 +54,10 @@ class Layout:
         return Path("/var/lib/ppia-guard", self.instance)
 
     @property
+    def own_agent_state(self) -> Path:
+        return Path("/var/lib/ppia-agent", self.person)
+
+    @property
     def own_agent_marker(self) -> Path:
         """An empty file that exists if the guard switched the person's own agent off, so that undoing restores it."""
         return CONFIG_FOLDER / f"{self.instance}.replaces-own-agent"

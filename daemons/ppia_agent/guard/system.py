@@ -20,6 +20,7 @@ from ppia.inputs.text import decode_text
 from ppia.wire.local import system_socket
 from ppia_agent.config import parse_config
 from ppia_agent.guard.layout import CONFIG_FOLDER, READER_GROUP, Layout
+from ppia_agent.guard.own_keys import Retirement, retire_own_keys
 from ppia_agent.guard.polkit import write_policy
 
 _NEW_CONFIG = """\
@@ -157,7 +158,7 @@ def _stop_own_agent(layout: Layout) -> None:
         _run("systemctl", "disable", "--now", *units)
 
 
-def set_up(layout: Layout, action: str | None) -> None:
+def set_up(layout: Layout, action: str | None) -> Retirement:
     _check_installation()
     text = _config_text(layout, action)
     account = f'u {layout.account} - "ppia guarded agent"'
@@ -178,6 +179,14 @@ def set_up(layout: Layout, action: str | None) -> None:
         raise Unavailable(
             f"the guard did not start and is undone; see 'journalctl -u {layout.service}'. {error}"
         ) from None
+    # This step comes last, as it alone cannot be taken back.
+    try:
+        return retire_own_keys(layout)
+    except Unavailable as error:
+        if was_guarded:
+            raise
+        undo(layout)
+        raise Unavailable(f"the guard is undone, because {error}", error.code) from None
 
 
 def undo(layout: Layout) -> bool:

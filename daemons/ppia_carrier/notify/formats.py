@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ppia.clock import timestamp
 from ppia.errors import BadInput
 from ppia_carrier.config import Config, Receiver
-from ppia_carrier.events import Event
+from ppia_carrier.events import RETIRED, Event
 
 SECRET_PREFIX = "whsec_"
 _CAEP = "https://schemas.openid.net/secevent/caep/event-type/"
@@ -75,6 +75,8 @@ def signal_issuer(config: Config) -> str:
 def _signals(event: Event, receiver: Receiver) -> Iterator[tuple[str, dict[str, Any]]]:
     common = {"event_timestamp": int(event.at), "reason_admin": {"en": event.sentence()}}
     common["initiating_entity"] = {"alarm": "policy", "enrolled": "user"}.get(event.type, "admin")
+    if event.details.get("reason") == RETIRED:
+        common["initiating_entity"] = "user"
     if event.type == "test":
         yield _VERIFICATION, {}
     elif event.type == "alarm":

@@ -179,6 +179,11 @@ def revoke(connection: Connection, device: Device, now: float, reason: str | Non
     events.append(connection, now, happenings.Revoked(reason), device.user, device.id)
 
 
+def retire(connection: Connection, key_fingerprint: bytes, now: float) -> None:
+    """Revoke a device at its own request."""
+    revoke(connection, find(connection, key_fingerprint, lock=True), now, happenings.RETIRED)
+
+
 def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key: bytes | None, now: float) -> str:
     """Spend the invitation, store the identity and its profile, and retire the previous key. Returns the id."""
     rule_id = policies.rule_for_a_new_device(connection, new.policy_id)
