@@ -1,12 +1,13 @@
 """Asking the carrier whether the owner is here: for a program's `authenticate` request, and for the watch.
 
 The carrier counts each reject toward a lock-out. So the agent does not ask when it already knows the answer: when the
-sources have too few values to pass, or when one of them objects to its own evidence. It then only fetches a ticket,
-so that the second factor which the person gives instead confirms the next verdict.
+sources have too few values to pass, when only those that need nobody's presence could, or when one of them objects to
+its own evidence. It then only fetches a ticket, so that the second factor which the person gives instead confirms the
+next verdict.
 """
 
 import secrets
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from contextlib import AsyncExitStack
 from typing import Any
 
@@ -27,6 +28,7 @@ from ppia.workers.compute import PooledCompute
 from ppia.workers.pool import WorkerPool
 from ppia_agent.evidence.feed import NotAsked
 from ppia_agent.evidence.keyboard import Desk
+from ppia_agent.evidence.presence import explain_withheld, to_withhold
 from ppia_agent.evidence.sampler import PATIENCE, Sampler, left_to_sources
 from ppia_agent.keyring import RECOVERY_SECONDS
 from ppia_agent.requests import Authenticate, Caller
@@ -40,9 +42,13 @@ _TOO_FEW_FOR_A_THREAD = 256
 _DEFAULT_AUDIENCE = "ppia"
 
 
-def explain_shortfall(features: Sequence[str], values: Sample) -> str:
+def _explain_shortfall(features: Sequence[str], values: Sample) -> str:
     counts = ", ".join(f"{name} has {len(values[name]) or 'no'} values" for name in features)
     return f"the sources give too little to pass: {counts}"
+
+
+def _emptied(values: Sample, features: Collection[str]) -> dict[str, Values]:
+    return {name: each[:0] if name in features else each for name, each in values.items()}
 
 
 class Authenticator:
@@ -91,7 +97,20 @@ class Authenticator:
             return prepare(shapes, values, "the sample")
         return await trio.to_thread.run_sync(prepare, shapes, values, "the sample")
 
-    async def hopeless_features(self, credentials: Credentials, values: Sample, purpose: Purpose) -> list[str]:
+    async def _fetch_terms(self, credentials: Credentials) -> m.Terms:
+        terms = (await protocol.ask_standing(credentials, self._keyring.address)).terms
+        self._terms = {credentials.identity.key_fingerprint: terms}
+        return terms
+
+    async def _withheld(self, credentials: Credentials, values: Sample, given: Mapping[str, Any]) -> list[str]:
+        """The features that must go empty, or they could pass with nobody here. Values that are `given` always go."""
+        observed = [name for name in left_to_sources(credentials.profile.shape.features, given) if values.get(name)]
+        if not (unattended := self._sampler.unattended(observed)):
+            return []
+        # Never from memory: the operator may have eased the vote since.
+        return to_withhold(await self._fetch_terms(credentials), unattended)
+
+    async def _hopeless_features(self, credentials: Credentials, values: Sample, purpose: Purpose) -> list[str]:
         """If the sample cannot pass for lack of values, the features that lack them.
 
         A feature that `values` leaves out is given the benefit of the doubt.
@@ -107,15 +126,39 @@ class Authenticator:
             return []
         # Never refuse from memory: the operator may have lowered a threshold since.
         if key not in self._terms or failing(self._terms[key]):
-            self._terms = {key: (await protocol.ask_standing(credentials, self._keyring.address)).terms}
-        return failing(self._terms[key])
+            return failing(await self._fetch_terms(credentials))
+        return []
 
-    async def require_enough(self, credentials: Credentials, values: Sample, purpose: Purpose) -> None:
-        if lacking := await self.hopeless_features(credentials, values, purpose):
+    async def admissible(
+        self, credentials: Credentials, values: Sample, purpose: Purpose, given: Mapping[str, Any]
+    ) -> dict[str, Values]:
+        """The sample as it may be sent. Raises `NotAsked` if that cannot pass."""
+        withheld = await self._withheld(credentials, values, given)
+        sendable = _emptied(values, withheld)
+        lacking = await self._hopeless_features(credentials, sendable, purpose)
+        if not lacking:
+            return sendable
+        causes = []
+        if scarce := [name for name in lacking if name not in withheld]:
             advice = "see 'ppia status'"
-            if not self._guarded and (unsourced := [name for name in lacking if not self._sampler.feeds([name])]):
+            if not self._guarded and (unsourced := [name for name in scarce if not self._sampler.feeds([name])]):
                 advice = f"send values for {', '.join(unsourced)}, or name a source in the agent's config"
-            raise NotAsked(f"{explain_shortfall(lacking, values)}; {advice}", "no-evidence")
+            causes.append(f"{_explain_shortfall(scarce, values)}; {advice}")
+        if withheld:
+            causes.append(explain_withheld(withheld))
+        raise NotAsked("; ".join(causes), "no-evidence")
+
+    async def advice(self, credentials: Credentials, values: Sample) -> list[str]:
+        """For `ppia status`: what `admissible` would withhold or refuse, for a verdict."""
+        withheld = await self._withheld(credentials, values, {})
+        lacking = await self._hopeless_features(credentials, _emptied(values, withheld), Purpose.VERDICT)
+        advice = []
+        if scarce := [name for name in lacking if name not in withheld]:
+            shortfall = _explain_shortfall(scarce, values)
+            advice.append(f"{shortfall}; use the device as usual until they have more, or enrol again")
+        if withheld:
+            advice.append(explain_withheld(withheld))
+        return advice
 
     async def ask(self, credentials: Credentials, values: Sample, begin: m.Begin, caller: Caller) -> protocol.Answer:
         seconds = sum(each.cost.device for each in (credentials.profile, *credentials.further.values()))
@@ -138,9 +181,10 @@ class Authenticator:
             values, warnings = await self.sample(credentials, given)
             for objection in filter(None, (feed.objection(purpose, values) for feed in feeds)):
                 raise objection
+            sent = values
             if feeds or request.sample is None:  # a program that sends its own values means to have them scored
-                await self.require_enough(credentials, values, Purpose.VERDICT)
-            fields = m.to_document(await self.ask(credentials, values, begin, caller))
+                sent = await self.admissible(credentials, values, Purpose.VERDICT, given)
+            fields = m.to_document(await self.ask(credentials, sent, begin, caller))
             decision = fields.pop("type")
             log.info("authentication for %s: %s", begin.audience, decision)
             if purpose is Purpose.VERDICT:
@@ -151,6 +195,8 @@ class Authenticator:
             fields["token"] = fields.pop("blank")
             empty = (name for name in values if not values[name])
             warnings += [f"{name} had no values, so it failed; see 'ppia status'" for name in empty]
+            if withheld := [name for name in values if values[name] and not sent[name]]:
+                warnings.append(explain_withheld(withheld))
         return {"decision": decision, **fields, "warnings": warnings}
 
     async def authenticate(self, request: Authenticate, caller: Caller) -> dict[str, Any]:

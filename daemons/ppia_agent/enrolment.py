@@ -21,6 +21,7 @@ from ppia.wire.invitation import Invitation, decode_invitation
 from ppia.workers.pool import open_pool
 from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.learning import Learning
+from ppia_agent.evidence.presence import explain_withheld, to_withhold
 from ppia_agent.evidence.sampler import Sampler, left_to_sources
 from ppia_agent.keyring import RECOVERY_SECONDS, Keyring
 from ppia_agent.requests import Caller, Enroll
@@ -61,9 +62,16 @@ class Enrolment:
                 reasons[name] = f"{name} has no values: {self._why_empty(name)}"
             elif self._keyring.current:  # an empty list is a choice, but must not cost a working enrolment
                 reasons[name] = f"{name} has no values"
-        if reasons and not terms.can_pass_without(reasons) and not request.force:
-            raise BadInput(f"the profile could never pass, because {'; '.join(reasons.values())}")
-        return [f"{reason}; it will fail until the device enrols again" for reason in reasons.values()]
+        causes = list(reasons.values())
+        warnings = [f"{cause}; it will fail until the device enrols again" for cause in causes]
+        failing = list(reasons)
+        if withheld := to_withhold(terms, self._sampler.unattended(offer.shape.features.keys() - reasons.keys())):
+            causes.append(explain_withheld(withheld))
+            warnings.append(explain_withheld(withheld))
+            failing = [*terms.too_few(profile), *withheld]
+        if causes and not terms.can_pass_without(failing) and not request.force:
+            raise BadInput(f"the profile could never pass, because {'; '.join(causes)}")
+        return warnings
 
     def _refuse_unless_root(self, caller: Caller, whose: str) -> None:
         """A visitor could bring an invitation from his own carrier, or for his own name, and enrol his own typing."""

@@ -20,7 +20,7 @@ from ppia.errors import Denied, PpiaError, printable
 from ppia.rhythm.blocks import CAUSES
 from ppia.suites import backend_name
 from ppia.wire import messages as m
-from ppia_agent.authentication import Authenticator, explain_shortfall
+from ppia_agent.authentication import Authenticator
 from ppia_agent.evidence.feed import SourceHealth
 from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.sampler import Sampler
@@ -94,8 +94,7 @@ def _learning_advice(learning: dict[str, Any] | None, command: str) -> list[str]
 
 
 def _source_advice(sources: list[SourceHealth]) -> list[str]:
-    advice = [f"mend the source of {source.feature}: {source.detail}" for source in sources if not source.ok]
-    return advice + [warning for source in sources if (warning := source.detail.partition("; warning: ")[2])]
+    return [f"mend the source of {source.feature}: {source.detail}" for source in sources if not source.ok]
 
 
 @dataclass
@@ -213,10 +212,7 @@ class StatusReporter:
         if self.serves_uid is None:
             # A feature without a source is not lacking: the program that asks may send its values.
             values = {feed.feature: values[feed.feature] for feed in feeds}
-        if lacking := await self.authenticator.hopeless_features(credentials, values, Purpose.VERDICT):
-            shortfall = explain_shortfall(lacking, values)
-            return [f"{shortfall}; use the device as usual until they have more, or enrol again"]
-        return []
+        return await self.authenticator.advice(credentials, values)
 
     async def report(self, caller: Caller) -> dict[str, Any]:
         address, credentials, standing = self.desk.keyring.address, None, None

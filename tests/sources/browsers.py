@@ -13,11 +13,11 @@ import json
 import os
 import shutil
 import signal
+import sqlite3
 import subprocess
 import threading
 import time
 import uuid
-from collections import Counter
 from contextlib import closing, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import urlsplit
@@ -25,7 +25,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from ppia_agent.sources.base import SourceFault
-from ppia_agent.sources.browser import Browser
+from ppia_agent.sources.snapshot import snapshot
 
 _CHROMIUM_FLAGS = [
     "--headless",
@@ -67,6 +67,7 @@ _FIREFOX_PREFERENCES = {
     "extensions.update.enabled": False,
     "fission.autostart": False,
     "dom.ipc.processCount": 1,
+    "privacy.resistFingerprinting": True,  # it rounds the times that pages see, and must not cost the history
     "toolkit.startup.max_resumed_crashes": -1,
 }
 
@@ -96,22 +97,47 @@ def running(arguments, **options):
                 os.killpg(process.pid, signal.SIGKILL)
 
 
+def _then(script):
+    return f"<script>onload = () => setTimeout(() => {{ {script} }}, 100)</script>"
+
+
+# Pages that go on by themselves. Each reports as loaded once it has done so a few times.
+_COUNT = "sessionStorage.n = Number(sessionStorage.n ?? 0) + 1; if (sessionStorage.n > 3) fetch(LOADED); else"
+_TICK = "let n = 0; const tick = () => {{ if (++n > 3) fetch(LOADED); else {{ {}; setTimeout(tick, 100) }} }}; tick()"
+RESTLESS = {
+    "reloads.test": _then(f"{_COUNT} location.reload()"),
+    "refreshes.test": _then(f"{_COUNT} document.head.innerHTML += '<meta http-equiv=refresh content=0>'"),
+    "moves.test": '<meta name="referrer" content="no-referrer">' + _then(f"{_COUNT} location = '?' + sessionStorage.n"),
+    "replaces.test": _then(_TICK.format("history.replaceState(null, '', '?' + n)")),
+    "pushes.test": _then(_TICK.format("history.pushState(null, '', '?' + n)")),
+    "scrolls.test": _then(_TICK.format("location.hash = n")),
+}
+_PLAIN = '<body onload="fetch(LOADED)"><iframe src="http://frame.test/"></iframe>'
+_FORWARD = "<script>location = 'http://forwarded.test' + location.pathname</script>"
+
+
 class _Site(BaseHTTPRequestHandler):
-    """Plays every host. Each page has a frame, and redirect.test sends the browser on to landing.test."""
+    """Plays every host. A plain page has a frame.
+
+    redirect.test sends the browser on to landing.test, and script.test to forwarded.test. gone.test answers 404.
+    """
 
     def do_GET(self):
         url = urlsplit(self.path)
         if url.path.startswith("/loaded/"):
             self.server.loaded.add(url.path.removeprefix("/loaded"))
-        page = b""
-        if url.path.startswith("/page/"):
-            page = b"""<body onload="fetch('/loaded' + location.pathname)"><iframe src="http://frame.test/"></iframe>"""
-        self.send_response(302 if url.hostname == "redirect.test" else 200 if page or url.path == "/" else 404)
+        page = ""
+        if url.hostname == "script.test":
+            page = _FORWARD
+        elif url.path.startswith("/page/"):
+            page = "<title>Page</title>" + RESTLESS.get(url.hostname, _PLAIN).replace("LOADED", f"'/loaded{url.path}'")
+        status = 200 if page or url.path == "/" else 404
+        self.send_response({"redirect.test": 302, "gone.test": 404}.get(url.hostname, status))
         self.send_header("Location", f"http://landing.test{url.path}")
         self.send_header("Content-Type", "text/html")
         self.send_header("Content-Length", str(len(page)))
         self.end_headers()
-        self.wfile.write(page)
+        self.wfile.write(page.encode())
 
     def log_message(self, *_):
         pass
@@ -166,23 +192,29 @@ def _firefox(home, port, urls):
     return running(arguments, env=_environment(home))
 
 
-def recorded(history):
-    """The visits to each host that are on the disk by now."""
-    try:
-        return Browser(path=str(history)).read(0, time.time()).counts
-    except SourceFault:
-        return Counter()
+def _saved_urls(browser, history):
+    table = {"chromium": "urls", "firefox": "moz_places"}[browser]
+    with suppress(SourceFault, sqlite3.Error), closing(snapshot(history)) as database:
+        return [url for (url,) in database.execute(f"SELECT url FROM {table}")]
+    return []
+
+
+def _last_url(url):
+    """Where the browser is when the page at `url` has come to rest."""
+    host = urlsplit(url).hostname
+    ending = {"moves.test": "?3", "replaces.test": "?3", "pushes.test": "?3", "scrolls.test": "#3"}.get(host, "")
+    return url.replace("redirect.test", "landing.test").replace("script.test", "forwarded.test") + ending
 
 
 @contextmanager
 def _visiting(browser, home, hosts):
     history = history_file(browser, home)
-    expected = recorded(history).total() + len(hosts)
     # Firefox does not record a page that it has just visited, so each visit gets its own.
     urls = [f"http://{host}/page/{uuid.uuid4().hex}" for host in hosts]
+    expected = set(map(_last_url, urls))
     with _proxy() as proxy, {"chromium": _chromium, "firefox": _firefox}[browser](home, proxy.server_port, urls) as run:
         wait_until(lambda: len(proxy.loaded) == len(urls), f"{browser} to load the pages")
-        yield run, lambda: wait_until(lambda: recorded(history).total() >= expected, f"{browser} to save its history")
+        yield run, lambda: wait_until(lambda: expected <= {*_saved_urls(browser, history)}, f"{browser} to save")
 
 
 @contextmanager

@@ -6,8 +6,10 @@ from contextlib import closing
 
 import pytest
 
+from ppia_agent.sources.base import SourceFault
 from ppia_agent.sources.browser import Browser
-from tests.sources.browsers import browse, browsing
+from ppia_agent.sources.snapshot import snapshot
+from tests.sources.browsers import RESTLESS, browse, browsing
 from tests.sources.support import SET, detail_of, fault_of, sampler_of, values_of
 
 HOSTS = ["news.test", "xn--bcher-kva.test", "news.test", "redirect.test", "news.test", "xn--bcher-kva.test"]
@@ -20,15 +22,46 @@ def home(tmp_path, monkeypatch):
     return tmp_path
 
 
+# Moves the visit that opened each page to eight days ago, and leaves what the pages did by themselves.
+AGE_THE_OPENINGS = {
+    "chromium": """UPDATE visits SET visit_time = visit_time - 8 * 86400000000 WHERE id IN (
+        SELECT min(visits.id) FROM visits JOIN urls ON urls.id = visits.url
+        GROUP BY substr(urls.url, instr(urls.url, '/page/'), 38))""",
+    "firefox": """UPDATE moz_historyvisits SET visit_date = visit_date - 8 * 86400000000 WHERE id IN (
+        SELECT min(moz_historyvisits.id) FROM moz_historyvisits JOIN moz_places ON moz_places.id = place_id
+        GROUP BY substr(url, instr(url, '/page/'), 38))""",
+}
+
+
 @pytest.mark.parametrize("browser", ["chromium", "firefox"])
-async def test_a_running_browsers_locked_history_is_read_whole(browser, home):
+async def test_a_running_browser_is_read_whole_and_no_page_counts_by_itself(browser, home):
     sampler = sampler_of(kind="browser")
-    with browsing(browser, home, HOSTS) as history:
-        assert await values_of(sampler) == ["news.test", "bücher.test", "landing.test"]
-        assert detail_of(sampler) == str(history)
+    with browsing(browser, home, [*HOSTS, *RESTLESS, "script.test", "gone.test"]) as history:
+        assert {"news.test", "bücher.test"} <= set(await values_of(sampler))
+        assert detail_of(sampler).startswith(str(history))
         with closing(sqlite3.connect(f"file:{history}?mode=ro", timeout=0, uri=True)) as plain:  # noqa: SIM117
             with pytest.raises(sqlite3.OperationalError, match="locked"):
                 plain.execute("SELECT * FROM sqlite_master")
+        copy = home / "copy"
+        with closing(snapshot(history)) as database:
+            copy.write_bytes(database.serialize())
+
+    with closing(sqlite3.connect(copy)) as database, database:
+        if browser == "firefox":
+            # One visit in a thousand falls on a whole millisecond, and looks synced. All would, if times were rounded.
+            rounded = "UPDATE moz_historyvisits SET visit_date = visit_date + 1 WHERE visit_date % 1000 = 0"
+            assert database.execute(rounded).rowcount < 4
+    once = dict.fromkeys([*RESTLESS, "landing.test", "forwarded.test"], 1)
+    assert counts_of(copy) == {"news.test": 3, "xn--bcher-kva.test": 2, **once}
+
+    with closing(sqlite3.connect(copy)) as database, database:
+        database.execute(AGE_THE_OPENINGS[browser])
+    # Chromium gives a server's redirect no tab, so the page that it led to is the first of its own.
+    assert counts_of(copy).keys() <= {"landing.test"}
+
+
+def counts_of(history):
+    return Browser(path=str(history)).read(time.time() - 7 * 86400, time.time()).counts
 
 
 async def test_new_visits_show_and_a_swapped_history_leaves_nothing(home, tmp_path_factory):
@@ -41,18 +74,39 @@ async def test_new_visits_show_and_a_swapped_history_leaves_nothing(home, tmp_pa
     assert await values_of(sampler) == ["c.test"]
 
 
+def visit(url, days, kind=1, follows=0, rounded=False, title="Page"):
+    """A visit in Firefox, `days` ago. It `follows` the visit with that place in the history, counted from 1."""
+    microseconds = int((time.time() - days * 86400) * 1000) * 1000 + (not rounded)
+    return url, title, microseconds, kind, follows
+
+
 def invent_history(path, *visits):
-    """A Firefox history of (URL, days ago) or (URL, days ago, visit type)."""
+    """A Firefox history. Each visit is the arguments of `visit`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with closing(sqlite3.connect(path)) as database, database:
         database.execute("PRAGMA synchronous = OFF")
-        database.execute("CREATE TABLE moz_places (id, url, hidden)")
-        database.execute("CREATE TABLE moz_historyvisits (place_id, visit_date, visit_type)")
-        for number, (url, days, *kind) in enumerate(visits):
-            visit = (number, int((time.time() - days * 86400) * 1e6), *(kind or [1]))
-            database.execute("INSERT INTO moz_places VALUES (?, CAST(? AS TEXT), 0)", (number, url))
-            database.execute("INSERT INTO moz_historyvisits VALUES (?, ?, ?)", visit)
+        database.execute("CREATE TABLE moz_places (id, url, title, hidden, frecency)")
+        database.execute("CREATE TABLE moz_historyvisits (id, place_id, visit_date, visit_type, from_visit)")
+        for number, arguments in enumerate(visits, 1):
+            url, title, *rest = visit(*arguments)
+            database.execute("INSERT INTO moz_places VALUES (?, CAST(? AS TEXT), ?, 0, 1)", (number, url, title))
+            database.execute("INSERT INTO moz_historyvisits VALUES (?, ?, ?, ?, ?)", (number, number, *rest))
     return path
+
+
+def test_a_host_counts_once_in_a_trail_that_a_person_started_in_the_window(home):
+    history = invent_history(
+        home / "places.sqlite",
+        ("http://ping.test", 9),
+        ("http://pong.test", 6, 1, 1),
+        ("http://ping.test", 5, 1, 2),
+        ("http://typed.test", 4, 2, 3),
+        ("http://linked.test", 3, 1, 4),
+        ("http://typed.test", 2, 1, 5),
+        ("http://hop.test", 1, 1, 6),
+        ("http://landing.test", 1 - 0.2 / 86400, 1, 7),
+    )
+    assert counts_of(history) == {"typed.test": 1, "linked.test": 1, "landing.test": 1}
 
 
 async def test_the_window_the_history_and_bad_rows(home):
@@ -140,17 +194,26 @@ def test_only_visits_made_in_this_chromium_count(home):
 def test_an_older_chromium_without_those_columns(home):
     with closing(sqlite3.connect(home / "History")) as database, database:
         database.execute("CREATE TABLE urls (id, url)")
-        database.execute("CREATE TABLE visits (id, url, visit_time, transition)")
+        database.execute("CREATE TABLE visits (id, url, visit_time, transition, from_visit)")
         database.execute("INSERT INTO urls VALUES (1, 'http://a.test')")
-        database.execute("INSERT INTO visits VALUES (1, 1, ?, 0x30000001)", [int((time.time() + 11644473600) * 1e6)])
+        database.execute("INSERT INTO visits VALUES (1, 1, ?, 0x30000001, 0)", [int((time.time() + 11644473600) * 1e6)])
     assert Browser(path=str(home)).read(0, time.time()).counts == {"a.test": 1}
+
+
+def test_visits_that_firefox_synced_or_imported_do_not_count_and_status_says_so(home):
+    phone = ("http://phone.test", 1, 2, 0, True)
+    local_by_chance_rounded = ("http://linked.test", 1, 1, 1, True)
+    invent_history(home / "a/places.sqlite", ("http://here.test", 2), local_by_chance_rounded, phone)
+    assert counts_of(home / "a") == {"here.test": 1, "linked.test": 1}
+    stolen = invent_history(home / "b/places.sqlite", *[phone] * 5)
+    assert Browser(path=str(stolen)).read(0, time.time()) == ({}, f"{stolen}; synced or imported visits skipped: 5")
 
 
 SIGNED_IN = 'user_pref("services.sync.username", "secret@x.test");\n'
 
 
 @pytest.mark.parametrize(
-    ("preferences", "warned"),
+    ("preferences", "syncs"),
     [
         (SIGNED_IN, True),
         (SIGNED_IN + 'user_pref("services.sync.engine.tabs", false);', True),
@@ -159,13 +222,16 @@ SIGNED_IN = 'user_pref("services.sync.username", "secret@x.test");\n'
         ("// " + SIGNED_IN, False),
     ],
 )
-def test_firefox_sync_is_warned_of(home, preferences, warned):
-    history = invent_history(home / ".mozilla/firefox/a/places.sqlite", ("http://a.test", 1))
+def test_a_browser_that_rounds_its_own_times_keeps_its_history_unless_it_syncs(home, preferences, syncs):
+    trail = [("http://a.test", 5 - number, 1, number, True) for number in range(4)]
+    history = invent_history(home / "places.sqlite", *trail)
     history.with_name("prefs.js").write_bytes(b"// caf\xe9\n" + preferences.encode())
-    counts, detail = Browser().read(0, time.time())
-    assert counts == {"a.test": 1}
-    assert ("warning: Firefox Sync is on" in detail) == warned
-    assert "secret" not in detail
+    if syncs:
+        with pytest.raises(SourceFault, match="switch off History") as fault:
+            counts_of(history)
+        assert "secret" not in str(fault.value)
+    else:
+        assert counts_of(history) == {"a.test": 1}
 
 
 @pytest.mark.parametrize(

@@ -54,6 +54,10 @@ class Sampler:
         """Those of these features, or all."""
         return [feed for name, feed in self._feeds.items() if features is None or name in features]
 
+    def unattended(self, features: Collection[str]) -> list[str]:
+        """Those of these features whose sources need nobody's presence."""
+        return [feed.feature for feed in self.feeds(features) if feed.source.is_unattended]
+
     async def run(self) -> None:
         try:
             async with trio.open_nursery() as self._nursery:

@@ -37,6 +37,8 @@ class Source(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_
     """One `[sources.NAME]` table. A subclass's fields are the table's keys, and its tag is the `kind`."""
 
     duration_keys: ClassVar[tuple[str, ...]] = ()  # the fields that a config may write like "5m"
+    # Whether it goes on giving the owner's values wherever the device is taken. See `evidence/presence.py`.
+    is_unattended: ClassVar[bool] = False
 
     @property
     def kind(self) -> str:

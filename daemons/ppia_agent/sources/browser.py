@@ -1,8 +1,7 @@
 """The `browser` source: the hosts that a person visits, from the history of Firefox or a browser built on Chromium.
 
-Only visits that the person chose to make on this device should count. A visit that was synced from the owner's phone
-would vouch for whoever has stolen the laptop. Chromium marks those, and they are left out. Firefox does not, so the
-source warns when Firefox syncs its history.
+Only visits that the person chose to make on this device should count. One that was synced from the owner's phone, or
+that an open tab made by itself, would vouch for whoever has stolen the laptop. `visits` tells them apart.
 
 Profiles are looked for wherever a native, Snap or Flatpak browser keeps them. `snapshot` reads a history while its
 browser is running.
@@ -11,12 +10,10 @@ browser is running.
 import os
 import re
 import sqlite3
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Literal, NamedTuple, Self
-from urllib.parse import urlsplit
 
 from msgspec.structs import replace
 
@@ -32,6 +29,7 @@ from ppia_agent.sources.base import (
     skipped,
 )
 from ppia_agent.sources.snapshot import database_files, snapshot
+from ppia_agent.sources.visits import Tally, chromium_visits, firefox_rounds_times, firefox_visits, has_column, tally
 
 BrowserName = Literal["firefox", "librewolf", "chromium", "chrome", "brave", "edge", "vivaldi", "opera"]
 
@@ -113,79 +111,22 @@ def firefox_syncs_history(profile: Path) -> bool:
     return bool(preferences.get(b"username", b"").strip(b"\"'")) and preferences.get(b"engine.history") != b"false"
 
 
-_SYNC_WARNING = (
-    "; warning: Firefox Sync is on, so visits made on other devices count here and can vouch for a thief;"
-    " switch off History in Firefox's sync settings"
-)
-
-# Each query gives a URL, its number of visits between two times, and the time of the last. The latest URL comes first.
-# Firefox marks the sources of redirects as hidden. Types 4, 7, 8 and 9 are embed, download, framed link and reload.
-_FIREFOX_QUERY = """
-    SELECT url, count(*), max(visit_date) FROM moz_historyvisits JOIN moz_places ON moz_places.id = place_id
-    WHERE visit_date BETWEEN ? AND ? AND visit_type NOT IN (4, 7, 8, 9) AND NOT hidden
-    GROUP BY place_id ORDER BY 3 DESC"""
-# The bit 0x20000000 marks the end of a chain of redirects. Types 3 and 4 are frames, and 8 is a reload. Type 10 is an
-# extra visit that Chromium makes up for a search engine's home page, and does not show in its own history.
-_CHROMIUM_QUERY = """
-    SELECT urls.url, count(*), max(visit_time) FROM visits JOIN urls ON urls.id = visits.url
-    WHERE visit_time BETWEEN ? AND ? AND transition & 0x20000000 AND (transition & 0xFF) NOT IN (3, 4, 8, 10) {}
-    GROUP BY urls.id ORDER BY 3 DESC"""
-# Further conditions, each with the column that it needs. Older versions of Chromium lack some of them.
-_CHROMIUM_CONDITIONS = {
-    # Source 1 is "browsed", and usually has no row. The others are sync, extensions, imports and automation.
-    ("visit_source", "source"): "visits.id NOT IN (SELECT id FROM visit_source WHERE source != 1)",
-    # These name the device that a synced visit was made on, and its number there.
-    ("visits", "originator_cache_guid"): "coalesce(originator_cache_guid, '') = ''",
-    ("visits", "originator_visit_id"): "coalesce(originator_visit_id, 0) = 0",
-    ("urls", "hidden"): "NOT coalesce(urls.hidden, 0)",
-    ("context_annotations", "response_code"): (
-        "visits.id NOT IN (SELECT visit_id FROM context_annotations WHERE response_code = 404)"
-    ),
-}
-_CHROMIUM_EPOCH = -11_644_473_600  # the year 1601 as a Unix time; Firefox counts from 1970
-
-
-class _Visits(NamedTuple):
-    history: Path
-    hosts: Counter[str]
-    latest: float  # the Unix time of the last visit that counted
-
-
-def _host(url: object) -> str | None:
-    with suppress(ValueError):
-        if isinstance(url, bytes) and (address := urlsplit(url.decode(errors="replace"))).scheme in ("http", "https"):
-            return address.hostname
-    return None
-
-
-def _query_and_epoch(database: sqlite3.Connection, history: Path) -> tuple[str, int]:
-    """The query for this browser's tables, and the Unix time from which they count microseconds."""
-
-    def has(table: str, column: str) -> bool:
-        return bool(database.execute("SELECT 1 FROM pragma_table_info(?) WHERE name = ?", (table, column)).fetchall())
-
-    if has("moz_historyvisits", "visit_date"):
-        return _FIREFOX_QUERY, 0
-    if has("visits", "visit_time"):
-        conditions = (f"AND {condition}" for needed, condition in _CHROMIUM_CONDITIONS.items() if has(*needed))
-        return _CHROMIUM_QUERY.format(" ".join(conditions)), _CHROMIUM_EPOCH
-    raise SourceFault(f"{history} is not a browser's history; name a places.sqlite or a History file")
-
-
-def _visits(history: Path, since: float, until: float) -> _Visits:
-    hosts: Counter[str] = Counter()
-    latest = 0.0
+def _tally(history: Path, since: float, until: float) -> Tally:
     try:
         with closing(snapshot(history)) as database:
-            query, epoch = _query_and_epoch(database, history)
-            database.text_factory = bytes  # otherwise one URL that is not UTF-8 would end the query
-            for url, visits, last in database.execute(query, [int((time - epoch) * 1e6) for time in (since, until)]):
-                if host := _host(url):
-                    hosts[host] += visits
-                    latest = max(latest, epoch + last / 1e6)
+            if has_column(database, "visits", "visit_time"):
+                return tally(chromium_visits(database, since, until))
+            if not has_column(database, "moz_historyvisits", "visit_date"):
+                raise SourceFault(f"{history} is not a browser's history; name a places.sqlite or a History file")
+            rounds = firefox_rounds_times(database, since, until)
+            if rounds and firefox_syncs_history(history.parent):
+                raise SourceFault(
+                    f"{history} has only rounded times, so visits made here look like those from other devices; "
+                    "switch off History in the browser's sync settings"
+                )
+            return tally(firefox_visits(database, since, until, all_local=rounds))
     except sqlite3.Error:
         raise SourceFault(f"{history} is damaged or not a history; restart the browser, or set path") from None
-    return _Visits(history, hosts, latest)
 
 
 class Browser(RecordedSource, frozen=True, kw_only=True, tag="browser"):
@@ -212,16 +153,18 @@ class Browser(RecordedSource, frozen=True, kw_only=True, tag="browser"):
         if not histories:
             where = f"at {self.path}" if self.path else f"of {self.browser or 'any browser'} in {Path.home()}"
             raise SourceFault(f"found no history {where}; browse once, or set path to the browser's profile folder")
-        candidates, faults = [], []
+        tallies: dict[Path, Tally] = {}
+        faults = []
         # A file that has not changed since the span began holds no visit in it, so it need not be loaded.
         for history in [history for history in histories if last_changed(history) >= since] or histories[:1]:
             try:
-                candidates.append(_visits(history, since, until + CLOCK_SLACK))
+                tallies[history] = _tally(history, since, until + CLOCK_SLACK)
             except SourceFault as fault:
                 faults.append(fault)
-        if faults and not any(candidate.hosts for candidate in candidates):
+        if faults and not any(each.hosts for each in tallies.values()):
             raise faults[0]
-        chosen = max(candidates, key=lambda candidate: (candidate.hosts.total(), candidate.latest))
-        detail = str(chosen.history) + (f", the most used of {len(histories)} histories" if len(histories) > 1 else "")
-        warning = _SYNC_WARNING if firefox_syncs_history(chosen.history.parent) else ""
-        return Observation(chosen.hosts, detail + skipped(len(faults), "unreadable histories") + warning)
+        chosen = max(tallies, key=lambda history: (tallies[history].hosts.total(), tallies[history].latest))
+        detail = str(chosen) + (f", the most used of {len(histories)} histories" if len(histories) > 1 else "")
+        detail += skipped(len(faults), "unreadable histories")
+        detail += skipped(tallies[chosen].foreign, "synced or imported visits")
+        return Observation(tallies[chosen].hosts, detail)

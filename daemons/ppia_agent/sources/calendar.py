@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from msgspec.structs import replace
 
@@ -101,6 +101,8 @@ class Calendar(RecordedSource, frozen=True, kw_only=True, tag="calendar"):
     path: str
     use: Literal["title", "location", "people"] = "title"
     encoding: str | None = None
+
+    is_unattended: ClassVar[bool] = True  # entries repeat, and others arrive by sync
 
     def resolved(self, feature: str, folder: Path) -> Self:
         if self.encoding is not None:

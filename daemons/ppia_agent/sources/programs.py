@@ -39,6 +39,7 @@ def _running() -> Observation:
 
 class Programs(LiveSource, frozen=True, kw_only=True, tag="programs"):
     gives_names: ClassVar[bool] = True
+    is_unattended: ClassVar[bool] = True  # programs stay open, and start by themselves
 
     async def observe(self) -> Observation:
         return await trio.to_thread.run_sync(_running, abandon_on_cancel=True)

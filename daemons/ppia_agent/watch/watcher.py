@@ -106,7 +106,7 @@ class Watcher:
         with deadline(authentication_seconds(profile.cost, _BASE_SECONDS), "the carrier's decision"):
             typed = {feature: strongest(question.traits, feature, profile.shape.features[feature])}
             values = (await authenticator.sample(credentials, {}, typed)).values
-            await authenticator.require_enough(credentials, values, Purpose.WATCH)
+            values = await authenticator.admissible(credentials, values, Purpose.WATCH, typed)
             kind = question.adds_up, not question.adds_up, question.after_password
             begin = m.Begin(WATCH_AUDIENCE, secrets.token_urlsafe(16), *kind)
             answer = await authenticator.ask(credentials, values, begin, Caller())
