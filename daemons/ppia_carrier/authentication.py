@@ -236,7 +236,7 @@ async def report_standing(host: Host, books: Books, channel: Channel, probe: m.P
         standing = m.Standing(
             device=device.id,
             locked_for=math.ceil(device.tally.strikes.locked_for(now)),
-            outdated=device.policy_id != host.offered.id,
+            outdated=device.is_due(policy.shape, host.policy),
             time=int(now),
             terms=m.Terms.of(policy),
             provisions=await _provisions(host, device, policy, probe, now),

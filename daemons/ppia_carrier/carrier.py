@@ -17,7 +17,7 @@ from sqlalchemy import Connection
 
 from ppia.errors import BadInput
 from ppia.features.policy import Policy, PolicyShape
-from ppia.features.policy_file import load_policy, threshold_warnings
+from ppia.features.policy_file import PAILLIER_WARNING, load_policy, threshold_warnings
 from ppia.service.lifecycle import release_free_memory
 from ppia.service.logs import log
 from ppia.suites import suites_for
@@ -29,7 +29,7 @@ from ppia.workers.pool import WorkerPool
 from ppia_carrier.admission import Admission, Kept, Lobby
 from ppia_carrier.authority import ServerTls
 from ppia_carrier.books import Ended, Judged
-from ppia_carrier.config import Config, load_config
+from ppia_carrier.config import Config, check_private, load_config
 from ppia_carrier.keys import Keys
 from ppia_carrier.metrics import Metrics, Vitals
 from ppia_carrier.notify.courier import Courier
@@ -43,10 +43,6 @@ from ppia_carrier.store.database import Database
 _FIXED_AT_START = ("listen", "api", "monitor", "console", "store", "keys", "workers")
 _TIDY_SECONDS = 60
 _COMPACT_BYTES = 4096
-_PAILLIER_WARNING = (
-    "the paillier suite does not resist a modified device: one guessed element, repeated, earns a full score. "
-    'Use it only where the devices\' software is trusted; suite = "ristretto" has no such limit'
-)
 
 
 class LoadedShape(NamedTuple):
@@ -159,6 +155,7 @@ class Carrier(Host):
         await self._put_in_force(await self._load(config))
 
     async def _load(self, config: Config) -> _Draft:
+        await trio.to_thread.run_sync(check_private, config)
         policy = await trio.to_thread.run_sync(load_policy, config.policy)
         senders = await trio.to_thread.run_sync(load_senders, config)
         return _Draft(config, policy, LoadedShape.of("", policy.shape), ServerTls(self.keys.authority, config), senders)
@@ -180,7 +177,7 @@ class Carrier(Host):
             log.warning("%s: %s", config.policy, warning)
         if policy.shape.suite == "paillier" and not self._warned:
             self._warned = True
-            log.warning(_PAILLIER_WARNING)
+            log.warning(PAILLIER_WARNING)
 
     async def keep_tidy(self) -> None:
         while True:

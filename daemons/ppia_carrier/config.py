@@ -4,6 +4,8 @@ import hashlib
 import ipaddress
 import os
 import re
+import shlex
+import stat
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -81,7 +83,7 @@ class _File(Struct, kw_only=True):
     certificate_lifetime: Duration = "30d"
     audit_retention: Duration = "forever"
     watch_retention: Duration = "30d"
-    passed_checks: Literal["each", "daily"] = "each"
+    passed_checks: Literal["each", "daily"] = "daily"
     silent_after: Duration = "3d"
     longest_pause: Duration = "2h"
     notify: list[_Notify] = []
@@ -136,7 +138,7 @@ class Config:
 
 
 def default_config_path() -> Path:
-    if os.geteuid() == 0 or os.access(SYSTEM_CONFIG, os.R_OK):
+    if os.geteuid() == 0 or os.access(SYSTEM_CONFIG, os.F_OK):
         return SYSTEM_CONFIG
     return Path(os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config") / "ppia" / "carrier.toml"
 
@@ -319,6 +321,34 @@ def parse_config(table: dict[str, Any], path: Path) -> Config:
     except BadInput as error:
         raise BadInput(f"{path}: {error}") from None
     return config
+
+
+def _secret_in(config: Config) -> str | None:
+    if config.receivers:
+        return "a receiver's URL"
+    if isinstance(config.store, str) and re.search(r"://[^/@:]*:[^/@]+@|[?&](ssl)?password=", config.store):
+        return "the database's password"
+    return None
+
+
+def _everybody_can_read(path: Path) -> bool:
+    reachable = all(folder.stat().st_mode & stat.S_IXOTH for folder in path.parents)
+    return reachable and bool(path.stat().st_mode & stat.S_IROTH)
+
+
+def check_private(config: Config) -> None:
+    """Refuse to serve by a config that shows a secret to every account.
+
+    The service may not change its own config, so it cannot mend the mode. Operator commands do not ask this, as it must
+    never stand in the way of a revocation or a backup.
+    """
+    secret = _secret_in(config)
+    if secret and _everybody_can_read(config.path.resolve()):
+        file = shlex.quote(str(config.path))
+        raise BadInput(
+            f"every account can read {config.path}, which holds {secret}; run 'chmod 640 {file}', and for the service "
+            f"'chgrp ppia-carrier {file}'. Then change that secret"
+        )
 
 
 def load_config(path: Path) -> Config:

@@ -12,8 +12,7 @@ further profile must be to an earlier one to serve the watch before it is approv
 """
 
 import re
-from collections.abc import Collection, Iterator, Mapping
-from itertools import combinations
+from collections.abc import Collection, Mapping
 from typing import Annotated, Literal
 
 import msgspec
@@ -86,17 +85,73 @@ class Rule(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
         return sum(self.weights[name] for name in passed) >= self.needed
 
 
-def _stricter(shape: Shape, one: int, other: int) -> int:
-    return one if shape.passes(one, other) else other
+def _stricter(shape: Shape, old: int, new: int) -> int:
+    """The stricter threshold, unless the new one is for a shape with higher scores than this one can reach."""
+    if new in shape.thresholds and shape.passes(new, old):
+        return new
+    return old
 
 
-def _subsets(names: Collection[str]) -> Iterator[set[str]]:
-    return (set(chosen) for size in range(len(names) + 1) for chosen in combinations(names, size))
+def _tightened(old: Rule, name: str, shape: Shape, new: Rule) -> Rule:
+    """The old rule, with each of the new one's settings for this feature that is stricter."""
+    thresholds = old.thresholds | {name: _stricter(shape, old.thresholds[name], new.thresholds[name])}
+    watch = dict(old.watch)
+    if name in old.watch or name in new.watch:
+        watch[name] = _stricter(shape, (old.thresholds | old.watch)[name], (new.thresholds | new.watch)[name])
+    doubt = dict(old.doubt)
+    if name in old.doubt and name in new.doubt:
+        doubt[name] = min(old.doubt[name], new.doubt[name])
+    further = dict(old.further)
+    if name not in new.further:
+        further.pop(name, None)
+    elif name in old.further:
+        further[name] = _stricter(shape, old.further[name], new.further[name])
+    return msgspec.structs.replace(old, thresholds=thresholds, watch=watch, doubt=doubt, further=further)
+
+
+def _with_features_of(old: Rule, new: Rule, names: Collection[str]) -> Rule:
+    """The old rule, with all of the new one's thresholds for these features, be they stricter or laxer."""
+
+    def mixed(mine: dict[str, int], theirs: dict[str, int]) -> dict[str, int]:
+        kept = {name: value for name, value in mine.items() if name not in names}
+        return kept | {name: value for name, value in theirs.items() if name in names}
+
+    return msgspec.structs.replace(
+        old,
+        thresholds=mixed(old.thresholds, new.thresholds),
+        watch=mixed(old.watch, new.watch),
+        doubt=mixed(old.doubt, new.doubt),
+        further=mixed(old.further, new.further),
+    )
+
+
+def _comparable(old: Shape, new: Shape | None) -> bool:
+    """Whether two shapes have one kind and size, so that a threshold for one says something about the other."""
+    if new is None or type(new) is not type(old):
+        return False
+    # This is a set's `size`, or a vector's `length` × `max`.
+    return old.highest_score // old.highest_weight == new.highest_score // new.highest_weight
+
+
+def _wins_no_more(rule: Rule, weights: Mapping[str, int], needed: int) -> bool:
+    """Whether all features that win the rule's vote together also win the vote of `weights` and `needed`.
+
+    There are too many subsets to try. So for each total that loses the second vote, this keeps only the most that
+    such features weigh in the first.
+    """
+    heaviest = {0: 0}
+    for name, weight in rule.weights.items():
+        for total, most in list(heaviest.items()):
+            total += weights.get(name, 0)
+            if total < needed:
+                heaviest[total] = max(heaviest.get(total, 0), most + weight)
+    return max(heaviest.values()) < rule.needed
 
 
 class Policy(Struct, frozen=True):
     shape: PolicyShape
     rule: Rule
+    insecure: bool = False  # whether its file allows thresholds that protect nobody. This is not stored.
 
     def accepts(self, scores: Mapping[str, int]) -> bool:
         features, thresholds = self.shape.features, self.rule.thresholds
@@ -124,34 +179,31 @@ class Policy(Struct, frozen=True):
         )
         return Policy(self.shape, rule)
 
-    def following(self, newer: "Policy") -> "Policy":
-        """The policy for devices that enrolled under this shape, now that `newer` is in force.
+    def following(self, newer: "Policy", unsuited: Collection[str] = ()) -> "Policy":
+        """The policy for devices that enrolled under this one, now that `newer` is in force.
 
         Thresholds and a vote are chosen together, so a mix of two policies can pass what both would reject. The newer
         rule therefore applies as it stands only if the features that did not change decide its vote alone. Otherwise
         these devices keep their own rule, and take from the newer one only what makes it stricter.
+
+        `unsuited` names features whose newer thresholds do not suit these devices, whatever their shape.
         """
-        features, old, new = self.shape.features, self.rule, newer.rule
-        if newer.shape.features == features:
+        features = self.shape.features
+        new = newer.rule
+        offered = {name: shape for name, shape in newer.shape.features.items() if name not in unsuited}
+        if offered == features and new.weights.keys() == features.keys():
             return Policy(self.shape, new)
-        unchanged = {name for name, shape in features.items() if newer.shape.features.get(name) == shape}
-        comparable = newer.shape.features.keys() == features.keys()
-        winners = [passed for passed in _subsets(features) if new.carries(passed)] if comparable else []
-        whole = comparable and all(new.carries(passed & unchanged) for passed in winners)
-        vote = new if whole or (comparable and all(map(old.carries, winners))) else old
 
-        def combined(mine: dict[str, int], theirs: dict[str, int]) -> dict[str, int]:
-            return mine | {
-                name: theirs[name] if whole else _stricter(features[name], mine[name], theirs[name])
-                for name in unchanged
-            }
+        rule = self.rule
+        for name, shape in features.items():
+            if _comparable(shape, offered.get(name)):
+                rule = _tightened(rule, name, shape, new)
+        if new.weights.keys() != features.keys():
+            return Policy(self.shape, rule)
 
-        watch = combined(old.thresholds | old.watch, new.thresholds | new.watch)
-        watch = {name: watch[name] for name in features if name in old.watch or name in unchanged & new.watch.keys()}
-        taken = unchanged if whole else set()
-        doubt, further = (
-            {name: mine[name] for name in mine.keys() - taken} | {name: theirs[name] for name in theirs.keys() & taken}
-            for mine, theirs in ((old.doubt, new.doubt), (old.further, new.further))
-        )
-        thresholds = combined(old.thresholds, new.thresholds)
-        return Policy(self.shape, Rule(thresholds, vote.weights, vote.needed, watch, doubt, further))
+        unchanged = {name: new.weights[name] for name, shape in features.items() if offered.get(name) == shape}
+        if _wins_no_more(new, unchanged, new.needed):
+            rule = _with_features_of(rule, new, unchanged)
+        elif not _wins_no_more(new, rule.weights, rule.needed):
+            return Policy(self.shape, rule)
+        return Policy(self.shape, msgspec.structs.replace(rule, weights=new.weights, needed=new.needed))

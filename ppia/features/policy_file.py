@@ -21,6 +21,12 @@ from ppia.inputs.names import unknown_name
 from ppia.inputs.schema import convert, without_version
 from ppia.rhythm import DIRECTIONS, FEATURE
 
+PAILLIER_WARNING = (
+    "the paillier suite does not resist a modified device: one guessed element, repeated, earns a full score. "
+    'Use it only where the devices\' software is trusted; suite = "ristretto" has no such limit'
+)
+TO_ALLOW_INSECURE = "To use it anyway, put insecure = true on the first line of"
+
 
 class _Document(Struct, kw_only=True):
     suite: SuiteName = "ristretto"
@@ -52,36 +58,46 @@ def check_threshold(shape: Shape, threshold: int, prefix: str = "") -> None:
         raise BadInput(f"{key} = {threshold} would pass everybody or nobody; use {min(allowed)} to {max(allowed)}")
 
 
-def _chance_warnings(policy: Policy) -> list[str]:
+def _chance_warning(shape: SetShape, threshold: int) -> str | None:
     """Typing gives one of two traits for each direction of its model, so any two typists share many by chance."""
-    shape = policy.shape.features.get(FEATURE)
-    if not isinstance(shape, SetShape):
-        return []
     size = min(shape.size, DIRECTIONS)
     by_chance = size * size / (2 * DIRECTIONS)
     # Strangers' scores spread widely around that, so a useful threshold lies well above it.
     lowest = math.ceil(by_chance + (size - by_chance) / 8)
-    settings = {"at_least": policy.rule.thresholds[FEATURE], "watch_at_least": policy.rule.watch.get(FEATURE, lowest)}
-    return [
-        f"features.{FEATURE}: {key} = {value} passes most strangers: at size = {shape.size}, any two typists share "
-        f"about {by_chance:.0f} traits by chance. Choose thresholds with 'ppia rhythm takeovers --policy'"
-        for key, value in settings.items()
-        if value < lowest
-    ]
+    if threshold >= lowest:
+        return None
+    return (
+        f"passes most strangers, as at size = {shape.size} any two typists share about {by_chance:.0f} traits by "
+        f"chance; use {lowest} or more, and try it with 'ppia rhythm takeovers --policy'"
+    )
+
+
+def insecurity(name: str, shape: Shape, threshold: int, prefix: str = "") -> str | None:
+    """Why this threshold of the named feature protects nobody, if that is so. It then needs `insecure = true`."""
+    reason = shape.threshold_warning(threshold)
+    if name == FEATURE and isinstance(shape, SetShape):
+        reason = _chance_warning(shape, threshold)
+    if reason is None:
+        return None
+    return f"features.{name}: {prefix}{shape.threshold_key()} = {threshold} {reason}"
+
+
+def _insecurities(policy: Policy) -> list[str]:
+    found = []
+    for name, shape in policy.shape.features.items():
+        threshold = policy.rule.thresholds[name]
+        found.append(insecurity(name, shape, threshold))
+        if (watch := policy.rule.watch.get(name, threshold)) != threshold:
+            found.append(insecurity(name, shape, watch, "watch_"))
+    return [each for each in found if each]
 
 
 def threshold_warnings(policy: Policy) -> list[str]:
     """Thresholds that are allowed, but are unlikely to do what the operator wants."""
-    found = _chance_warnings(policy)
+    found = _insecurities(policy)
     for name, shape in policy.shape.features.items():
         key, threshold = shape.threshold_key(), policy.rule.thresholds[name]
         watch = policy.rule.watch.get(name, threshold)
-        settings = {key: threshold} | ({f"watch_{key}": watch} if watch != threshold else {})
-        found += [
-            f"features.{name}: {setting} = {value} {warning}"
-            for setting, value in settings.items()
-            if (warning := shape.threshold_warning(value))
-        ]
         if not shape.passes(threshold, watch):
             found.append(
                 f"features.{name}: watch_{key} = {watch} is stricter than {key} = {threshold}, so the screen locks on "
@@ -93,6 +109,13 @@ def threshold_warnings(policy: Policy) -> list[str]:
                 "profile must pass too"
             )
     return found
+
+
+def policy_warnings(policy: Policy) -> list[str]:
+    """All that an operator should hear before this policy comes into force."""
+    if policy.shape.suite == "paillier":
+        return [PAILLIER_WARNING, *threshold_warnings(policy)]
+    return threshold_warnings(policy)
 
 
 class _Feature(NamedTuple):
@@ -159,7 +182,10 @@ def parse_policy(table: dict[str, Any], name: str = "policy", folder: Path = Pat
     needed = total if document.needed is None else document.needed
     if not 1 <= needed <= total:
         raise BadInput(f"{name}: needed = {needed} must be between 1 and the features' total weight, {total}")
-    return Policy(shape, Rule(thresholds, weights, needed, watch, doubt, further))
+    policy = Policy(shape, Rule(thresholds, weights, needed, watch, doubt, further), document.insecure)
+    if not policy.insecure and (reasons := _insecurities(policy)):
+        raise BadInput(f"{name}: {reasons[0]}. {TO_ALLOW_INSECURE} the policy")
+    return policy
 
 
 def load_policy(path: Path) -> Policy:

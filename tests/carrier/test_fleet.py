@@ -150,11 +150,13 @@ async def test_both_ways_of_keeping_checks_give_the_same_scores_and_leave_a_stra
     assert "accept" not in carrier.log
 
 
-def test_a_new_carrier_keeps_histograms_and_a_config_without_the_keys_is_as_before(tmp_path):
+def test_a_new_carrier_keeps_histograms_and_so_does_one_whose_config_does_not_say(tmp_path):
     run_command("ppia_carrier", "init", "--config", path := tmp_path / "carrier.toml")
     assert load_config(path).counts_passed_checks and load_config(path).console_url == "http://127.0.0.1:7446"
     path.write_text('address = "localhost:1"\nlisten = "localhost:1"\n')
-    assert not load_config(path).counts_passed_checks and load_config(path).console is None
+    assert load_config(path).counts_passed_checks and load_config(path).console is None
+    path.write_text(path.read_text() + 'passed_checks = "each"')
+    assert not load_config(path).counts_passed_checks
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from ppia_carrier.store import devices
 from tests.devices import Device
 from tests.support import OWNER, invite, new_user, operate, prepare_carrier, transaction
 
-VECTOR = '[features.v]\nkind = "vector"\nlength = 3\nmax = 4\n'
+VECTOR = 'insecure = true\n[features.v]\nkind = "vector"\nlength = 3\nmax = 4\n'
 
 
 def printed(carrier, *arguments):
@@ -125,6 +125,14 @@ def test_init_and_check_warn_of_a_doubtful_threshold(sandbox, keys, words):
         assert re.search(words, said) if words else said == ""
 
 
+def test_init_and_check_warn_of_paillier(sandbox):
+    (policy := sandbox.folder / "policy.toml").write_text('suite = "paillier"\n' + VECTOR + "at_most = 1")
+    carrier = sandbox.new_carrier(policy)
+    assert "does not resist a modified device" in printed(carrier, "init").stderr
+    checked = printed(carrier, "check")
+    assert "does not resist a modified device" in checked.stderr and "good" not in checked.stdout
+
+
 async def test_the_carrier_and_a_devices_own_thresholds_warn_too(sandbox):
     carrier = prepare_carrier(sandbox, VECTOR + "at_most = 6")
     carrier.start()
@@ -144,6 +152,10 @@ async def test_the_carrier_and_a_devices_own_thresholds_warn_too(sandbox):
         operate(carrier, "thresholds", device.id, "--watch", "v=12")
     answers = [await device.authenticate({"v": [4, 3, 0]}, m.Begin(each, "n")) for each in ("ppia:watch", "sudo")]
     assert list(map(type, answers)) == [m.Accept, m.Reject]
-    operate(carrier, "thresholds", device.id, "v=2")
+    carrier.settings["policy"].write_text(VECTOR.replace("true", "false") + "at_most = 1\nwatch_at_most = 3")
+    for words in (["v=6"], ["--watch", "v=8"]):
+        with pytest.raises(BadInput, match=r"one forged sample passes.*insecure = true"):
+            operate(carrier, "thresholds", device.id, *words)
+    assert operate(carrier, "thresholds", device.id, "v=2")[0]["watch"] == {"v": 7}  # What was stored still opens.
     line = printed(carrier, "thresholds", device.id, "--watch", "--clear").stdout
     assert line == "v=2 (its own); for the watch: v=3 (policy)\n"

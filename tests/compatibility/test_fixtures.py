@@ -69,6 +69,8 @@ def test_a_desk_that_was_enrolled_by_typing_is_judged_as_before_under_todays_pre
     office.agent.start()
     status = office.wait_for("the reader", lambda now: now["sources"][0]["ok"])
     assert (status["state"], status["device"]) == ("ready", expected["devices"][1]["device"])
+    assert [row["device"] for row in operate(carrier, "devices", "--due")] == [status["device"]]
+    assert any("enrol again" in advice for advice in status["next"])
     office.type_blocks(office.owner, 4)
     assert office.wait_for("the watch", lambda now: now["watch"]["checks"])["watch"]["rejects"] == 0
     assert office.client.authenticate()

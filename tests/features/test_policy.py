@@ -43,6 +43,10 @@ at_most = 9
 """
 
 
+def typing(**keys):
+    return {"features": {"rhythm": {"kind": "set", "size": 128, "at_least": 72} | keys}}
+
+
 def one(feature, **top):
     return {"features": {"f": feature}} | top
 
@@ -99,11 +103,20 @@ LIMITS = {
     "none needed": (lambda n: one(SET, needed=n), 1, 0, "between 1 and"),
     "high at_least": (lambda n: one(SET | {"at_least": n}), 5, 6, "use 1 to 5"),
     "low at_least": (lambda n: one(SET | {"at_least": n}), 1, 0, "use 1 to 5"),
-    "high at_most": (lambda n: one(VECTOR | {"at_most": n}), 7, 8, "use 0 to 7"),
+    "high at_most": (lambda n: one(VECTOR | {"at_most": n}, insecure=True), 7, 8, "use 0 to 7"),
     "low at_most": (lambda n: one(VECTOR | {"at_most": n}), 0, -1, "use 0 to 7"),
     "high watch_at_least": (lambda n: one(SET | {"watch_at_least": n}), 5, 6, "watch_at_least = 6.*use 1 to 5"),
     "low watch_at_least": (lambda n: one(SET | {"watch_at_least": n}), 1, 0, "watch_at_least = 0.*use 1 to 5"),
-    "high watch_at_most": (lambda n: one(VECTOR | {"watch_at_most": n}), 7, 8, "watch_at_most = 8.*use 0 to 7"),
+    "high watch_at_most": (
+        lambda n: one(VECTOR | {"watch_at_most": n}, insecure=True),
+        7,
+        8,
+        "watch_at_most = 8.*use 0 to 7",
+    ),
+    "forgeable at_most": (lambda n: one(VECTOR | {"at_most": n}), 3, 4, "forged.*use 3 or less.*insecure = true"),
+    "forgeable watch_at_most": (lambda n: one(VECTOR | {"watch_at_most": n}), 3, 4, "watch_at_most = 4 is half"),
+    "at_least at chance": (lambda n: typing(at_least=n), 44, 43, "chance; use 44 or more.*insecure = true"),
+    "watch_at_least at chance": (lambda n: typing(watch_at_least=n), 44, 43, "watch_at_least = 43 passes most"),
     "ignore": (lambda n: one(SET | {"ignore": list(range(n))}), 10_000, 10_001, "past the limit of 10000"),
     "radius": (lambda n: one(NEAR | {"similarity": "radius", "radius": n}), 97, 98, "slots, past the limit"),
     "huge radius": (lambda n: one(NEAR | {"similarity": "radius", "radius": n}), 97, 100, "< 100|<= 99"),
@@ -196,7 +209,7 @@ def test_a_shape_from_the_wire_is_checked_too(change, message):
         msgspec.msgpack.decode(msgspec.msgpack.encode(sent), type=PolicyShape)
 
 
-def test_following_takes_thresholds_only_where_the_shape_is_the_same():
+def test_following_takes_no_threshold_of_another_kind():
     old = parse_policy({"features": {"a": SET, "b": SET}})
     new = parse_policy({"needed": 2, "features": {"a": SET | {"at_least": 3, "weight": 2}, "b": VECTOR}})
     assert old.following(new).shape == old.shape
@@ -208,6 +221,39 @@ def test_following_keeps_the_vote_when_the_features_differ(others):
     old = parse_policy({"features": {"a": SET, "b": SET}})
     new = parse_policy({"needed": 1, "features": {"a": SET | {"at_least": 3}} | others})
     assert old.following(new).rule == Rule({"a": 3, "b": 1}, {"a": 1, "b": 1}, 2)
+
+
+@pytest.mark.parametrize(
+    ("old", "change", "threshold"),
+    [
+        (SET | {"at_least": 2}, {"ignore": ["a"], "at_least": 4}, 4),
+        (SET | {"at_least": 2}, {"ignore": ["a"], "at_least": 1}, 2),
+        (SET | {"at_least": 2}, {"size": 6, "at_least": 4}, 2),
+        (VECTOR | {"at_most": 3}, {"low": 0, "high": 1, "at_most": 1}, 1),
+        (VECTOR | {"at_most": 3}, {"max": 2, "at_most": 1}, 3),
+        (TABLE | {"same": 2}, {"same": 3, "at_least": 2}, 2),
+        (TABLE | {"same": 2}, {"same": 3, "at_least": 3}, 1),  # The old shape cannot score 3.
+    ],
+)
+def test_following_takes_a_stricter_threshold_wherever_kind_and_size_match(old, change, threshold):
+    assert parse_policy(one(old)).following(parse_policy(one(old | change))).rule.thresholds == {"f": threshold}
+
+
+def test_following_tightens_the_watch_the_doubt_and_further_profiles_too():
+    lax = SET | {"at_least": 2, "watch_at_least": 1, "watch_doubt": 9, "profile_at_least": 3}
+    strict = SET | {"at_least": 4, "watch_at_least": 3, "watch_doubt": 2, "profile_at_least": 5, "ignore": ["a"]}
+    old, new = parse_policy(one(lax)), parse_policy(one(strict))
+    assert old.following(new).rule == new.following(old).rule == new.rule
+    del strict["profile_at_least"]
+    assert old.following(parse_policy(one(strict))).rule.further == {}
+
+
+def test_following_sixteen_features_does_not_try_every_subset(monkeypatch):
+    features = {f"f{number}": SET | {"weight": number + 1} for number in range(16)}
+    old = parse_policy({"needed": 60, "features": features})
+    new = parse_policy({"needed": 70, "features": features | {"f0": SET | {"ignore": ["a"]}}})
+    monkeypatch.delattr(Rule, "carries")
+    assert (old.following(new).rule.needed, new.following(old).rule.needed) == (70, 70)
 
 
 def test_with_thresholds_leaves_the_rest(policy):
@@ -280,5 +326,5 @@ def test_following_is_never_more_lenient_than_one_whole_policy():
 
 @pytest.mark.parametrize("size, warnings", [(128, 0), (200, 2)])
 def test_thresholds_for_typing_that_chance_would_meet_are_warned_of(size, warnings):
-    policy = parse_policy({"features": {"rhythm": {"kind": "set", "size": size, "at_least": 72, "watch_at_least": 60}}})
+    policy = parse_policy(typing(size=size, watch_at_least=60) | {"insecure": True})
     assert sum("by chance" in each for each in threshold_warnings(policy)) == warnings

@@ -43,7 +43,7 @@ def test_without_doubt_the_checks_of_a_takeover_score_the_owners_records(keystro
 @pytest.mark.parametrize(("threshold", "locked", "false_locks"), [(1, 0, False), (128, 1, True)])
 def test_takeovers_follow_the_policy(keystroke_file, tmp_path, threshold, locked, false_locks):
     policy = tmp_path / "policy.toml"
-    policy.write_text(f'[features.rhythm]\nkind = "set"\nsize = 128\nat_least = {threshold}\n')
+    policy.write_text(f'insecure = true\n[features.rhythm]\nkind = "set"\nsize = 128\nat_least = {threshold}\n')
     options = "--policy", policy, "--json", "--plot", tmp_path / "plot.png"
     [figures] = lines("rhythm", "takeovers", keystroke_file([1, 2, 3]), *options)
     assert (figures["takeovers"], figures["false_locks"] > 0) == (6, false_locks)

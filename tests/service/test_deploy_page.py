@@ -78,8 +78,7 @@ def test_the_page_leads_to_an_accept_that_survives_a_lost_database_and_an_upgrad
     headings = list(sections())
     daily_work = headings[headings.index("A person's own agent") : headings.index("Install with pip")]
     page = commands("Install with pip", "Set up the carrier", *daily_work, "Upgrade with pip")
-    # For a person's own agent, the page says to leave the preset out.
-    page = page.replace("--preset typing ", "").replace("rhythm=76", "sites=9")
+    page = page.replace("rhythm=76", "sites=9")
     checks = """
         ppia auth
         grep -q '"decision": "accept", "scores": {"sites": 10}' ~/audit.jsonl
@@ -97,7 +96,7 @@ def test_the_page_leads_to_an_accept_that_survives_a_lost_database_and_an_upgrad
 @pytest.mark.parametrize("released_checkout", ["0.2.0"], indirect=True)
 def test_the_released_pages_recovery_keeps_a_later_revocation_too(tmp_path, released_checkout):
     backing_up, recovery = backup_and_recovery((released_checkout / "docs" / "deploy.md").read_text())
-    set_up = commands("Install with pip", "Set up the carrier", "A person's own agent").replace("--preset typing ", "")
+    set_up = commands("Install with pip", "Set up the carrier", "A person's own agent")
     # Somebody was revoked before the backup too, so that the archive has an older list of revocations.
     script = f"""
         {use_the_code_in(CHECKOUT)}{set_up}
@@ -109,6 +108,19 @@ def test_the_released_pages_recovery_keeps_a_later_revocation_too(tmp_path, rele
         ppia auth --json || true
     """
     assert json.loads(run_in_a_scratch_root(tmp_path, script).splitlines()[-1]).get("error") == "revoked"
+
+
+def test_the_carriers_package_makes_an_earlier_releases_config_private(tmp_path):
+    script = """
+        install -D -m 644 systemd/ppia-carrier.sysusers /etc/sysusers.d/ppia-carrier.conf
+        sh packaging/debian/ppia-carrier.postinst configure
+        for mode in 644 600; do
+            install -D -m $mode /dev/null /etc/ppia/carrier.toml
+            sh packaging/debian/ppia-carrier.postinst configure 0.3.0
+            stat -c '%U:%G:%a' /etc/ppia/carrier.toml
+        done
+    """
+    assert run_in_a_scratch_root(tmp_path, script).split() == ["root:ppia-carrier:640", "root:root:600"]
 
 
 def test_the_agents_package_stays_while_pam_depends_on_it(tmp_path):

@@ -5,6 +5,8 @@ import pwd
 import re
 import shutil
 import stat
+import tempfile
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -12,10 +14,10 @@ import pytest
 from ppia.errors import BadInput
 from ppia.rhythm import PRESET
 from ppia_carrier.config import load_config
-from ppia_carrier.operations import setup
-from ppia_carrier.store.database import Database
 from tests.service.support import as_root
-from tests.support import operate, run_command, store_of
+from tests.support import operate, prepare_carrier, run_command, store_of
+
+SLACK = 'notify = [{ url = "http://127.0.0.1:1/invented", format = "slack" }]'
 
 
 @pytest.fixture
@@ -38,10 +40,10 @@ def test_secrets_are_private_and_the_rest_readable_whatever_the_umask(place, tmp
     modes = {str(path.relative_to(tmp_path)): stat.S_IMODE(path.stat().st_mode) for path in tmp_path.rglob("*")}
     assert modes == {
         "etc": 0o755,
-        **dict.fromkeys(["etc/carrier.toml", "etc/policy.toml", "etc/keys/ca.pem"], 0o644),
+        **dict.fromkeys(["etc/policy.toml", "etc/keys/ca.pem"], 0o644),
         **dict.fromkeys(["etc/keys", "etc/data"], 0o700),
         **dict.fromkeys(["etc/keys/ca.key", "etc/keys/blinding.json", "etc/keys/signing.json"], 0o600),
-        "etc/data/carrier.db": 0o600,
+        **dict.fromkeys(["etc/carrier.toml", "etc/data/carrier.db"], 0o600),
     }
 
 
@@ -88,13 +90,14 @@ def test_the_typing_preset_is_written_and_replaces_no_policy(place, tmp_path):
     with pytest.raises(BadInput, match="move it aside"):
         operate(place, "init", "--preset", "typing")
     policy.unlink()
-    assert "note" not in operate(place, "init", "--preset", "typing")[0]
+    operate(place, "init", "--preset", "typing")
     assert policy.read_bytes() == PRESET.read_bytes()
     assert operate(place, "check")[0]["features"] == ["rhythm"]
 
 
-def test_plain_init_says_that_its_policy_misses_a_takeover(place):
-    assert "does not notice a takeover" in operate(place, "init")[0]["note"]
+def test_plain_init_writes_the_typing_preset(place):
+    operate(place, "init")
+    assert load_config(place.config_path).policy.read_bytes() == PRESET.read_bytes()
 
 
 def test_a_store_in_use_gets_no_new_keys(place, own_carrier):
@@ -146,9 +149,53 @@ def test_only_root_can_name_an_owner(place, monkeypatch):
 
 
 @pytest.mark.parametrize(("options", "mode"), [([], 0o600), pytest.param(["--owner", "nobody"], 0o640, marks=as_root)])
-def test_a_config_with_a_database_password_is_not_for_all_to_read(place, tmp_path, monkeypatch, options, mode):
-    monkeypatch.setattr(setup, "open_store", lambda url, create: Database(tmp_path / "stand-in.db", create=create))
-    operate(place, "init", "--store", "postgresql://ppia:invented@localhost/ppia", *options)
+def test_only_root_and_the_carrier_can_read_the_config(place, options, mode):
+    operate(place, "init", *options)
     status = place.config_path.stat()
     assert stat.S_IMODE(status.st_mode) == mode
     assert status.st_gid == (pwd.getpwnam("nobody").pw_gid if options else os.getegid())
+
+
+@pytest.fixture
+def open_folder():
+    """One that every account can enter, as /etc/ppia is and pytest's folders are not."""
+    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
+        Path(folder).chmod(0o755)
+        yield Path(folder)
+
+
+@pytest.mark.parametrize(
+    ("line", "is_secret"),
+    [
+        (SLACK, True),
+        ('store = "postgresql://ppia:invented@localhost/ppia"', True),
+        ('store = "postgresql:///ppia?host=/run/postgresql&password=invented"', True),
+        ('store = "postgresql://ppia@localhost:5432/ppia?passfile=/etc/ppia/pass"', False),
+        ("", False),
+    ],
+)
+def test_a_config_is_refused_only_while_it_shows_a_secret_to_all(open_folder, line, is_secret):
+    place = SimpleNamespace(config_path=open_folder / "carrier.toml")
+    place.config_path.write_text(f'address = "localhost:1"\nlisten = "localhost:1"\npolicy = "{PRESET}"\n{line}')
+    place.config_path.chmod(0o644)
+    if is_secret:
+        with pytest.raises(BadInput, match=r"every account can read.*chmod 640") as refusal:
+            operate(place, "check")
+        assert "invented" not in str(refusal.value)
+        open_folder.chmod(0o700)
+        assert operate(place, "check")
+        open_folder.chmod(0o755)
+        place.config_path.chmod(0o640)
+    assert operate(place, "check")
+
+
+def test_such_a_config_keeps_the_carrier_from_starting_but_not_the_operator_from_revoking(sandbox, open_folder):
+    written = prepare_carrier(sandbox).config_path
+    place = SimpleNamespace(config_path=open_folder / "carrier.toml")
+    places = f'keys = "{written.parent}/keys"\nstore = "{written.parent}/data/carrier.db"\n'
+    place.config_path.write_text(f"{places}{written.read_text()}\n{SLACK}")
+    place.config_path.chmod(0o644)
+    done = run_command("ppia_carrier", "run", "--config", place.config_path)
+    assert done.returncode == 2 and "every account can read" in done.stderr
+    operate(place, "invite", "ana")
+    assert operate(place, "revoke", "ana")[0]["invitations_withdrawn"] == 1

@@ -6,19 +6,14 @@ import click
 import trio
 
 from ppia.commands import FILE, example, json_option, warn
-from ppia.features.policy_file import load_policy, threshold_warnings
+from ppia.features.policy_file import load_policy, policy_warnings
 from ppia.service.logs import start_logging
 from ppia_carrier.cli.common import config_option, report
-from ppia_carrier.config import load_config
+from ppia_carrier.config import check_private, load_config
 from ppia_carrier.operations import setup
 
-_NO_TAKEOVER = (
-    "This policy compares browsing, and does not notice a takeover: another person can pass for days. "
-    "The one that 'init --preset typing' writes does."
-)
 
-
-@click.command(epilog=example("ppia-carrier init --preset typing --address carrier.example.org:7443"))
+@click.command(epilog=example("ppia-carrier init --address carrier.example.org:7443"))
 @config_option
 @click.option("--address", help="host:port at which devices reach the carrier. Default: localhost:7443.")
 @click.option(
@@ -29,18 +24,17 @@ _NO_TAKEOVER = (
 @click.option("--console", help="host:port for the console, or 'off'. Default: loopback, three ports after --listen.")
 @click.option("--store", help="An SQLite file or a postgresql:// URL. Default: data/carrier.db beside the config.")
 @click.option("--keys", type=FILE, help="The key folder. Default: keys beside the config.")
-@click.option("--policy", type=FILE, help="A policy file to use. Default: a commented policy.toml beside the config.")
-@click.option("--preset", type=click.Choice(list(setup.PRESETS)), help="Write this policy. typing notices a takeover.")
+@click.option("--policy", type=FILE, help="A policy of your own. Default: policy.toml beside the config.")
+@click.option("--preset", type=click.Choice(list(setup.PRESETS)), help="The policy to write. Default: typing.")
 @click.option("--owner", metavar="USER", help="As root: give the keys and an SQLite store to the account that serves.")
 @json_option
 def init(config_path: Path, preset: str | None, owner: str | None, as_json: bool, **options: str | Path | None) -> None:
     """Create the CA, the key files, the store and a commented config. Nothing that exists is overwritten."""
-    config, kept_policy = setup.create_carrier(config_path, preset, owner, options, warn)
+    config = setup.create_carrier(config_path, preset, owner, options, warn)
     paths = {"config": str(config_path), "policy": str(config.policy), "keys": str(config.keys)}
     how = "start the service" if owner else f"start it with 'ppia-carrier run --config {config_path}'"
     line = f"Set up a carrier for {config.address}. Review {config.policy}, then {how}."
-    note = {} if preset or kept_policy else {"note": _NO_TAKEOVER}
-    report(as_json, paths | {"address": str(config.address)} | note, " ".join([line, *note.values()]))
+    report(as_json, paths | {"address": str(config.address)}, line)
 
 
 @click.command(epilog=example("ppia-carrier check"))
@@ -49,12 +43,13 @@ def init(config_path: Path, preset: str | None, owner: str | None, as_json: bool
 def check(config_path: Path, as_json: bool) -> None:
     """Read the config and its policy as `run` would, and say what is wrong with them."""
     config = load_config(config_path)
+    check_private(config)
     policy = load_policy(config.policy)
     if config.receivers:
         from ppia_carrier.notify.sending import load_senders
 
         load_senders(config)
-    shape, warnings = policy.shape, threshold_warnings(policy)
+    shape, warnings = policy.shape, policy_warnings(policy)
     document = {"address": str(config.address), "suite": shape.suite, "features": list(shape.features)}
     verdict = "can be used" if warnings else "are good"
     line = f"The config and the policy {verdict}. Features: {', '.join(shape.features)}."

@@ -12,7 +12,7 @@ from sqlalchemy import Connection
 from ppia.clock import timestamp
 from ppia.errors import BadInput
 from ppia.features.policy import Policy, PolicyShape
-from ppia.features.policy_file import check_threshold, load_policy, threshold_warnings
+from ppia.features.policy_file import TO_ALLOW_INSECURE, check_threshold, insecurity, load_policy, threshold_warnings
 from ppia.inputs.names import unknown_name
 from ppia.wire.invitation import Invitation, encode_invitation
 from ppia.wire.messages import DeskReport
@@ -110,7 +110,7 @@ def _describe_desk(desk: Desk) -> dict[str, Any]:
 
 
 def _describe(
-    device: Device, further: Sequence[Further], shape: PolicyShape, current: PolicyShape, now: float
+    device: Device, further: Sequence[Further], shape: PolicyShape, current: Policy, now: float
 ) -> dict[str, Any]:
     tally = device.tally
     locked_for = math.ceil(tally.strikes.locked_for(now))
@@ -123,7 +123,7 @@ def _describe(
         "last_attempt": timestamp(device.last_attempt_at) if device.last_attempt_at else None,
         "failures": tally.strikes.failures,
         "locked_for": locked_for,
-        "due_for_re_enrolment": shape != current and not device.revoked_at,
+        "due_for_re_enrolment": device.is_due(shape, current),
         "thresholds": device.thresholds,
         "watch_thresholds": device.watch_thresholds,
         "failures_today": tally.failures.total(now),
@@ -138,7 +138,8 @@ def _describe(
 
 
 def list_devices(site: Site, who: str | None) -> Iterator[dict[str, Any]]:
-    current, now = load_policy(site.config.policy).shape, time.time()
+    current = load_policy(site.config.policy)
+    now = time.time()
     with site.transaction(write=False) as connection:
         stored, further = policies.load_all(connection), profiles.further_by_device(connection)
         matching = devices.matching(connection, names.checked_selection(site, connection, who))
@@ -240,13 +241,17 @@ def unlock(site: Site, who: str) -> list[str]:
 
 
 def _set_thresholds(
-    connection: Connection, before: Device, given: Mapping[str, int], *, watch: bool, clear: bool
+    site: Site, connection: Connection, before: Device, given: Mapping[str, int], *, watch: bool, clear: bool
 ) -> tuple[Device, Policy]:
     shape = policies.load_shape(connection, before.policy_id)
+    prefix = "watch_" if watch else ""
     for name, threshold in given.items():
         if name not in shape.features:
             raise unknown_name("this device", "feature", name, shape.features)
-        check_threshold(shape.features[name], threshold, "watch_" if watch else "")
+        check_threshold(shape.features[name], threshold, prefix)
+        reason = insecurity(name, shape.features[name], threshold, prefix)
+        if reason and not load_policy(site.config.policy).insecure:
+            raise BadInput(f"{reason}. {TO_ALLOW_INSECURE} {site.config.policy}")
     own = {} if clear and not watch else before.thresholds
     own_watch = {} if clear else before.watch_thresholds
     own, own_watch = (own, {**own_watch, **given}) if watch else ({**own, **given}, own_watch)
@@ -265,7 +270,7 @@ def set_thresholds(
     with site.transaction(write=True) as connection:
         if not (found := _active(connection, who)):
             raise _nobody(connection, who, others)
-        changed = [_set_thresholds(connection, device, given, watch=watch, clear=clear) for device in found]
+        changed = [_set_thresholds(site, connection, device, given, watch=watch, clear=clear) for device in found]
     for warning in dict.fromkeys(warning for _, policy in changed for warning in threshold_warnings(policy)):
         site.warn(warning)
     if others and who == user:

@@ -10,7 +10,7 @@ from pathlib import Path
 from string import Template
 
 from ppia.errors import BadInput, os_reason
-from ppia.features.policy_file import load_policy, threshold_warnings
+from ppia.features.policy_file import load_policy, policy_warnings
 from ppia.files import write_atomically
 from ppia.inputs.documents import parse_toml
 from ppia.rhythm import PRESET
@@ -21,10 +21,6 @@ from ppia_carrier.operations.site import open_store
 from ppia_carrier.store import settings
 
 PRESETS = {"typing": PRESET}
-
-
-def _template(name: str) -> str:
-    return (resources.files("ppia_carrier") / "templates" / name).read_text()
 
 
 def _listen_host(host: str) -> str:
@@ -52,7 +48,8 @@ def _config_text(given: dict[str, str]) -> str:
         "issuer": f"ppia://{address}",
     }
     quoted = {key: json.dumps(value, ensure_ascii=False) for key, value in (values | given).items()}
-    return Template(_template("carrier.toml")).substitute(quoted)
+    template = resources.files("ppia_carrier") / "templates" / "carrier.toml"
+    return Template(template.read_text()).substitute(quoted)
 
 
 def _account(name: str) -> pwd.struct_passwd:
@@ -89,9 +86,9 @@ def _hand_over(config: Config, owner: pwd.struct_passwd) -> None:
     store = [config.store.parent, config.store] if isinstance(config.store, Path) else []
     for path in (*config.keys.iterdir(), config.keys, *store):
         os.chown(path, owner.pw_uid, owner.pw_gid, follow_symlinks=False)
-    if not store:  # the URL may hold a password, so the config is not for all to read
-        os.chown(config.path, -1, owner.pw_gid)
-        config.path.chmod(0o640)
+    # The service reads its config through its group, and so cannot change it.
+    os.chown(config.path, -1, owner.pw_gid)
+    config.path.chmod(0o640)
 
 
 def _create(config: Config, text: str | None, policy: str, owner: pwd.struct_passwd | None) -> None:
@@ -103,7 +100,8 @@ def _create(config: Config, text: str | None, policy: str, owner: pwd.struct_pas
     if not config.policy.exists():
         write_atomically(config.policy, policy.encode(), 0o644)
     if text:
-        write_atomically(config.path, text.encode(), 0o644 if isinstance(config.store, Path) else 0o600)
+        # Sooner or later it holds a secret, such as Slack's URL or the database's password.
+        write_atomically(config.path, text.encode(), 0o600)
     Keys.create(config.keys)
     if owner:
         _hand_over(config, owner)
@@ -115,11 +113,11 @@ def create_carrier(
     owner: str | None,
     options: dict[str, str | Path | None],
     warn: Callable[[str], None],
-) -> tuple[Config, bool]:
-    """`options` are keys of the config. Returns the config, and whether its policy was there before."""
+) -> Config:
+    """`options` are keys of the config. Unless a policy is there already, it gets the typing preset."""
     if preset and options["policy"]:
         raise BadInput("--preset writes a policy, and --policy names one of your own; give only one of them")
-    policy = PRESETS[preset].read_text(encoding="utf-8") if preset else _template("policy.toml")
+    policy = PRESETS[preset or "typing"].read_text(encoding="utf-8")
     account = None if owner is None else _account(owner)
     if isinstance(options["store"], str):
         options["store"] = parse_store(options["store"], Path())
@@ -137,10 +135,10 @@ def create_carrier(
         has_policy = "policy" in given or config.policy.exists()
         if preset and has_policy and config.policy.read_bytes() != policy.encode():
             raise BadInput(f"{config.policy} exists, and init keeps it; move it aside, or leave --preset out")
-        warnings = threshold_warnings(load_policy(config.policy)) if has_policy else []
+        warnings = policy_warnings(load_policy(config.policy)) if has_policy else []
         _create(config, text, policy, account)
     except OSError as error:
         raise BadInput(f"cannot create {error.filename}: {os_reason(error)}; choose another place") from None
     for warning in warnings:
         warn(f"{config.policy}: {warning}")
-    return config, has_policy
+    return config

@@ -28,7 +28,8 @@ ID_PATTERN = re.compile(r"d-[0-9a-f]{16}")
 # These queries run in every session, so they are built only once. The rule comes from a subquery and not from a join:
 # after waiting for a row's lock, PostgreSQL would drop a joined row whose policy has changed meanwhile.
 _RULE = select(rules.c.in_force).where(rules.c.id == devices.c.rule_id).scalar_subquery()
-_WITH_RULE = select(devices, _RULE.label("rule"))
+_FIRST_MODEL = select(rules.c.first_model).where(rules.c.id == devices.c.rule_id).scalar_subquery()
+_WITH_RULE = select(devices, _RULE.label("rule"), _FIRST_MODEL.label("first_model"))
 _BY_KEY = _WITH_RULE.where(devices.c.key_fingerprint == bindparam("key"))
 _BY_KEY_LOCKED = _BY_KEY.with_for_update(of=devices)
 _WITH_PROFILES = _BY_KEY.add_columns(*profiles.COLUMNS).join_from(devices, schema.profiles)
@@ -41,6 +42,7 @@ class Device(NamedTuple):
     key_fingerprint: bytes
     policy_id: str
     rule: Rule
+    first_model: bool  # whether it enrolled when there was only the first rhythm model
     thresholds: dict[str, int]
     enrolled_at: float
     last_attempt_at: float | None
@@ -56,6 +58,14 @@ class Device(NamedTuple):
     def policy(self, shape: PolicyShape) -> Policy:
         """What this device is judged by, given the shape that it enrolled under."""
         return Policy(shape, self.rule).with_thresholds(self.thresholds, self.watch_thresholds)
+
+    def is_due(self, shape: PolicyShape, current: Policy) -> bool:
+        """Whether this device should enrol again, given the shape that it enrolled under and today's policy."""
+        if self.revoked_at is not None:
+            return False
+        if shape != current.shape:
+            return True
+        return bool(policies.of_an_older_model(shape, current, first_model=self.first_model))
 
 
 class Revoked(Denied):
@@ -83,6 +93,7 @@ def _device(connection: Connection, row: Row[Any]) -> Device:
         key_fingerprint=row.key_fingerprint,
         policy_id=row.policy_id,
         rule=msgspec.json.decode(rule, type=Rule),
+        first_model=bool(row.first_model),
         thresholds=row.thresholds,
         enrolled_at=row.enrolled_at,
         last_attempt_at=row.last_attempt_at,

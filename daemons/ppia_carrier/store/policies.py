@@ -13,6 +13,7 @@ from sqlalchemy import Connection, select
 
 from ppia.decisions.judgement import Budgets
 from ppia.features.policy import Policy, PolicyShape, Rule
+from ppia.rhythm import FEATURE
 from ppia_carrier.store import audit, settings
 from ppia_carrier.store.database import serialise
 from ppia_carrier.store.schema import devices, policies, rules
@@ -41,10 +42,26 @@ def in_force(connection: Connection) -> Policy | None:
     return _load(connection, policy_id) if policy_id else None
 
 
+def of_an_older_model(shape: PolicyShape, current: Policy, *, first_model: bool) -> set[str]:
+    """A device's features whose profiles are of the first rhythm model, while the policy is meant for a later one.
+
+    Thresholds belong to a model and a kind of sample, and those that come with doubt do not suit the first model.
+    """
+    if not first_model or not current.rule.doubt:
+        return set()
+    if FEATURE in shape.features:
+        return {FEATURE}
+    # Typing may go by another name. Doubt is for the watch, which checks typing, so it shows which feature that is.
+    return shape.features.keys() & current.rule.doubt.keys()
+
+
 def _rule_today(enrolled: Policy, current: Policy, *, first_model: bool) -> Rule:
-    rule = enrolled.following(current).rule
-    # Thresholds belong to a model and a kind of sample. Those that come with doubt do not suit the first model.
-    return enrolled.rule if first_model and rule.doubt else rule
+    unsuited = of_an_older_model(enrolled.shape, current, first_model=first_model)
+    rule = enrolled.following(current, unsuited).rule
+    if unsuited:
+        # Doubt on any feature would have the agent send single blocks, and these thresholds are for whole windows.
+        return msgspec.structs.replace(rule, doubt={})
+    return rule
 
 
 def rule_for_a_new_device(connection: Connection, policy_id: str) -> str:

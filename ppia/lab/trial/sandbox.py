@@ -135,7 +135,9 @@ class Sandbox:
             "api": self.reserve_address(),
             "monitor": self.reserve_address(),
         }
-        carrier = TrialCarrier(self._new_folder("carrier"), {**ports, "policy": policy.absolute(), **(settings or {})})
+        # A trial reads the score of every check from the audit log.
+        usual = {**ports, "policy": policy.absolute(), "passed_checks": "each"}
+        carrier = TrialCarrier(self._new_folder("carrier"), {**usual, **(settings or {})})
         self._stack.callback(carrier.close)
         return carrier
 
