@@ -35,3 +35,8 @@ def test_the_packages_build_is_given_all_the_docs_that_it_installs():
     copied = re.search(r'cp -r "\$checkout"/\{(.*)\}', (CHECKOUT / "packaging" / "build-debs.sh").read_text())[1]
     installed = re.search(r"dh_installdocs --all (.*)", (CHECKOUT / "packaging" / "debian" / "rules").read_text())[1]
     assert set(installed.split()) <= set(copied.split(","))
+
+
+@pytest.mark.parametrize("unit", sorted((CHECKOUT / "systemd").glob("*.service")), ids=lambda path: path.name)
+def test_no_service_is_swapped_out(unit):
+    assert "MemorySwapMax=0" in unit.read_text().splitlines()
