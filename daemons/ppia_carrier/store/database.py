@@ -9,7 +9,7 @@ quotes neither a row nor a password.
 import os
 import sqlite3
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Concatenate, Generic, Literal, ParamSpec, Self, TypeVar
@@ -103,6 +103,8 @@ class Database:
 
     A migration cannot be undone, and breaks a carrier of the older release that is still running. So a store of an
     older version is refused, unless `if_older` says to migrate it, or to keep it as it is.
+
+    An SQLite file that is not `shared` must have no other user while it is open, and may be on any file system.
     """
 
     def __init__(
@@ -113,18 +115,23 @@ class Database:
         create_as: str = schema.REVISION,
         if_older: IfOlder = "refuse",
         connections: int = engines.CONNECTIONS,
+        shared: bool = True,
     ) -> None:
         self.store = store
         self._is_sqlite = isinstance(store, Path)
+        self._takes_turns = self._is_sqlite and shared
         if isinstance(store, Path):
             if create:
                 store.parent.mkdir(0o700, parents=True, exist_ok=True)
                 os.close(os.open(store, os.O_CREAT | os.O_WRONLY, 0o600))
             elif not store.exists():
                 raise BadInput(f"there is no store at {store}; restore one with 'ppia-carrier restore'")
-            self._engine, self.name = engines.sqlite_engine(store), str(store)
+            self._engine = engines.sqlite_engine(store, write=True, shared=shared)
+            self._reading_engine = engines.sqlite_engine(store, write=False, shared=shared)
+            self.name = str(store)
         else:
             self._engine = engines.postgres_engine(store)
+            self._reading_engine = self._engine
             self.name = f"PostgreSQL database {self._engine.url.database or 'of the default name'}"
         # SQLite has one writer at a time and makes the others sleep and retry. It is quicker to queue them here.
         self._writers = trio.CapacityLimiter(1 if self._is_sqlite else connections // 2)
@@ -133,7 +140,7 @@ class Database:
         try:
             self.revision = self._settle_revision(create, create_as, if_older)
         except BaseException:
-            self._engine.dispose()
+            self.__exit__()
             raise
 
     def _settle_revision(self, create: bool, create_as: str, if_older: IfOlder) -> str:
@@ -173,6 +180,7 @@ class Database:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._reading_engine.dispose()
         self._engine.dispose()
 
     def _failure(self, error: BaseException) -> StoreError:
@@ -187,9 +195,17 @@ class Database:
         return StoreError(f"the store ({self.name}) failed: {reason}; {cure}")
 
     @contextmanager
+    def _connection(self, write: bool) -> Iterator[Connection]:
+        engine = self._engine if write else self._reading_engine
+        with engine.connect() as connection:
+            turn = engines.sqlite_turn(connection) if write and self._takes_turns else nullcontext()
+            with turn:
+                yield connection
+
+    @contextmanager
     def _transaction(self, write: bool) -> Iterator[Connection]:
         try:
-            with self._engine.begin() as connection:
+            with self._connection(write) as connection, connection.begin():
                 if self._is_sqlite:
                     connection.connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
                 yield connection
@@ -211,7 +227,7 @@ class Database:
         if not self._is_sqlite:
             return True
         try:
-            with self._engine.connect() as connection:
+            with self._connection(write=True) as connection:
                 return not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar()
         except (SQLAlchemyError, sqlite3.Error):
             return False

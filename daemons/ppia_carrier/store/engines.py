@@ -5,16 +5,20 @@ connection. So we keep nothing in a connection: no prepared statements, no sessi
 transaction brings its own settings, in the message that begins it.
 """
 
+import fcntl
+import os
 import select
 import sqlite3
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import URL, Engine, QueuePool, create_engine, event
+from sqlalchemy import URL, Connection, Engine, QueuePool, create_engine, event
 from sqlalchemy.exc import DisconnectionError, InvalidatePoolError
 
-from ppia.errors import missing_extra
+from ppia.errors import missing_extra, os_reason
 from ppia_carrier.store.postgres_url import connection_parameters, take_settings
 
 if TYPE_CHECKING:
@@ -22,6 +26,7 @@ if TYPE_CHECKING:
 
 WAIT_SECONDS = 5
 CONNECTIONS = 8
+_RETRY_SECONDS = 0.002
 # A pooler that has no server to give makes its client wait, PgBouncer for two minutes. No server setting limits that.
 BEGIN_SECONDS = 2 * WAIT_SECONDS
 
@@ -41,12 +46,25 @@ def _inode(path: Path) -> int | None:
         return None
 
 
-def sqlite_engine(path: Path) -> Engine:
+def sqlite_engine(path: Path, *, write: bool, shared: bool = True) -> Engine:
+    """One that is not for writing refuses to, so that no write can get past `sqlite_turn`.
+
+    A file that is not `shared` has no log and no locks. Those need what a network share may lack, such as shared mmap.
+    """
+    # With mode=rw, a file that has gone missing is an error. A fresh one would have forgotten every lock-out.
+    uri = f"{path.absolute().as_uri()}?mode=rw&nolock={int(not shared)}"
+    pragmas = [
+        "journal_mode = WAL" if shared else "journal_mode = MEMORY",
+        "synchronous = FULL",
+        "foreign_keys = ON",
+        "secure_delete = ON",
+        f"query_only = {not write}",
+        "schema_version",  # Reading opens the log, which then stays for as long as this connection does.
+    ]
+
     def connect() -> sqlite3.Connection:
-        # With mode=rw, a file that has gone missing is an error. A fresh one would have forgotten every lock-out.
-        uri = f"{path.absolute().as_uri()}?mode=rw"
         connection = sqlite3.connect(uri, WAIT_SECONDS, isolation_level=None, check_same_thread=False, uri=True)
-        for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON", "secure_delete = ON"):
+        for pragma in pragmas:
             connection.execute(f"PRAGMA {pragma}")
         return connection
 
@@ -55,12 +73,50 @@ def sqlite_engine(path: Path) -> Engine:
         inode = _inode(path)
         if record.info.setdefault("inode", inode) != inode:
             raise DisconnectionError
+        if "log" not in record.info:
+            record.info["log"] = f"{path.resolve()}-wal"
 
     engine = create_engine(
         "sqlite://", creator=connect, poolclass=QueuePool, pool_size=CONNECTIONS, hide_parameters=True
     )
     event.listen(engine, "checkout", follow_path)
     return engine
+
+
+def _lock_in_time(descriptor: int) -> None:
+    give_up = time.monotonic() + WAIT_SECONDS
+    while time.monotonic() < give_up:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return
+        except BlockingIOError:
+            time.sleep(_RETRY_SECONDS)
+    busy = sqlite3.OperationalError("database is locked")
+    busy.sqlite_errorcode = sqlite3.SQLITE_BUSY
+    raise busy
+
+
+@contextmanager
+def sqlite_turn(connection: Connection) -> Iterator[None]:
+    """One lock, across threads and processes, for whatever writes or checkpoints a shared file.
+
+    Before 3.51.3, SQLite can corrupt a file if one connection commits just as another starts a checkpoint: see "The
+    WAL-Reset Bug" in https://sqlite.org/wal.html. Its own write lock does not prevent that, as a commit lets go of it
+    before its automatic checkpoint. So this one is held until the commit returns. Closing needs no turn, because it
+    checkpoints only if no other connection is open.
+
+    The lock is on the log, which SQLite does not lock itself. Closing a descriptor of its other files would drop its
+    locks on them.
+    """
+    try:
+        descriptor = os.open(connection.info["log"], os.O_WRONLY | os.O_NOFOLLOW)
+    except OSError as error:
+        raise sqlite3.OperationalError(f"its -wal file: {os_reason(error)}") from None
+    try:
+        _lock_in_time(descriptor)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def _begin(connection: "psycopg.Connection[Any]", statements: bytes) -> None:
