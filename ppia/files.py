@@ -1,5 +1,6 @@
 """Files that are whole or absent, whenever the machine stops."""
 
+import errno
 import fcntl
 import os
 from collections.abc import Iterator
@@ -13,6 +14,15 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make the folder's names durable, where that can be done. Shares refuse it, each with an error of its own."""
+    try:
+        sync(folder)
+    except OSError as error:
+        if error.errno in (errno.EIO, errno.ENOSPC, errno.EDQUOT):
+            raise
 
 
 def _claim(draft: Path) -> int:
@@ -55,7 +65,7 @@ def replacing(path: Path, mode: int = 0o600) -> Iterator[Path]:
             os.chown(draft, path.stat().st_uid, path.stat().st_gid)
         sync(draft)
         draft.replace(path)
-        sync(path.parent)
+        sync_folder(path.parent)
     finally:
         if _still_named(claim, draft):
             draft.unlink()

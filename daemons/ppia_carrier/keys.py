@@ -15,7 +15,7 @@ from jwt.algorithms import OKPAlgorithm
 from msgspec import Meta, Struct
 
 from ppia.errors import BadInput, os_reason
-from ppia.files import sync, write_atomically
+from ppia.files import sync_folder, write_atomically
 from ppia.service.logs import log
 from ppia.suites.hashing import KEY_BYTES, prf
 from ppia_carrier.authority import Authority
@@ -160,7 +160,7 @@ class Keys:
         write_atomically(draft / "blinding.json", msgspec.json.encode(_BlindingFile(1, secrets.token_bytes(KEY_BYTES))))
         Signer.create(draft / SIGNING_FILE)
         draft.rename(folder)
-        sync(folder.parent)
+        sync_folder(folder.parent)
 
     @classmethod
     def load(cls, folder: Path) -> Self:

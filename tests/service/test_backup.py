@@ -185,7 +185,7 @@ def test_a_backup_that_is_ended_leaves_no_copy_past_the_next(sandbox, tmp_path, 
         )
     command = python_module("ppia_carrier", "backup", tmp_path / "ended.db", "--config", carrier.config_path)
     with subprocess.Popen(command) as process:
-        eventually(lambda: list(tmp_path.glob(".*/ended.db-wal")))
+        eventually(lambda: list(tmp_path.glob(".*/ended.db")))
         process.send_signal(signal.SIGSTOP)
         try:
             operate(carrier, "backup", tmp_path / "meanwhile.db")

@@ -12,14 +12,14 @@ from pathlib import Path
 from sqlalchemy import Connection, MetaData, Table, select
 
 from ppia.errors import BadInput, PpiaError, os_reason
-from ppia.files import folder_lock, sync
+from ppia.files import folder_lock, sync, sync_folder
 from ppia_carrier.store import (
     bulk,
     devices,
     schema,
     settings,
 )
-from ppia_carrier.store.database import Database, StoreError, migrate, serialise
+from ppia_carrier.store.database import Database, migrate, serialise
 from ppia_carrier.store.scratch import scratch_folder
 
 _TABLES = schema.metadata.sorted_tables
@@ -77,17 +77,13 @@ def _tables_found_in(connection: Connection) -> list[Table]:
     return found.sorted_tables
 
 
-def _copy_to_file(source: Database, draft: Path, path: Path) -> dict[str, int]:
+def _copy_to_file(source: Database, draft: Path) -> dict[str, int]:
     """The copy has the source's version of the schema, so that the release which wrote the store can restore it."""
-    with Database(draft, create=True, create_as=source.revision) as copy, copy.transaction(write=True) as target:
+    copy = Database(draft, create=True, create_as=source.revision, shared=False)
+    with copy, copy.transaction(write=True) as target:
         if copy.is_older:
-            counts = _copy(source, target, whole=False, tables=_tables_found_in(target))
-        else:
-            counts = _copy(source, target, whole=False)
-    # Closing moves the log into the file, and says nothing if there is no room for that.
-    if _beside(draft, "-wal").exists():
-        raise StoreError(f"the backup does not fit in {path.parent}; free twice the store's size there")
-    return counts
+            return _copy(source, target, whole=False, tables=_tables_found_in(target))
+        return _copy(source, target, whole=False)
 
 
 def _refuse_to_overwrite(path: Path) -> None:
@@ -99,11 +95,11 @@ def back_up(source: Database, path: Path) -> dict[str, int]:
     _refuse_to_overwrite(path)
     try:
         with scratch_folder(path.parent) as folder:
-            counts = _copy_to_file(source, draft := folder / path.name, path)
+            counts = _copy_to_file(source, draft := folder / path.name)
             sync(draft)
             _refuse_to_overwrite(path)
             draft.rename(path)
-        sync(path.parent)
+        sync_folder(path.parent)
     except OSError as error:
         raise BadInput(f"cannot write {path}: {os_reason(error)}") from None
     return counts
