@@ -6,18 +6,19 @@ Each is a `LazyGroup` of click commands, started by `run`. A command only has to
 
 import gc
 import importlib
-import io
 import json
 import os
 import re
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NoReturn
 
 import click
 
+from ppia import output
 from ppia.errors import BadInput, PpiaError, for_people, printable
 
 FILE = click.Path(path_type=Path, readable=False)
@@ -62,8 +63,16 @@ def print_json(value: Any) -> None:
     click.echo(json.dumps(value, allow_nan=False))
 
 
+def _tell(line: str) -> None:
+    """If standard error is full or closed too, the exit status must still be right."""
+    try:
+        click.echo(line, err=True)
+    except OSError:
+        output.abandon(sys.stderr.fileno())
+
+
 def warn(message: str) -> None:
-    click.echo(f"warning: {printable(message)}", err=True)
+    _tell(f"warning: {printable(message)}")
 
 
 def _explain(error: BaseException) -> PpiaError:
@@ -75,33 +84,25 @@ def _explain(error: BaseException) -> PpiaError:
     return for_people(KeyboardInterrupt() if isinstance(error, click.Abort) else error)
 
 
-def _set_up_standard_output() -> None:
-    """Make it behave as standard error does by itself.
-
-    Each line is written at once, also into a pipe, where a program may be waiting for it. And in a locale such as
-    ISO-8859-1, the name Łucja is printed as \\u0141ucja.
-    """
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(line_buffering=True, errors="backslashreplace")
-
-
 def fail(program: str, raised: BaseException) -> NoReturn:
     if os.environ.get("PPIA_DEBUG"):
         raise raised
     error = _explain(raised)
     if "--json" in sys.argv:
-        print_json({"error": error.code, "message": str(error)})
-    click.echo(f"{program}: {error}", err=True)
+        with suppress(output.CannotPrint):
+            print_json({"error": error.code, "message": str(error)})
+    _tell(f"{program}: {error}")
     sys.exit(error.exit_status)
 
 
 def run(group: click.Group) -> NoReturn:
-    _set_up_standard_output()
+    output.set_up()
     if sys.argv[1:]:
         # click answers this variable, for shell completion, with exit status 0, which PAM would take for an accept.
         os.environ.pop(f"_{group.name}_COMPLETE".upper().replace("-", "_"), None)
     try:
         status = group.main(prog_name=group.name, standalone_mode=False)
+        sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as usage:
         usage.show()
         sys.exit(BadInput.exit_status)

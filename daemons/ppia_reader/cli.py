@@ -23,6 +23,10 @@ def keyboard(paths: tuple[Path, ...], socket_path: Path, seat: str) -> None:
 
 
 def main() -> None:
+    if {"-h", "--help"} & set(sys.argv):  # Help is all that it prints, and a running reader loads as little as it can.
+        from ppia import output
+
+        output.set_up()
     try:
         keyboard.main(sys.argv[2:], "ppia-agent keyboard", standalone_mode=False, help_option_names=["-h", "--help"])
     except Exception as error:

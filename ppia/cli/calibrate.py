@@ -7,6 +7,7 @@ import click
 from ppia.commands import FILE, example, json_option, print_json, warn
 from ppia.errors import BadInput
 from ppia.inputs.numbers import parse_number
+from ppia.output import listing
 
 
 def _rate(text: str) -> float:
@@ -34,6 +35,7 @@ def _rate(text: str) -> float:
 )
 @click.option("--plot", type=FILE, metavar="FILE", help="Draw score distributions and ROC: .png, .svg or .pdf.")
 @json_option
+@listing()
 def calibrate(policy_path: Path, data: Path, far: str, attempts: int, plot: Path | None, as_json: bool) -> None:
     """Measure error rates and find thresholds.
 

@@ -11,6 +11,7 @@ from ppia.commands import FILE, LazyGroup, example, json_option, print_json, war
 from ppia.errors import BadInput, missing_extra, os_reason, printable
 from ppia.inputs.names import unknown_name
 from ppia.lab.rhythm.keystrokes import SplitAfter, Typing, blocks_of, read_keystrokes
+from ppia.output import listing
 from ppia.rhythm import FEATURE, PRESET
 from ppia.rhythm.model import SHIPPED_MODEL, load_model
 
@@ -65,6 +66,7 @@ def _warn_of_users(path: Path, names: list[str], what: str) -> None:
 @click.argument("keys", type=FILE, metavar="KEYS.csv")
 @_model
 @_learn
+@listing()
 def records(keys: Path, model_path: Path, learn: int | None) -> None:
     """Print records for 'ppia calibrate', as JSON Lines.
 
@@ -138,6 +140,7 @@ def fit(files: tuple[Path, ...], output: Path, credit: str) -> None:
 @click.option("--owner", metavar="USER", help="With --then: list the checks of this one takeover, as 'replay' does.")
 @click.option("--then", metavar="USER", help="The user who takes over from --owner.")
 @json_option
+@listing()
 def takeovers(
     files: tuple[Path, ...],
     policy_path: Path,
@@ -199,14 +202,14 @@ def takeovers(
         label = path.name if [each.name for each in files].count(path.name) == 1 else str(path)
         results[label] = outcomes
     figures = {label: result.figures() for label, result in results.items()}
+    if plot:
+        report.save_plot(results, at_least, watch_at_least, plot)
     if as_json:
         for label, each in figures.items():
             print_json({"file": label, "at_least": at_least, "watch_at_least": watch_at_least, **each._asdict()})
     else:
         click.echo(f"{describe_rule(policy)} A verdict needs {at_least}.\n")
         click.echo(report.as_text(figures))
-    if plot:
-        report.save_plot(results, at_least, watch_at_least, plot)
 
 
 @click.command(
@@ -218,6 +221,7 @@ def takeovers(
 @_policy
 @_model
 @json_option
+@listing()
 def watch(keys: Path, offline: bool, learn: int | None, policy_path: Path, model_path: Path, as_json: bool) -> None:
     """List the locks that each user's later typing would meet.
 
@@ -259,6 +263,7 @@ def watch(keys: Path, offline: bool, learn: int | None, policy_path: Path, model
 @_model
 @_learn
 @json_option
+@listing()
 def replay(
     keys: Path, owner: str, then: str, policy_path: Path, model_path: Path, learn: int | None, as_json: bool
 ) -> None:

@@ -8,12 +8,14 @@ from ppia.cli.common import socket_option, values_in, warn_of
 from ppia.client import Client
 from ppia.commands import FILE, example, json_option, print_json
 from ppia.errors import printable
+from ppia.output import listing
 
 
 @click.command(epilog=example("ppia sample"))
 @click.option("--sample", "path", type=FILE, help="Values as for 'ppia auth', to see how they are read.")
 @socket_option
 @json_option
+@listing()
 def sample(path: Path | None, socket_path: Path | None, as_json: bool) -> None:
     """Show exactly the values that 'ppia auth' would use now. Nothing is sent to the carrier.
 

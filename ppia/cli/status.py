@@ -11,6 +11,7 @@ from ppia.cli.common import socket_option
 from ppia.client import Client
 from ppia.commands import example, json_option, print_json
 from ppia.errors import Unavailable, printable
+from ppia.output import listing
 
 
 def _watch_lines(watch: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -76,10 +77,11 @@ def status(try_lock: bool, socket_path: Path | None, as_json: bool) -> int | Non
     if try_lock:
         return _try_lock(Client(socket_path), as_json)
     report = Client(socket_path).status()
-    if as_json:
-        print_json(report)
-    else:
-        click.echo(printable(report["summary"], 2000) + "\n")
-        for label, text in _lines(report):
-            click.echo(f"{label + ':':<11}{printable(text, 2000)}")
+    with listing():
+        if as_json:
+            print_json(report)
+        else:
+            click.echo(printable(report["summary"], 2000) + "\n")
+            for label, text in _lines(report):
+                click.echo(f"{label + ':':<11}{printable(text, 2000)}")
     return None

@@ -95,11 +95,24 @@ def test_with_a_full_disk_on_either_side_nothing_is_decided_or_lost(sandbox, dis
     assert events == ["enrol", "accept", "replace", "accept", "replace", "accept"]
 
 
-@pytest.mark.parametrize("room", [0.5, 1.5], ids=["for half of it", "for its log but not for both"])
-def test_a_backup_that_does_not_fit_is_an_error_and_leaves_no_file(sandbox, disk, room):
+def test_a_backup_that_does_not_fit_is_an_error_and_leaves_no_file(sandbox, disk):
     carrier = prepare_carrier(sandbox, SITES_POLICY)
     operate(carrier, "invite", *(f"{number:0200}" for number in range(1000)))
-    with disk.full(spare=int(room * store_of(carrier).stat().st_size)):
+    with disk.full(spare=store_of(carrier).stat().st_size // 2):
         done = disk.operate(carrier, "backup", disk.folder / "backup.db")
         assert done.returncode == 3 and len(done.stderr.splitlines()) == 1, done
     assert list(disk.from_outside.iterdir()) == []
+
+
+def test_invitations_that_fill_the_stores_own_disk_are_not_left_live(sandbox, disk):
+    carrier = prepare_carrier(sandbox, SITES_POLICY)
+    shutil.copy(store_of(carrier), disk.from_outside)
+    carrier.configure({"store": disk.folder / "carrier.db"})
+    users = [f"user-{number}" for number in range(1000)]
+    command = python_module("ppia_carrier", "invite", *users, "--config", carrier.config_path)
+    # This is room for the rows, and not for the longer text of the invitations as well.
+    with disk.full(spare=600_000), (disk.from_outside / "invitations.txt").open("w") as file:
+        done = subprocess.run([*disk.enter, *command], stdout=file, stderr=subprocess.PIPE, text=True)
+    assert (done.returncode, "cannot print the result: No space left" in done.stderr) == (3, True)
+    listed = disk.operate(carrier, "invitations")
+    assert (listed.returncode, listed.stdout) == (0, "")

@@ -3,17 +3,24 @@
 import functools
 import json
 import re
+import signal
 import sys
-from collections.abc import Callable, Iterable, Mapping
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
+from ppia import output
 from ppia.commands import FILE, json_option, print_json, warn
 from ppia.errors import printable
 from ppia_carrier.config import default_config_path, load_config
+from ppia_carrier.operations.shown_once import Display
 from ppia_carrier.operations.site import Site
+
+T = TypeVar("T")
 
 config_option = click.option(
     "--config",
@@ -38,6 +45,30 @@ def with_site(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+@contextmanager
+def tidying_up_when_ended() -> Iterator[None]:
+    """Treat a request to end like Ctrl-C, so that what is half done is undone on the way out."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    ending = [each for each in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(each) == signal.SIG_DFL]
+    before = {each: signal.signal(each, signal.default_int_handler) for each in ending if on_main_thread}
+    try:
+        yield
+    finally:
+        for each, handler in before.items():
+            signal.signal(each, handler)
+
+
+def display(print_it: Callable[[T], None]) -> Display[T]:
+    """Standard output, for an operation whose result is shown only once."""
+
+    def show(issued: T) -> None:
+        with tidying_up_when_ended():
+            print_it(issued)
+            output.make_sure()
+
+    return Display(show, output.disk())
+
+
 def report(as_json: bool, document: Mapping[str, Any], line: str) -> None:
     if as_json:
         print_json(document)
@@ -45,6 +76,7 @@ def report(as_json: bool, document: Mapping[str, Any], line: str) -> None:
         click.echo(printable(line, 10_000))
 
 
+@output.listing()
 def report_rows(as_json: bool, rows: Iterable[Mapping[str, Any]], widths: Mapping[str, int], nothing: str) -> None:
     """Streams, so that a million rows need no more memory than one. Keys without a column follow as key=value."""
     if as_json:

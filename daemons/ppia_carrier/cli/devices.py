@@ -11,7 +11,7 @@ from ppia.commands import FILE, example
 from ppia.errors import BadInput
 from ppia.inputs.numbers import parse_duration, parse_whole
 from ppia.inputs.text import MAX_FILE_BYTES, decode_text, read_text
-from ppia_carrier.cli.common import cell, report, report_rows, with_site
+from ppia_carrier.cli.common import cell, display, report, report_rows, with_site
 from ppia_carrier.operations import fleet, names, people, profiles
 from ppia_carrier.operations.site import Site
 
@@ -45,9 +45,13 @@ def invite(site: Site, users: tuple[str, ...], path: Path | None, expires: str, 
         if path:
             raise BadInput("- stands for the names on standard input; give either that or --from")
         users, path = tuple(user for user in users if user != "-"), Path("-")
-    for invited in people.invite(site, [*users, *(_names_in(path) if path else ())], parse_duration(expires)):
-        line = f"{cell(invited.user)}  {invited.invitation}" if path else invited.invitation
-        report(as_json, _without_empty(invited._asdict(), "other_spellings"), line)
+
+    def show(everybody: list[people.Invited]) -> None:
+        for invited in everybody:
+            line = f"{cell(invited.user)}  {invited.invitation}" if path else invited.invitation
+            report(as_json, _without_empty(invited._asdict(), "other_spellings"), line)
+
+    people.invite(site, [*users, *(_names_in(path) if path else ())], parse_duration(expires), display(show))
 
 
 @click.command("invitations", epilog=example("ppia-carrier invitations"))

@@ -8,7 +8,7 @@ import click
 
 from ppia.commands import example, json_option
 from ppia.errors import Unavailable
-from ppia_carrier.cli.common import report, report_rows, with_site
+from ppia_carrier.cli.common import display, report, report_rows, with_site
 from ppia_carrier.events import TYPES
 from ppia_carrier.operations import fleet
 from ppia_carrier.operations.site import Site
@@ -70,5 +70,4 @@ def console(site: Site, sign_out: bool, as_json: bool) -> None:
         ended = fleet.sign_everybody_out(site)
         report(as_json, {"signed_out": ended}, f"Sessions and links ended: {ended}.")
     else:
-        link, expires = fleet.console_link(site)
-        report(as_json, {"link": link, "expires": expires}, link)
+        fleet.console_link(site, display(lambda made: report(as_json, made._asdict(), made.link)))

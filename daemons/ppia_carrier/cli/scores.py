@@ -1,6 +1,7 @@
 """`scores`: a table or a plot of how often each threshold would have refused each device."""
 
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ import click
 
 from ppia.commands import FILE, example, print_json, warn
 from ppia.inputs.numbers import parse_duration
+from ppia.output import listing
 from ppia.plots import check_can_plot, save_figure
 from ppia_carrier.cli.common import cell, with_site
 from ppia_carrier.operations.scores import FeatureScores, read_scores
@@ -178,17 +180,18 @@ def show_scores(site: Site, who: str | None, since: str | None, plot_path: Path 
     if plot_path:
         check_can_plot(plot_path)
     plot, found = _Plot(), False
-    for scores in read_scores(site, who, time.time() - parse_duration(since) if since else None):
-        found = True
-        if plot_path:
-            plot.add(scores)
-        if as_json:
-            for kind in scores.kinds:
-                print_json(_document(scores, kind))
-        else:
-            _print_table(scores)
-    if not as_json:
-        click.echo("* marks the threshold in force." if found else "No scores in the audit log.")
+    with nullcontext() if plot_path else listing():  # A reader that leaves early leaves the plot undrawn.
+        for scores in read_scores(site, who, time.time() - parse_duration(since) if since else None):
+            found = True
+            if plot_path:
+                plot.add(scores)
+            if as_json:
+                for kind in scores.kinds:
+                    print_json(_document(scores, kind))
+            else:
+                _print_table(scores)
+        if not as_json:
+            click.echo("* marks the threshold in force." if found else "No scores in the audit log.")
     if plot_path and found:
         plot.save(plot_path)
     elif plot_path:

@@ -1,30 +1,13 @@
 """Commands about the store as a whole."""
 
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import click
 
 from ppia.commands import FILE, example
-from ppia_carrier.cli.common import report, with_site
+from ppia_carrier.cli.common import report, tidying_up_when_ended, with_site
 from ppia_carrier.operations import backups
 from ppia_carrier.operations.site import Site
-
-
-@contextmanager
-def _tidying_up_when_ended() -> Iterator[None]:
-    """Treat a request to end like Ctrl-C, so that the half-made copy of the store is removed on the way out."""
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    ending = [each for each in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(each) == signal.SIG_DFL]
-    before = {each: signal.signal(each, signal.default_int_handler) for each in ending if on_main_thread}
-    try:
-        yield
-    finally:
-        for each, handler in before.items():
-            signal.signal(each, handler)
 
 
 def _summary(counts: dict[str, int]) -> str:
@@ -36,7 +19,7 @@ def _summary(counts: dict[str, int]) -> str:
 @with_site
 def backup(site: Site, file: Path, as_json: bool) -> None:
     """Copy the store, as of one moment, to a new SQLite FILE. The key folder is left out on purpose."""
-    with _tidying_up_when_ended():
+    with tidying_up_when_ended():
         counts = backups.back_up(site, file)
     line = f"Wrote {file} ({_summary(counts)}). Keep a copy of {site.config.keys} somewhere else."
     report(as_json, {"backup": str(file), "rows": counts}, line)
@@ -48,7 +31,7 @@ def backup(site: Site, file: Path, as_json: bool) -> None:
 @with_site
 def restore(site: Site, file: Path, replace: bool, as_json: bool) -> None:
     """Give the store back what it has lost since a backup. Whatever was revoked, tightened or recorded since stays."""
-    with _tidying_up_when_ended():
+    with tidying_up_when_ended():
         counts = backups.restore(site, file, replace=replace)
     report(as_json, {"restored": str(file), "rows": counts}, f"Restored {file} ({_summary(counts)}).")
 

@@ -4,7 +4,7 @@ import click
 
 from ppia.clock import timestamp
 from ppia.commands import example, print_json
-from ppia_carrier.cli.common import report, report_rows, with_site
+from ppia_carrier.cli.common import display, report, report_rows, with_site
 from ppia_carrier.operations import applications
 from ppia_carrier.operations.site import Site
 
@@ -36,8 +36,7 @@ def app() -> None:
 @with_site
 def add(site: Site, audience: str, as_json: bool) -> None:
     """Register AUDIENCE, and print its secret, once."""
-    audience, secret = applications.add(site, audience)
-    report(as_json, {"audience": audience, "secret": secret}, secret)
+    applications.add(site, audience, display(lambda added: report(as_json, added._asdict(), added.secret)))
 
 
 @app.command(epilog=example("ppia-carrier app remove https://shop.example.org"))

@@ -1,16 +1,21 @@
 """The keys that sign verdicts, and the applications that may redeem them."""
 
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection
 
 from ppia.decisions.judgement import Purpose
 from ppia.errors import BadInput
 from ppia_carrier.keys import SIGNING_FILE, Keys, Signer
-from ppia_carrier.operations import names
+from ppia_carrier.operations import names, shown_once
 from ppia_carrier.operations.site import Site
 from ppia_carrier.store import audit, ledger, settings, verdicts
+
+
+class Added(NamedTuple):
+    audience: str
+    secret: str
 
 
 def key_set(site: Site) -> dict[str, Any]:
@@ -40,12 +45,20 @@ def _checked(site: Site, connection: Connection, given: str) -> str:
     return audience
 
 
-def add(site: Site, given: str) -> tuple[str, str]:
-    """Returns the audience and its secret."""
-    with site.transaction(write=True) as connection:
-        if Purpose.of(audience := _checked(site, connection, given)) is Purpose.WATCH:
-            raise BadInput(f"'{audience}' is the watch's audience, which has laxer thresholds; choose another")
-        return audience, verdicts.register(connection, audience, time.time())
+def add(site: Site, given: str, display: shown_once.Display[Added]) -> None:
+    with site.transaction(write=False) as connection:
+        audience = _checked(site, connection, given)
+    if Purpose.of(audience) is Purpose.WATCH:
+        raise BadInput(f"'{audience}' is the watch's audience, which has laxer thresholds; choose another")
+
+    def create(connection: Connection) -> Added:
+        return Added(audience, verdicts.register(connection, audience, time.time()))
+
+    def withdraw(connection: Connection, added: Added) -> None:
+        if verdicts.audience_of(connection, added.secret):  # Somebody may have registered it anew meanwhile.
+            verdicts.unregister(connection, audience, time.time())
+
+    shown_once.issue(site, create, withdraw, display)
 
 
 def remove(site: Site, given: str) -> str:

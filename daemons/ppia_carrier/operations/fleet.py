@@ -3,14 +3,16 @@
 import time
 from collections.abc import Collection, Iterator
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import trio
+from sqlalchemy import Connection
 
 from ppia.clock import describe_duration, timestamp
 from ppia.errors import BadInput, PpiaError
 from ppia_carrier.events import Event, Test
 from ppia_carrier.keys import Keys
+from ppia_carrier.operations import shown_once
 from ppia_carrier.operations.site import Site
 from ppia_carrier.store import alarms, audit, events, invitations, sign_ins
 from ppia_carrier.store.invitations import Unfinished
@@ -104,13 +106,26 @@ def list_invitations(site: Site) -> Iterator[dict[str, Any]]:
             }
 
 
-def console_link(site: Site) -> tuple[str, str]:
-    """A link that signs one browser in as this operator, once, and the time at which it expires."""
+class ConsoleLink(NamedTuple):
+    link: str
+    expires: str
+
+
+def console_link(site: Site, display: shown_once.Display[ConsoleLink]) -> None:
+    """Show a link that signs one browser in as this operator, once."""
     if site.config.console is None:
         raise BadInput(f'the console is off; set console = "127.0.0.1:7446" in {site.config.path}, and restart')
-    with site.transaction(write=True) as connection:
-        token = sign_ins.create_link(connection, site.operator, now := time.time())
-    return f"{site.config.console_url}/sign-in?token={token}", timestamp(now + sign_ins.LINK_SECONDS)
+    page = f"{site.config.console_url}/sign-in?token="
+
+    def create(connection: Connection) -> ConsoleLink:
+        now = time.time()
+        token = sign_ins.create_link(connection, site.operator, now)
+        return ConsoleLink(page + token, timestamp(now + sign_ins.LINK_SECONDS))
+
+    def withdraw(connection: Connection, made: ConsoleLink) -> None:
+        sign_ins.end(connection, made.link.removeprefix(page))
+
+    shown_once.issue(site, create, withdraw, display)
 
 
 def sign_everybody_out(site: Site) -> int:

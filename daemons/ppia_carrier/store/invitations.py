@@ -46,8 +46,12 @@ def token_hash(token: bytes) -> bytes:
     return hashlib.sha256(token).digest()
 
 
-def create(connection: Connection, user: str, now: float, seconds: float) -> bytes:
-    token = secrets.token_bytes(32)
+def new_token() -> bytes:
+    return secrets.token_bytes(32)
+
+
+def create(connection: Connection, user: str, now: float, seconds: float, token: bytes | None = None) -> bytes:
+    token = token or new_token()
     row = {"token_hash": token_hash(token), "user_name": user, "created_at": now, "expires_at": now + seconds}
     connection.execute(invitations.insert(), row)
     audit.append(connection, now, audit.Invite(timestamp(now + seconds)), user)
@@ -95,6 +99,12 @@ def withdraw(connection: Connection, user: str | None = None) -> int:
     """Delete the unused invitations of one user, or of all."""
     unused = invitations.delete().where(invitations.c.spent_at.is_(None))
     return connection.execute(unused if user is None else unused.where(invitations.c.user_name == user)).rowcount
+
+
+def cancel(connection: Connection, token: bytes) -> bool:
+    """Delete one invitation, unless it was used. Returns whether there was one to delete."""
+    unused = invitations.delete().where(invitations.c.spent_at.is_(None), invitations.c.token_hash == token_hash(token))
+    return bool(connection.execute(unused).rowcount)
 
 
 def any_usable(connection: Connection, user: str, now: float) -> bool:
