@@ -67,7 +67,7 @@ class Impostor:
             await frames.send(challenge)
             reply = await frames.receive()
             if reply["type"] == "response":
-                await frames.send(m.to_document(m.Reject()))
+                await frames.send(m.to_document(m.Reject("0")))
             return reply
 
         return await self.serve(script, lambda client: client.authenticate(sample))

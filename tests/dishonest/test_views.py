@@ -1,5 +1,6 @@
 """What each side, and the network between them, gets to see of a session with the real carrier."""
 
+import jwt
 import pytest
 
 from ppia.wire import messages as m
@@ -65,4 +66,9 @@ async def test_no_group_element_or_tag_repeats_between_sessions_or_features(carr
 async def test_the_device_learns_neither_a_score_nor_which_feature_failed(carrier):
     device = await Device.enrol(carrier)
     near_misses = [{}, STRANGER, {"sites": PROFILE["sites"]}, {"typing": PROFILE["typing"]}]
-    assert len({await device.authenticate(sample) for sample in near_misses}) == 1
+    tickets = [(await device.authenticate(sample)).blank for sample in near_misses]
+    claims = [jwt.decode(ticket, options={"verify_signature": False}) for ticket in tickets]
+    # The stamp is drawn anew at every refusal, whatever the scores.
+    assert len({each["ticket"].pop("stamp") for each in claims}) == len(tickets)
+    blanked = [each | {"jti": "", "iat": 0, "exp": 0} for each in claims]
+    assert all(each == blanked[0] for each in blanked) and len(set(map(len, tickets))) == 1

@@ -90,7 +90,7 @@ async def test_session_seconds_with_the_policys_share(autojump_clock, seconds, o
         compute=Inline(),
         loaded_shape=AsyncMock(return_value=shaped),
         database=Mock(
-            write_jointly=AsyncMock(return_value=Decision(Judgement(Tally(), Outcome.REJECT, ()), m.Reject(), False))
+            write_jointly=AsyncMock(return_value=Decision(Judgement(Tally(), Outcome.REJECT, ()), m.Reject("0"), False))
         ),
     )
     books = Carrier(carrier.config, Mock(), Mock(), WorkerPool(1))
