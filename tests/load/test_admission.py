@@ -104,7 +104,7 @@ async def test_session_seconds_with_the_policys_share(autojump_clock, seconds, o
                 ours,
                 await ours.receive(),
                 Mock(tally=Tally(), key_fingerprint=b""),
-                [Profile(b"", {"sites": {}})],
+                [Profile(b"", {"sites": {}}, approved=True)],
             )
         except Unavailable as error:
             return error.code
