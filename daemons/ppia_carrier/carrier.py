@@ -142,6 +142,7 @@ class Carrier(Host):
 
     async def start(self, draft: _Draft) -> None:
         """Call this once the ports are open. A start that fails must not change how another carrier judges."""
+        await self.rounds.advance_horizon()
         # The store lags behind the key folder's copy of the ledger only if an old file was put in its place by hand.
         known = await trio.to_thread.run_sync(ledger_copy.read, self.config.keys)
         if known and (repeated := await self.database.write(catch_up, known, time.time())):
@@ -163,12 +164,14 @@ class Carrier(Host):
     async def _put_in_force(self, draft: _Draft) -> None:
         config, policy, loaded, tls, senders = draft
 
-        def store(connection: Connection) -> str:
+        def store(connection: Connection) -> tuple[str, int]:
             policies.audit_lockout(connection, config.lockout)
-            deliveries.register(connection, [receiver.id for receiver in config.receivers])
-            return policies.put_in_force(connection, policy)
+            abandoned = deliveries.register(connection, {each.id: each.types for each in config.receivers})
+            return policies.put_in_force(connection, policy), abandoned
 
-        policy_id = await self.database.write(store)
+        policy_id, abandoned = await self.database.write(store)
+        if abandoned:
+            log.warning("notify: %d events wait for a receiver that left the config; a new one gets them", abandoned)
         self.serve_by(config, policy, loaded._replace(id=policy_id), tls)
         self.courier.use(senders)
         self.rounds.wake()

@@ -169,7 +169,7 @@ def invent(config: Config, size: int, verdicts: int = 30) -> None:
         while desks.any_newly_silent(connection, since):
             desks.tell_silent(connection, since, fleet.now)
         while invitations.any_newly_expired(connection, fleet.now):
-            invitations.tell_expired(connection, fleet.now)
+            invitations.tell_expired(connection, fleet.now, fleet.now)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,7 @@ from ppia_carrier.config import MAX_VERDICT_SECONDS
 
 SIGNING_FILE = "signing.json"
 _PUBLISH_RETIRED_SECONDS = 2 * MAX_VERDICT_SECONDS
+_RETIRED_KEPT = 8  # in the file, whatever their age, as the clock may be wrong
 
 Seed = Annotated[bytes, Meta(min_length=32, max_length=32)]
 
@@ -118,7 +119,7 @@ class Signer:
         return jwt.api_jws.encode(msgspec.json.encode(claims).ljust(payload_bytes), key, "EdDSA", {"kid": key_id})
 
     def _still_published(self, now: float) -> list[_Retired]:
-        return [key for key in self._file.retired if now - key.at < _PUBLISH_RETIRED_SECONDS]
+        return [key for key in self._file.retired if abs(now - key.at) < _PUBLISH_RETIRED_SECONDS]
 
     def key_set(self, now: float) -> dict[str, Any]:
         self._follow_rotation()
@@ -130,7 +131,9 @@ class Signer:
         if compromised:
             self.renew(self._path)
         else:
-            retired = [_Retired(_public_jwk(self._file.current), now), *self._still_published(now)]
+            kept = self._file.retired[:_RETIRED_KEPT]
+            kept += [key for key in self._still_published(now) if key not in kept]
+            retired = [_Retired(_public_jwk(self._file.current), now), *kept]
             rotated = _SigningFile(1, self._file.next, secrets.token_bytes(32), retired, self._file.generation)
             write_atomically(self._path, msgspec.json.encode(rotated))
         self._load()

@@ -1,6 +1,7 @@
 """What the carrier does because time has passed: it tells of what did not happen, and deletes what is too old.
 
 Every carrier on a store makes these rounds, and the store's locks see to it that each thing is told once.
+Neither telling nor deleting can be undone, so both go by the horizon, and not by the clock alone.
 """
 
 import time
@@ -9,15 +10,30 @@ from functools import partial
 import trio
 from prometheus_client import CollectorRegistry, Gauge
 
+from ppia.clock import describe_duration
 from ppia.errors import PpiaError
 from ppia.service.logs import log
 from ppia_carrier.config import Config
-from ppia_carrier.store import alarms, audit, deliveries, desks, events, histograms, invitations, sign_ins, verdicts
+from ppia_carrier.horizon import SLACK_SECONDS, Horizon, Now
+from ppia_carrier.store import (
+    ages,
+    alarms,
+    audit,
+    deliveries,
+    desks,
+    events,
+    histograms,
+    invitations,
+    schema,
+    sign_ins,
+    verdicts,
+)
 from ppia_carrier.store.database import Database
 
 _ROUND_SECONDS = 60
 # Agents report hourly. Until each has had its turn, a silence may only be the time for which the carrier was down.
 _SETTLING_SECONDS = 70 * 60
+_LAST_HEARD = (schema.devices.c.heard_at, schema.desks.c.reported_at, schema.invitations.c.progressed_at)
 
 
 class Rounds:
@@ -29,6 +45,29 @@ class Rounds:
         self._invitations = Gauge("ppia_invitations", "Unused invitations, by state.", ["state"], registry=registry)
         self._unmarked = Gauge("ppia_alarms_unmarked", "Alarms that no operator has marked.", registry=registry)
         self._counted_at = -float("inf")
+        self._horizon: Horizon | None = None
+        self._horizon_read_at = self._started
+        self._clock_in_doubt = False
+
+    def _now(self) -> Now:
+        assert self._horizon, "a carrier advances the horizon as it starts"
+        return Now(time.time(), self._horizon.at + trio.current_time() - self._horizon_read_at)
+
+    async def advance_horizon(self) -> None:
+        served = 0.0
+        if self._horizon:
+            served = self._horizon.served + trio.current_time() - self._horizon_read_at
+        self._horizon = await self._database.write(ages.advance_horizon, served, time.time())
+        self._horizon_read_at = trio.current_time()
+        now = self._now()
+        in_doubt = now.latest - now.earliest > SLACK_SECONDS
+        if in_doubt and not self._clock_in_doubt:
+            log.info(
+                "the clock is %s %s the store's time; for now, the earlier of the two decides what is old",
+                describe_duration(now.latest - now.earliest),
+                "ahead of" if now.clock > now.horizon else "behind",
+            )
+        self._clock_in_doubt = in_doubt
 
     def wake(self) -> None:
         """An alarm may be waiting for its time, or the config has changed."""
@@ -43,18 +82,20 @@ class Rounds:
 
     async def _tell(self, config: Config, interval: float) -> float:
         """Returns the seconds until there is more to tell. Each kind is looked for before the store is locked."""
-        database, now = self._database, time.time()
-        since = now - config.silent_seconds
+        database = self._database
+        now = time.time()
+        earliest = self._now().earliest
+        since = earliest - config.silent_seconds
         if await database.read(alarms.next_due) is not None:
             await database.write(alarms.tell_due, now)
         if trio.current_time() - self._counted_at >= interval:
             self._counted_at = trio.current_time()
-            while await database.read(invitations.any_newly_expired, now):
-                await database.write(invitations.tell_expired, now)
+            while await database.read(invitations.any_newly_expired, earliest):
+                await database.write(invitations.tell_expired, earliest, now)
             settled = trio.current_time() - self._started >= min(config.silent_seconds, _SETTLING_SECONDS)
             while settled and await database.read(desks.any_newly_silent, since):
                 await database.write(desks.tell_silent, since, now)
-            await self._count(since, now)
+            await self._count(now - config.silent_seconds, now)
         due = await database.read(alarms.next_due)
         left = self._counted_at + interval - trio.current_time()
         return left if due is None else min(left, due - time.time())
@@ -74,19 +115,38 @@ class Rounds:
         while await self._database.write(prune) == audit.PRUNE_BATCH:
             pass
 
+    async def _mend_times(self, now: Now) -> None:
+        """For what was written while a clock was wrong."""
+        for table in (schema.audit, schema.events):
+            await self._database.write(ages.date_rows, table, now)
+        for column in _LAST_HEARD:
+            await self._database.write(ages.pull_back, column, now)
+        for pull_back in (invitations.pull_back, histograms.pull_back):
+            await self._database.write(pull_back, now)
+
+    async def _delete_old_rows(self, config: Config, now: Now) -> None:
+        database = self._database
+        for prune in (verdicts.prune, sign_ins.prune):
+            await database.write(prune, now)
+        await database.write(invitations.prune, now.earliest)
+        if dropped := await database.write(deliveries.prune, now.earliest):
+            log.warning("notify: gave up on %d events that no receiver took; 'ppia-carrier events' lists them", dropped)
+        if config.audit_seconds is not None:
+            before = now.earliest - config.audit_seconds
+            await self._prune_audit(before, only_passed_watch=False)
+            while await database.write(events.prune, before) == events.PRUNE_BATCH:
+                pass
+            await database.write(alarms.prune, before, now)
+        if config.watch_audit_seconds is not None:
+            await self._prune_audit(now.earliest - config.watch_audit_seconds, only_passed_watch=True)
+        if kept := min(filter(None, (config.audit_seconds, config.watch_audit_seconds)), default=None):
+            await database.write(histograms.prune, now.earliest - kept)
+
     async def prune(self, config: Config) -> None:
-        database, now = self._database, time.time()
         try:
-            for prune in (verdicts.prune, invitations.prune, sign_ins.prune, deliveries.prune):
-                await database.write(prune, now)
-            if config.audit_seconds is not None:
-                await self._prune_audit(now - config.audit_seconds, only_passed_watch=False)
-                await database.write(alarms.prune, now - config.audit_seconds)
-                while await database.write(events.prune, now - config.audit_seconds) == events.PRUNE_BATCH:
-                    pass
-            if config.watch_audit_seconds is not None:
-                await self._prune_audit(now - config.watch_audit_seconds, only_passed_watch=True)
-            if kept := min(filter(None, (config.audit_seconds, config.watch_audit_seconds)), default=None):
-                await database.write(histograms.prune, now - kept)
+            await self.advance_horizon()
+            now = self._now()
+            await self._mend_times(now)
+            await self._delete_old_rows(config, now)
         except PpiaError as error:
             log.warning("cannot prune old rows: %s", error)

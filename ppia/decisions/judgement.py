@@ -250,6 +250,20 @@ def _fail(tally: Tally, attempted: Attempted, budgets: Budgets, now: float, *, w
     return Judgement(tally._with_strikes(strikes, watch=watch), attempted.outcome, (attempted, *began))
 
 
+def with_recent_counts(tally: Tally, earlier: Tally, now: float, surely: float) -> Tally:
+    """Put back the daily counts that were dropped as old, but are not old by the time that it `surely` is.
+
+    They count again if the clock turns out to be ahead.
+    """
+    counts = {}
+    for name in ("failures", "near_misses", "watch_failures"):
+        entries = getattr(tally, name).entries
+        dropped = [each for each in getattr(earlier, name).entries if each not in entries]
+        recent = [each for each in dropped if surely - DAY < each[0] <= now - DAY]
+        counts[name] = DailyCount((*recent, *entries))
+    return replace(tally, **counts)
+
+
 def after_password(tally: Tally, now: float) -> Tally:
     """The device says that the password was given since its last check, so the doubt was about somebody else.
 

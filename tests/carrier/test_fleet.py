@@ -16,6 +16,7 @@ from ppia.wire.invitation import decode_invitation
 from ppia_carrier.config import load_config
 from ppia_carrier.operations.names import listed_names
 from ppia_carrier.operations.scores import Readiness
+from ppia_carrier.store import ages
 from ppia_carrier.store.database import Database
 from tests.devices import Device, Inline
 from tests.events.support import WATCH, WATCHED_POLICY, news
@@ -225,6 +226,7 @@ async def test_histograms_events_and_alarms_go_with_their_retention(sandbox):
         connection.execute(text("INSERT INTO histograms SELECT device_id, day - 32, counts FROM histograms"))
         connection.execute(text(f"UPDATE events SET at = {old} WHERE type = 'alarm'"))
         connection.execute(text(f"UPDATE alarms SET last_at = {old}"))
+        ages.trust_dates(connection)  # Or they would pass for new rows from a clock that is behind.
     carrier.start()
     with Database(store_of(carrier)) as database:
         eventually(lambda: [len(contents(database)[name]) for name in ("histograms", "events", "alarms")] == [1, 1, 0])

@@ -126,6 +126,22 @@ def test_a_failing_receiver_shows_in_the_metrics_and_gets_its_events_later(sandb
     ] == []
 
 
+def test_a_corrected_url_is_sent_what_waits_and_an_abandoned_queue_is_logged(sandbox, receiver):
+    receiver.status_for = lambda body: 404 if receiver.url.endswith("typo") else 204
+    right_url = receiver.url
+    receiver.url += "-typo"
+    carrier = started(sandbox, {"url": receiver.url})
+    revoke_somebody(carrier)
+    eventually(lambda: receiver.requests)
+    notify(carrier)
+    carrier.reload()
+    assert "1 events wait for a receiver that left" in carrier.log
+    receiver.url = right_url
+    notify(carrier, {"url": right_url})
+    carrier.reload()
+    assert receiver.wait_for("revoked")["data"]["user"] == "ana"
+
+
 def test_two_carriers_share_one_queue(sandbox, receiver, postgres):
     first = prepared(sandbox, {"url": receiver.url}, store=postgres.new_database())
     second = sandbox.new_carrier(first.settings["policy"], {"workers": 1, "store": first.settings["store"]})

@@ -22,11 +22,11 @@ def types(clerk):
     return [event["type"] for event in clerk.events()]
 
 
-def drain(clerk, now=None):
+def drain(clerk, now=None, receiver="r", wanted=TYPES):
     """What a receiver that accepts everything is sent."""
     sent = []
-    while event := clerk.write(deliveries.take, "r", TYPES, now or time.time()).event:
-        clerk.write(deliveries.finish, "r", event.id)
+    while event := clerk.write(deliveries.take, receiver, wanted, now or time.time()).event:
+        clerk.write(deliveries.finish, receiver, event.id)
         sent.append(event)
     return sent
 
@@ -94,13 +94,13 @@ def test_silence_is_told_once_by_two_carriers_and_so_is_its_end(clerk):
 def test_an_expiry_is_told_once_unless_the_user_got_another_invitation(clerk):
     clerk.invite("ana"), clerk.invite("bo")
     clerk.enrol(clerk.invite("bo"))
-    race(*[partial(clerk.write, invitations.tell_expired, time.time() + DAY)] * 2)
+    race(*[partial(clerk.write, invitations.tell_expired, time.time() + DAY, time.time())] * 2)
     assert [event["user"] for event in clerk.events("invitation-expired")] == ["ana"]
 
 
 def test_a_flapping_device_is_listed_but_floods_no_receiver_and_hides_no_alarm(clerk):
     device = clerk.enrol()
-    clerk.write(deliveries.register, ["r"])
+    clerk.write(deliveries.register, {"r": TYPES})
     flood = [news(number, "trouble", detail="nul\0") for number in range(1, 151)]
     clerk.report(device, *flood, news(151, decided_by="agent"))
     assert [event.type for event in drain(clerk)] == ["alarm"] + ["trouble"] * events.SENT_PER_HOUR
@@ -113,7 +113,7 @@ def test_a_flapping_device_is_listed_but_floods_no_receiver_and_hides_no_alarm(c
 
 def test_the_queue_is_bounded_in_size_and_age_and_alarms_give_way_last(clerk, monkeypatch):
     monkeypatch.setattr(deliveries, "MOST_QUEUED", 3)
-    clerk.write(deliveries.register, ["r"])
+    clerk.write(deliveries.register, {"r": TYPES})
     clerk.report(clerk.enrol(), news(1))
     for _ in range(4):
         clerk.enrol()
@@ -124,7 +124,7 @@ def test_the_queue_is_bounded_in_size_and_age_and_alarms_give_way_last(clerk, mo
 
 
 def test_an_event_that_is_always_refused_holds_up_no_other(clerk):
-    clerk.write(deliveries.register, ["r"])
+    clerk.write(deliveries.register, {"r": TYPES})
     clerk.enrol(), clerk.enrol()
     refused = clerk.write(deliveries.take, "r", TYPES, now := time.time()).event
     clerk.write(deliveries.put_back, "r", refused.id, now)
@@ -132,8 +132,33 @@ def test_an_event_that_is_always_refused_holds_up_no_other(clerk):
     assert drain(clerk, now + 1) == [refused]
 
 
+def test_corrected_receivers_get_what_waits_of_their_own_types_and_the_rest_is_counted(clerk):
+    before = {"typo": ["alarm", "enrolled"], "typo-2": ["revoked"], "removed": ["resumed"], "stays": TYPES}
+    clerk.write(deliveries.register, before)
+    device = clerk.enrol()
+    assert clerk.write(deliveries.take, "typo", before["typo"], time.time()).event  # The others are not yet queued.
+    clerk.report(device, news(1), news(2, "resumed"), news(3, "trouble"))
+    assert len(drain(clerk, receiver="stays")) == 4
+    clerk.write(devices.revoke, device, time.time())
+    after = {"stays": TYPES, "right-2": ["revoked", "trouble"], "right": before["typo"]}
+    assert clerk.write(deliveries.register, after) == 1
+    sent = {name: [event.type for event in drain(clerk, None, name, wanted)] for name, wanted in after.items()}
+    assert sent == {"stays": ["revoked"], "right-2": ["revoked"], "right": ["alarm", "enrolled"]}
+    clerk.report(device := clerk.enrol(), news(1, "resumed"))
+    assert clerk.write(deliveries.register, after | {"later": TYPES}) == 0
+    assert [event.id for event in drain(clerk, receiver="later")] == [clerk.events("resumed")[0]["id"]]
+
+
+def test_a_url_that_is_changed_back_loses_nothing(clerk):
+    for receiver in ("r", "typo"):
+        clerk.write(deliveries.register, {receiver: TYPES})
+        clerk.enrol()
+    assert clerk.write(deliveries.register, {"r": TYPES}) == 0
+    assert len(drain(clerk)) == 2
+
+
 def test_a_restore_loses_no_event_and_a_lost_store_gives_no_id_twice(clerk, tmp_path):
-    clerk.write(deliveries.register, ["r"])
+    clerk.write(deliveries.register, {"r": TYPES})
     device = clerk.enrol()
     transfer.back_up(clerk.database, backup := tmp_path / "backup.db")
     clerk.decide(device, FAIL, WATCH_AUDIENCE)

@@ -3,9 +3,10 @@
 import pytest
 
 from ppia.errors import BadInput
+from ppia_carrier.keys import Signer
 from tests.faults.relay import REQUEST
 from tests.faults.rig import failure_of, new_profile, open_rig
-from tests.support import invite, operate
+from tests.support import eventually, invite, operate
 
 HOUR, YEAR = 3600, 365 * 86400
 
@@ -78,3 +79,25 @@ def test_an_invitation_that_a_wrong_clock_expired_works_once_it_is_right(rig, se
         rig.client.enroll(invitation, rig.profile)
     set_clock(0)
     assert rig.client.enroll(invitation, rig.profile)["state"] == "enrolled"
+
+
+def test_a_carrier_that_starts_two_years_ahead_spares_an_open_invitation(rig, set_clock):
+    invitation = invite(rig.carrier, rig.user)
+    rig.carrier.stop()
+    set_clock(2 * YEAR)
+    rig.carrier.start()
+    eventually(lambda: "730 days ahead of the store's time" in rig.carrier.log)
+    rig.carrier.stop()
+    set_clock(0)
+    rig.carrier.start()
+    assert rig.client.enroll(invitation, rig.profile)["state"] == "enrolled"
+    assert "invitation-expired" not in [event["type"] for event in operate(rig.carrier, "events")]
+
+
+def test_a_rotation_under_a_wrong_clock_neither_drops_a_retired_key_nor_publishes_one_for_years(tmp_path):
+    Signer.create(tmp_path / "signing.json")
+    signer = Signer(tmp_path / "signing.json")
+    first = signer.key_set(0)["keys"][0]
+    signer.rotate(0)
+    signer.rotate(2 * YEAR)
+    assert signer.key_set(60)["keys"][2:] == [first]

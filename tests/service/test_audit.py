@@ -68,8 +68,9 @@ def test_a_serving_carrier_deletes_passed_watch_checks_after_thirty_days(sandbox
                 str(age),
                 passed_watch=True,
             )
+        audit.append(connection, time.time(), audit.Unlock(), "0")  # The store's time begins at its last row.
     carrier.start()
-    eventually(lambda: ages(carrier) == [40, 29])
+    eventually(lambda: ages(carrier) == [40, 29, 0])
 
 
 def test_a_name_that_nobody_has_is_said_to_be_so_with_the_near_ones(sandbox):

@@ -127,7 +127,7 @@ class Clerk:
         self.decide(device, FAIL)
         self.report(device, m.News(1, int(time.time()), "alarm", decided_by="agent", lock="locked"))
         self.write(histograms.add, device.id, PASS, time.time())
-        self.write(deliveries.register, ["receiver"])
+        self.write(deliveries.register, {"receiver": TYPES})
         self.report(device, m.News(2, int(time.time()), "resumed"))
         self.write(deliveries.take, "receiver", TYPES, time.time())
         assert [name for name, rows in contents(self.database).items() if not rows] == ["sign_ins"]

@@ -99,13 +99,13 @@ def test_of_two_thresholds_the_stricter_holds(clerk, back_up, then, now, result)
 
 
 def test_a_delivered_alarm_is_not_sent_again_and_a_lost_one_is_sent(clerk, lost, back_up):
-    lost.write(deliveries.register, ["r"])
+    lost.write(deliveries.register, {"r": TYPES})
     device = lost.enrol()
     assert send_all(lost) == ["enrolled"]
     lost.report(device, news(1))
     lost.write(deliveries.put_back, "r", lost.write(deliveries.take, "r", TYPES, time.time()).event.id, 0)
     restore = back_up(lost)
-    clerk.write(deliveries.register, ["r"])
+    clerk.write(deliveries.register, {"r": TYPES})
     restore(clerk)
     assert send_all(clerk) == ["alarm"]
     restore(clerk)

@@ -13,10 +13,12 @@ from sqlalchemy import Connection, Row, func, select
 from ppia.clock import timestamp
 from ppia_carrier import incidents
 from ppia_carrier.events import Alarm, DecidedBy, LockOutcome
+from ppia_carrier.horizon import SLACK_SECONDS, Now
 from ppia_carrier.incidents import Incident, Trail
 from ppia_carrier.store import events
 from ppia_carrier.store.devices import Device
 from ppia_carrier.store.schema import alarms, devices
+from ppia_carrier.store.schema import events as events_table
 
 _UNMARKED = alarms.c.event_id.is_not(None) & alarms.c.mark.is_(None)
 
@@ -76,7 +78,8 @@ def record_news(
 ) -> Trail:
     """For an agent's news of typing that was not recognised. Returns the device's new trail."""
     current = _first(connection, alarms.c.id == device.trail.incident) if device.trail.incident else None
-    latest = current or _first(connection, alarms.c.device_id == device.id)
+    # One from a clock that ran ahead would otherwise stay the latest.
+    latest = current or _first(connection, alarms.c.device_id == device.id, alarms.c.last_at < now + SLACK_SECONDS)
     incident, is_new = incidents.after_news(
         latest.incident if latest else None, at, decided_by, lock, is_open=current is not None
     )
@@ -131,5 +134,8 @@ def count_unmarked(connection: Connection) -> int:
     return connection.execute(select(func.count()).where(_UNMARKED)).scalar_one()
 
 
-def prune(connection: Connection, before: float) -> None:
-    connection.execute(alarms.delete().where(alarms.c.last_at < before, alarms.c.due_at.is_(None)))
+def prune(connection: Connection, before: float, now: Now) -> None:
+    """An alarm stays as long as its event, which counts from its arrival, however long ago it happened."""
+    has_event = select(events_table.c.id).where(events_table.c.id == alarms.c.event_id).exists()
+    is_recent = alarms.c.last_at.between(before, now.future)
+    connection.execute(alarms.delete().where(~is_recent, ~has_event, alarms.c.due_at.is_(None)))

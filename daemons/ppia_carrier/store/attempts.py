@@ -18,7 +18,7 @@ from ppia.features.policy import PolicyShape
 from ppia.wire import messages as m
 from ppia_carrier import events as happenings
 from ppia_carrier import incidents
-from ppia_carrier.store import alarms, audit, devices, events, histograms, profiles, proposals, verdicts
+from ppia_carrier.store import ages, alarms, audit, devices, events, histograms, profiles, proposals, verdicts
 from ppia_carrier.store.devices import Device
 from ppia_carrier.store.profiles import Profile
 
@@ -67,8 +67,11 @@ def _save(
     """Returns whether the attempt is routine: a watch check that passed, or one more of many that were turned away."""
     if attempt.purpose is Purpose.WATCH:
         device = _follow_incident(connection, attempt, device, judged, now)
+    tally = judged.tally
+    if tally != device.tally:
+        tally = judgement.with_recent_counts(tally, device.tally, now, ages.earliest(connection, now))
     # An accept is written down like a reject, so a store that is down cannot let one through and not count the other.
-    devices.save_contact(connection, device._replace(tally=judged.tally), now, last_attempt_at=now, epoch=device.epoch)
+    devices.save_contact(connection, device._replace(tally=tally), now, last_attempt_at=now, epoch=device.epoch)
     shape, accepted = attempt.shape, judged.outcome is Outcome.ACCEPT
     apart = judgement.counts_apart(attempt.purpose, device.policy(shape))
     only_counted = accepted and attempt.only_counted and attempt.purpose is Purpose.WATCH

@@ -9,6 +9,7 @@ from sqlalchemy import Connection, Select, Text, func, select, true
 
 from ppia.clock import timestamp
 from ppia.features.policy import Rule
+from ppia_carrier.store import ages
 from ppia_carrier.store.schema import audit
 
 PRUNE_BATCH = 5000
@@ -202,7 +203,6 @@ def attempts_of(connection: Connection, device_id: str, since: float | None) -> 
 
 def prune(connection: Connection, before: float, *, only_passed_watch: bool = False) -> int:
     """Delete one batch, so that decisions never wait long for the lock."""
-    old = select(audit.c.id).where(audit.c.at < before).limit(PRUNE_BATCH)
-    if only_passed_watch:
-        old = old.where(audit.c.passed_watch == true())
+    conditions = [audit.c.passed_watch == true()] if only_passed_watch else []
+    old = ages.older(audit, before, *conditions).limit(PRUNE_BATCH)
     return connection.execute(audit.delete().where(audit.c.id.in_(old))).rowcount

@@ -3,16 +3,20 @@
 Whoever writes an event need know no receiver. Each receiver has a place in the list of events, and `take` queues what
 lies past it. A queued event is then *claimed* for a while, and leaves the queue only when the receiver has accepted it.
 If the carrier dies meanwhile, the claim runs out, and any carrier on this store sends it again.
+
+A receiver is known by its URL and format, so one whose URL is corrected looks like one that left and one that came.
+Nothing says which became which. So each that comes is given all that waits for those that left, of the types that it
+asks for. At worst it gets an event twice.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, case, func, literal, select, true
 
 from ppia.decisions.judgement import DAY
 from ppia_carrier.events import Event
-from ppia_carrier.store import events
+from ppia_carrier.store import ages, events
 from ppia_carrier.store.database import serialise
 from ppia_carrier.store.schema import deliveries, receivers
 from ppia_carrier.store.schema import events as events_table
@@ -35,13 +39,6 @@ class Backlog(NamedTuple):
 class Taken(NamedTuple):
     event: Event | None
     dropped: int  # events that the queue's bounds have just pushed out
-
-
-def register(connection: Connection, ids: Collection[str]) -> None:
-    """A new receiver is sent what happens from now on."""
-    serialise(connection)
-    for receiver in set(ids) - set(connection.scalars(select(receivers.c.id))):
-        connection.execute(receivers.insert(), {"id": receiver, "queued_through": events.last_id(connection)})
 
 
 def _is_due(now: float) -> ColumnElement[bool]:
@@ -68,15 +65,65 @@ def count_about(connection: Connection, receiver: str, types: Collection[str], u
     return connection.execute(query).scalar_one()
 
 
-def _drop_excess(connection: Connection, receiver: str, now: float) -> int:
+def _enqueue(connection: Connection, receiver: str, *conditions: ColumnElement[bool]) -> None:
+    queued = select(deliveries.c.event_id).where(deliveries.c.receiver == receiver)
+    fresh = select(literal(receiver), _events.id, literal(0.0), literal(0)).where(
+        _events.id.not_in(queued), *conditions
+    )
+    connection.execute(deliveries.insert().from_select(["receiver", "event_id", "due_at", "tries"], fresh))
+
+
+def _queue_new_events(connection: Connection, receiver: str, types: Collection[str]) -> bool:
+    """This locks the receiver's row. Returns whether its place has moved."""
+    this = receivers.c.id == receiver
+    place = connection.scalar(select(receivers.c.queued_through).where(this).with_for_update())
+    last = events.last_id(connection)
+    if place is None or last <= place:
+        return False
+    _enqueue(connection, receiver, _unqueued(receiver, types), _events.id <= last)
+    connection.execute(receivers.update().where(this), {"queued_through": last})
+    return True
+
+
+def register(connection: Connection, wanted: Mapping[str, Collection[str]]) -> int:
+    """Takes the types that each receiver in the config asks for. Returns how many events are left with no receiver.
+
+    A new receiver is sent what happens from now on, and what waits for those that have left.
+    """
+    serialise(connection)
+    known = {row.id: row.types for row in connection.execute(select(receivers).with_for_update())}
+    for receiver in known.keys() - wanted.keys():
+        if known[receiver]:
+            _queue_new_events(connection, receiver, known[receiver])
+        connection.execute(receivers.update().where(receivers.c.id == receiver), {"types": []})
+    orphaned = deliveries.c.receiver.not_in(wanted)
+    waiting = _events.id.in_(select(deliveries.c.event_id).where(orphaned))
+    inherited: set[str] = set()
+    for receiver, types in wanted.items():
+        if receiver not in known:
+            connection.execute(receivers.insert(), {"id": receiver, "queued_through": events.last_id(connection)})
+        if receiver not in known or known[receiver] == []:
+            _enqueue(connection, receiver, waiting, _events.type.in_(types))
+            inherited.update(types)
+        connection.execute(receivers.update().where(receivers.c.id == receiver), {"types": list(types)})
+    handed_over = select(_events.id).where(_events.type.in_(inherited))
+    connection.execute(deliveries.delete().where(orphaned, deliveries.c.event_id.in_(handed_over)))
+    return connection.execute(select(func.count()).where(orphaned)).scalar_one()
+
+
+def _queued_before(before: float) -> ColumnElement[bool]:
+    queued = _events.id.in_(select(deliveries.c.event_id).correlate(None))
+    return deliveries.c.event_id.in_(ages.older(events_table, before, queued))
+
+
+def _drop_excess(connection: Connection, receiver: str, stale_before: float) -> int:
     ours = deliveries.c.receiver == receiver
     queued = select(deliveries.c.event_id).select_from(_JOINED).where(ours)
-    stale = queued.where(_events.at < now - LONGEST_QUEUED_SECONDS)
     # Alarms are the last to give way, and otherwise the oldest go first.
     excess = queued.order_by((_events.type == "alarm").desc(), _events.id.desc()).offset(MOST_QUEUED)
     return sum(
-        connection.execute(deliveries.delete().where(ours, deliveries.c.event_id.in_(which))).rowcount
-        for which in (stale, excess)
+        connection.execute(deliveries.delete().where(ours, which)).rowcount
+        for which in (_queued_before(stale_before), deliveries.c.event_id.in_(excess))
     )
 
 
@@ -87,21 +134,16 @@ def _update(connection: Connection, receiver: str, event_id: int, **columns: obj
 
 def take(connection: Connection, receiver: str, types: Collection[str], now: float) -> Taken:
     """Queue the new events, and claim the one that is next: an alarm before the rest, and then the oldest."""
-    this, dropped = receivers.c.id == receiver, 0
-    place = connection.scalar(select(receivers.c.queued_through).where(this).with_for_update())
-    if place is not None and (last := events.last_id(connection)) > place:
-        fresh = select(literal(receiver), _events.id, literal(0.0), literal(0))
-        fresh = fresh.where(_unqueued(receiver, types), _events.id <= last)
-        fresh = fresh.where(_events.id.not_in(select(deliveries.c.event_id).where(deliveries.c.receiver == receiver)))
-        connection.execute(deliveries.insert().from_select(["receiver", "event_id", "due_at", "tries"], fresh))
-        connection.execute(receivers.update().where(this), {"queued_through": last})
-        dropped = _drop_excess(connection, receiver, now)
+    stale_before = ages.earliest(connection, now) - LONGEST_QUEUED_SECONDS
+    dropped = 0
+    if _queue_new_events(connection, receiver, types):
+        dropped = _drop_excess(connection, receiver, stale_before)
     due = select(events_table).select_from(_JOINED).where(deliveries.c.receiver == receiver, _is_due(now))
     row = connection.execute(due.order_by((_events.type == "alarm").desc(), _events.id).limit(1)).first()
     if row is None:
         return Taken(None, dropped)
-    if row.at < now - LONGEST_QUEUED_SECONDS:
-        return Taken(None, dropped + _drop_excess(connection, receiver, now))
+    if (row.kept_from or row.at) < stale_before and (stale := _drop_excess(connection, receiver, stale_before)):
+        return Taken(None, dropped + stale)
     _update(connection, receiver, row.id, due_at=now + CLAIM_SECONDS)
     return Taken(events.from_row(row), dropped)
 
@@ -118,9 +160,6 @@ def put_back(connection: Connection, receiver: str, event_id: int, now: float) -
     _update(connection, receiver, event_id, tries=tries + 1, due_at=now + wait)
 
 
-def prune(connection: Connection, now: float) -> None:
+def prune(connection: Connection, now: float) -> int:
     """For the queues of receivers that are in no config any more. A live queue is cut, and counted, a day sooner."""
-    recent = select(_events.id).where(
-        _events.id == deliveries.c.event_id, _events.at > now - LONGEST_QUEUED_SECONDS - DAY
-    )
-    connection.execute(deliveries.delete().where(~recent.exists()))
+    return connection.execute(deliveries.delete().where(_queued_before(now - LONGEST_QUEUED_SECONDS - DAY))).rowcount

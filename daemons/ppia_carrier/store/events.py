@@ -14,7 +14,7 @@ from sqlalchemy import Connection, Row, func, select, true
 
 from ppia.decisions.judgement import DAY
 from ppia_carrier.events import Event, Happening
-from ppia_carrier.store import settings
+from ppia_carrier.store import ages, settings
 from ppia_carrier.store.schema import deliveries, desks, events
 from ppia_carrier.store.schema import settings as settings_table
 
@@ -84,5 +84,5 @@ def newest(
 
 def prune(connection: Connection, before: float) -> int:
     """Delete one batch. What a receiver still has to be sent stays."""
-    old = select(events.c.id).where(events.c.at < before, events.c.id.not_in(select(deliveries.c.event_id)))
+    old = ages.older(events, before, events.c.id.not_in(select(deliveries.c.event_id)))
     return connection.execute(events.delete().where(events.c.id.in_(old.limit(PRUNE_BATCH)))).rowcount

@@ -8,7 +8,8 @@ from collections.abc import Mapping
 from sqlalchemy import Connection, bindparam, select
 
 from ppia.decisions.judgement import DAY
-from ppia_carrier.store.schema import histograms
+from ppia_carrier.horizon import Now
+from ppia_carrier.store.schema import devices, histograms
 
 Counts = dict[str, dict[str, int]]  # for each feature, how often each score came. JSON's keys are texts
 
@@ -22,12 +23,17 @@ def day_of(at: float) -> int:
 
 
 def add(connection: Connection, device_id: str, scores: Mapping[str, int], now: float) -> None:
+    _add_counts(connection, device_id, {name: {str(score): 1} for name, score in scores.items()}, now)
+
+
+def _add_counts(connection: Connection, device_id: str, more: Counts, now: float) -> None:
     this = {"device": device_id, "today": day_of(now)}
     earlier = connection.scalar(_READ, this)
     counts: Counts = earlier or {}
-    for name, score in scores.items():
+    for name, by_score in more.items():
         of_feature = counts.setdefault(name, {})
-        of_feature[str(score)] = of_feature.get(str(score), 0) + 1
+        for score, number in by_score.items():
+            of_feature[score] = of_feature.get(score, 0) + number
     # In the order of first arrival, the keys would tell something of the order of the day's checks.
     counts = {name: dict(sorted(each.items())) for name, each in counts.items()}
     if earlier is None:
@@ -40,6 +46,17 @@ def of_device(connection: Connection, device_id: str, since: float) -> dict[int,
     """By day. The day that `since` falls in counts whole."""
     query = select(histograms.c.day, histograms.c.counts).where(histograms.c.device_id == device_id)
     return {row.day: row.counts for row in connection.execute(query.where(histograms.c.day >= day_of(since)))}
+
+
+def pull_back(connection: Connection, now: Now) -> None:
+    """What was counted while a clock ran ahead joins today's counts."""
+    ahead = histograms.c.day > day_of(now.future)
+    theirs = select(devices.c.id).where(devices.c.id.in_(select(histograms.c.device_id).where(ahead)))
+    locked = connection.scalars(theirs.order_by(devices.c.id).with_for_update()).all()
+    for device_id in locked:
+        taken = histograms.delete().where(ahead, histograms.c.device_id == device_id).returning(histograms.c.counts)
+        for counts in connection.scalars(taken).all():
+            _add_counts(connection, device_id, counts, now.latest)
 
 
 def prune(connection: Connection, before: float) -> None:

@@ -15,6 +15,7 @@ from ppia.clock import timestamp
 from ppia.errors import BadInput
 from ppia.wire.messages import DeskReport
 from ppia_carrier.events import InvitationExpired
+from ppia_carrier.horizon import Now
 from ppia_carrier.store import audit, events
 from ppia_carrier.store.schema import devices, invitations
 
@@ -174,13 +175,20 @@ def any_newly_expired(connection: Connection, now: float) -> bool:
     return connection.execute(_newly_expired(now)).first() is not None
 
 
-def tell_expired(connection: Connection, now: float) -> None:
-    """For one batch."""
-    for row in connection.execute(_newly_expired(now).with_for_update(skip_locked=True, of=invitations)).all():
+def tell_expired(connection: Connection, by: float, now: float) -> None:
+    """For one batch of those that had expired `by` then."""
+    for row in connection.execute(_newly_expired(by).with_for_update(skip_locked=True, of=invitations)).all():
         connection.execute(
             invitations.update().where(invitations.c.token_hash == row.token_hash), {"expiry_told_at": now}
         )
         events.append(connection, now, InvitationExpired(row.desk and row.desk["learning"]), row.user_name, None)
+
+
+def pull_back(connection: Connection, now: Now) -> None:
+    """One that was made while a clock ran ahead is good for as long as was meant, from now."""
+    lifetime = invitations.c.expires_at - invitations.c.created_at
+    ahead = invitations.update().where(invitations.c.created_at > now.future)
+    connection.execute(ahead.values(created_at=now.latest, expires_at=now.latest + lifetime))
 
 
 def prune(connection: Connection, now: float) -> None:

@@ -14,7 +14,7 @@ from sqlalchemy import Connection, Table, Text, cast, func, select
 
 from ppia.errors import BadInput
 from ppia.features.policy import Policy, PolicyShape
-from ppia_carrier.store import audit, bulk, devices, ledger, policies, schema, settings, transfer
+from ppia_carrier.store import ages, audit, bulk, devices, ledger, policies, schema, settings, transfer
 from ppia_carrier.store.catching_up import catch_up
 from ppia_carrier.store.database import Database
 from ppia_carrier.store.devices import Device
@@ -43,6 +43,7 @@ def _settings(table: Table, backup: Connection, live: Connection) -> None:
     if transfer.in_use(live):
         settings.remove(backup, settings.SIGNAL_KEY)
     _missing_rows(table, backup, live)
+    ages.trust_dates(live)
 
 
 def _spent_invitations(table: Table, backup: Connection, live: Connection) -> None:

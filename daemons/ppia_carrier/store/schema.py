@@ -121,6 +121,7 @@ profiles = Table(
 )
 
 _PASSED_WATCH = text("passed_watch IS NOT NULL")
+_MISDATED = text("kept_from IS NOT NULL")
 
 audit = Table(
     "audit",
@@ -132,6 +133,8 @@ audit = Table(
     Column("device_id", Text, index=True),
     Column("details", JSON, nullable=False),
     Column("passed_watch", Boolean),  # true or null; such rows are many, and have a retention of their own
+    Column("kept_from", Double),  # when its retention began, if a wrong clock wrote `at`
+    Index("ix_audit_kept_from", "kept_from", sqlite_where=_MISDATED, postgresql_where=_MISDATED),
     Index("ix_audit_passed_watch", "passed_watch", "at", sqlite_where=_PASSED_WATCH, postgresql_where=_PASSED_WATCH),
     sqlite_autoincrement=True,
 )
@@ -192,6 +195,7 @@ events = Table(
     Column("device_id", Text, index=True),
     Column("details", JSON, nullable=False),
     Column("sent", Boolean, nullable=False),  # whether it is for receivers, and not only for the list
+    Column("kept_from", Double, index=True),  # as in the audit log
 )
 
 receivers = Table(
@@ -199,6 +203,7 @@ receivers = Table(
     metadata,
     Column("id", Text, primary_key=True),  # a hash, as a receiver's URL may be its password
     Column("queued_through", BigInteger, nullable=False),  # an event's id
+    Column("types", JSON(none_as_null=True)),  # that it asks for. Empty once it has left the config, null in store 4
 )
 
 deliveries = Table(

@@ -9,6 +9,7 @@ from ppia_carrier.store.schema import settings
 KEY_CHECK = "key_check"
 POLICY_IN_FORCE = "policy_in_force"
 LOCKOUT_IN_FORCE = "lockout_in_force"
+HORIZON = "horizon"
 LAST_EVENT = "last_event"
 SIGNAL_KEY = "signal_key"
 RESTORING_SINCE = "restoring_since"

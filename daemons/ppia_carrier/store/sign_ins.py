@@ -5,6 +5,7 @@ import secrets
 
 from sqlalchemy import ColumnElement, Connection
 
+from ppia_carrier.horizon import Now
 from ppia_carrier.store import audit
 from ppia_carrier.store.schema import sign_ins
 
@@ -60,5 +61,7 @@ def end_all(connection: Connection) -> int:
     return connection.execute(sign_ins.delete()).rowcount
 
 
-def prune(connection: Connection, now: float) -> None:
-    connection.execute(sign_ins.delete().where(sign_ins.c.expires_at < now))
+def prune(connection: Connection, now: Now) -> None:
+    """One from a clock that ran ahead goes too, as it would become good when its time came."""
+    in_time = sign_ins.c.expires_at.between(now.earliest, now.future + SESSION_SECONDS)
+    connection.execute(sign_ins.delete().where(~in_time))

@@ -8,6 +8,8 @@ from typing import Any
 from sqlalchemy import Connection, select
 
 from ppia.errors import BadInput
+from ppia_carrier.config import MAX_VERDICT_SECONDS
+from ppia_carrier.horizon import Now
 from ppia_carrier.store import audit, ledger
 from ppia_carrier.store.database import serialise
 from ppia_carrier.store.schema import applications, devices, verdicts
@@ -78,5 +80,7 @@ def redeem(
     return answer
 
 
-def prune(connection: Connection, now: float) -> None:
-    connection.execute(verdicts.delete().where(verdicts.c.expires_at <= now))
+def prune(connection: Connection, now: Now) -> None:
+    """One from a clock that ran ahead goes too, as it would become good when its time came."""
+    in_time = verdicts.c.expires_at.between(now.earliest, now.future + MAX_VERDICT_SECONDS)
+    connection.execute(verdicts.delete().where(~in_time))

@@ -118,6 +118,14 @@ def _list_revoked_keys() -> None:
             connection.execute(ledger.insert(), {"kind": "revoke-key", "subject": key.hex(), "at": revoked_at})
 
 
+def _add_kept_from() -> None:
+    for name in ("audit", "events"):
+        op.add_column(name, Column("kept_from", Double))
+    misdated = column("kept_from").is_not(None)
+    op.create_index("ix_audit_kept_from", "audit", ["kept_from"], sqlite_where=misdated, postgresql_where=misdated)
+    op.create_index("ix_events_kept_from", "events", ["kept_from"])
+
+
 def upgrade() -> None:
     _add_enrolled_rules()
     _add_epochs()
@@ -125,3 +133,5 @@ def upgrade() -> None:
     _keep_numbers_of_news()
     _list_revoked_keys()
     op.add_column("devices", Column("unlocked_at", Double))
+    _add_kept_from()
+    op.add_column("receivers", Column("types", JSON))
