@@ -17,7 +17,7 @@ from ppia_carrier.store import devices, engines, invitations, schema, transfer
 from ppia_carrier.store.database import Database
 from tests.compatibility.make import FIXTURES
 from tests.compatibility.test_fixtures import holds
-from tests.support import operate
+from tests.support import operate, transaction
 
 
 def load_as_released(file, engine, version):
@@ -104,6 +104,8 @@ def test_a_key_that_version_1_replaced_stays_retired(released):
         f"INSERT INTO audit (at, event, device_id, details) VALUES (5.5, 'replace', '{device}', '{{}}')"
     )
     assert states(released)[device] == "active"
+    with transaction(released) as connection:  # The row with the new key is lost, and the backup has the old key.
+        devices.delete(connection, device)
     operate(released, "restore", released.backup, "--replace")
     assert device not in states(released)
 
