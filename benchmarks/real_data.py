@@ -1,47 +1,32 @@
-"""Real users through `ppia demo`: each one's own sample and another's must get exactly the plaintext score.
+"""Real users through the daemons and the library. Both must give the plaintext score, and the library be no slower.
 
 python -m benchmarks.real_data DATA_FOLDER [--users 10] [--suite ristretto]
 """
 
 import argparse
-import json
 import statistics
-import subprocess
 import sys
-import tempfile
+import time
 import tomllib
 from pathlib import Path
 
-from ppia.lab.trial.daemon import python_module
-from tests import oracle
-
-SETS = ("sites", "places", "typing")
+from ppia.protocol import Carrier, Device, Policy
+from tests.real_data import SETS, check_user, user_files
 
 
-def user_files(data, name, index):
-    """The profile and first sample of the user at `index`, and the first sample of the next."""
-    first = {}
-    for record in map(json.loads, (data / f"{name}.jsonl").read_text().splitlines()):
-        first.setdefault(record["user"], {}).setdefault(record["role"], {name: record[name]})
-    user, other = [records for records in first.values() if len(records) == 2][index : index + 2]
-    return {"profile": user["profile"], "own": user["sample"], "other": other["sample"]}
-
-
-def check_user(data, name, suite, index, seconds=None):
-    """The audited scores and the oracle's, for the user's own sample and another's."""
-    policy, files = (data / f"{name}.toml").read_text(), user_files(data, name, index)
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "policy").write_text(f'suite = "{suite}"\n{policy}')
-        for file, values in files.items():
-            Path(folder, file).write_text(json.dumps(values))
-        arguments = "--policy", "policy", "--profile", "profile", "--sample", "own", "--sample", "other", "--json"
-        output = subprocess.check_output(python_module("ppia", "demo", *arguments), cwd=folder)
-    lines = list(map(json.loads, output.splitlines()))
-    if seconds is not None:
-        seconds += [line["seconds"] for line in lines]
-    table = tomllib.loads(policy)["features"][name]
-    expected = [oracle.score(table, files["profile"][name], files[file][name]) for file in ("own", "other")]
-    return [line["scores"][name] for line in lines], expected
+def through_the_library(data, name, suite, index, seconds):
+    policy = Policy(tomllib.loads((data / f"{name}.toml").read_text())["features"], suite=suite)
+    values = user_files(data, name, index)
+    carrier = Carrier(policy)
+    device, enrolment = Device.enrol(policy, values["profile"])
+    record = carrier.register(enrolment)
+    scores = []
+    for sample in (values["own"], values["other"]):
+        started = time.perf_counter()
+        challenge, state = carrier.challenge(record)
+        scores.append(carrier.finish(state, device.respond(challenge, sample)).scores[name])
+        seconds.append(time.perf_counter() - started)
+    return scores
 
 
 def main():
@@ -49,16 +34,22 @@ def main():
     parser.add_argument("data", type=Path)
     parser.add_argument("--users", type=int, default=10)
     parser.add_argument("--suite", choices=["ristretto", "paillier"], action="append")
-    options, wrong = parser.parse_args(), 0
+    options = parser.parse_args()
+    wrong = 0
     for suite in options.suite or ["ristretto", "paillier"]:
         for name in SETS:
-            seconds, exact = [], 0
+            daemons = []
+            library = []
+            exact = 0
             for index in range(options.users):
-                audited, expected = check_user(options.data, name, suite, index, seconds)
-                exact += sum(a == b for a, b in zip(audited, expected, strict=True))
-            wrong += len(seconds) - exact
+                audited, expected = check_user(options.data, name, suite, index, daemons)
+                computed = through_the_library(options.data, name, suite, index, library)
+                exact += sum(a == b == c for a, b, c in zip(audited, computed, expected, strict=True))
+            wrong += len(daemons) - exact
+            ratio = statistics.median(ours / theirs for ours, theirs in zip(library, daemons, strict=True))
             print(
-                f"{suite:10} {name:7} exact: {exact} of {len(seconds)}; median {statistics.median(seconds):.3f} s",
+                f"{suite:10} {name:7} exact: {exact} of {len(daemons)}; daemons {statistics.median(daemons):.3f} s; "
+                f"the library takes {ratio:.2f} times that",
                 flush=True,
             )
     sys.exit(wrong > 0)

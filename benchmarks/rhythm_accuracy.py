@@ -19,6 +19,7 @@ from collections import Counter, defaultdict
 from pathlib import Path
 
 from ppia.features.policy_file import load_policy
+from ppia.lab.calibration.merging import typical
 from ppia.lab.rhythm import report
 from ppia.lab.rhythm.changes import FAULTS
 from ppia.lab.rhythm.desk import PlainDesk, rhythm_shape
@@ -67,7 +68,7 @@ def rates(folds, policy, offline):
         for name, users in unseen.items():
             # The guesser knows the profiles of other users of the same set.
             learnt = [blocks for _, typing in known[name].items() if (blocks := blocks_of(typing.learning))]
-            common = shape.typical([shape.prepare(model.profile(blocks)) for blocks in learnt])
+            common = typical(shape, [shape.prepare(model.profile(blocks)) for blocks in learnt])
             outcomes[name].append(measure(model, policy, users, common, offline=offline, most_takeovers=1500)[0])
     return {name: functools.reduce(operator.add, each) for name, each in outcomes.items()}
 

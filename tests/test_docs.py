@@ -52,8 +52,10 @@ def test_the_papers_page_shows_what_its_commands_print():
     script = "".join(re.findall(r"(?ms)^```sh\n(.*?)^```", walk))
     shown = subprocess.run(["bash", "-ec", script], cwd=ROOT, env=environment, capture_output=True, text=True).stdout
     assert re.findall(r"(\w+)\.json +(\w+)", shown) == [("owner", "accept"), ("stranger", "reject")]
-    assert re.search(r"(?ms)^```text\n(.*?)^```", walk)[1] in shown
-    assert re.findall(r"learns: score (\d+)", shown)[1:] == re.findall(r"Here (?:.* = )?(\d+) \|", walk)
+    assert re.findall(r"learns: .*'towers': (\d+), 'typing': (\d+)", shown)[0] == tuple(
+        re.findall(r"Here (?:.* = )?(\d+) \|", walk)
+    )
+    assert re.findall(r"(?m)^  (A\w+)", shown) == ["Admitted", "Asked", "Asked"]
 
 
 def anchors(page):

@@ -1,6 +1,7 @@
-"""The demo's tour, from a wheel of this checkout, in a folder outside it."""
+"""The library and the demo's tour, from a wheel of this checkout, in a folder outside it."""
 
 import os
+import re
 import subprocess
 import sys
 import sysconfig
@@ -10,7 +11,7 @@ import zipfile
 import hatchling.build
 
 
-def test_a_wheel_runs_the_whole_demo(request, tmp_path, monkeypatch):
+def test_a_wheel_runs_the_librarys_example_and_the_whole_demo(request, tmp_path, monkeypatch):
     monkeypatch.chdir(request.config.rootpath)
     with zipfile.ZipFile(tmp_path / hatchling.build.build_wheel(str(tmp_path))) as wheel:
         wheel.extractall(tmp_path / "installed")
@@ -22,6 +23,9 @@ def test_a_wheel_runs_the_whole_demo(request, tmp_path, monkeypatch):
     options = {"cwd": tmp_path, "env": environment, "text": True}
     origin = subprocess.check_output([python, "-c", "import ppia_carrier; print(ppia_carrier.__file__)"], **options)
     assert origin.startswith(str(tmp_path))
+
+    example = re.search(r"(?ms)^```python\n(.*?)^```", (request.config.rootpath / "docs" / "paper.md").read_text())[1]
+    assert subprocess.check_output([python, "-c", example], **options) == example.rpartition("# ")[2]
 
     output = subprocess.check_output([python, "-m", "ppia", "demo"], **options)
     rows = [line.split()[:3] for line in output.splitlines()]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.real_data import SETS, check_user
+from tests.real_data import SETS, check_user
 
 
 @pytest.mark.parametrize("name", SETS)

@@ -22,6 +22,7 @@ from ppia.decisions.judgement import PROFILE_AUDIENCE, LockoutBegan, Outcome, Pu
 from ppia.errors import ProtocolError, Unavailable
 from ppia.features.policy import Policy
 from ppia.service.logs import log
+from ppia.suites import steps
 from ppia.suites.interface import Pending, Session
 from ppia.wire import messages as m
 from ppia.wire.budget import authentication_seconds, frame_limit
@@ -39,7 +40,6 @@ from ppia_carrier.store.devices import Device, Revoked
 from ppia_carrier.store.profiles import Profile
 
 R = TypeVar("R")
-Part = tuple[str, str]  # a profile's name and one of its features
 
 
 def issue_token(
@@ -62,56 +62,52 @@ def issue_token(
 
 
 class _Comparison:
-    """One challenge about a device's profiles, and the scores of its response."""
+    """One challenge about a device's profiles, and the scores of its response. Profiles go by their names here."""
 
     def __init__(self, host: Host, loaded: LoadedShape, device: Device, stored: list[Profile], awaited: bool) -> None:
-        self._keys, self._compute, self._loaded, self._stored = host.keys, host.compute, loaded, stored
-        self._session = Session(secrets.token_bytes(32), device.key_fingerprint)
-        self._pending: dict[Part, Pending] = {}
+        self._keys = host.keys
+        self._compute = host.compute
+        self._loaded = loaded
+        self._stored = stored
         self._awaited = awaited
+        self._session = Session(secrets.token_bytes(32), device.key_fingerprint)
+        self._pending: dict[str, dict[str, Pending]] = {}
 
-    async def _side_by_side(self, steps: Mapping[Part, Step[R]]) -> dict[Part, R]:
-        """Run one step for every feature of every profile at the same time."""
-        compute, loaded = self._compute, self._loaded
-        tasks = (
-            partial(compute.step, step, loaded.suites[name].cost.carrier, awaited=self._awaited)
-            if loaded.compact
-            else partial(step, compute)
-            for (_, name), step in steps.items()
-        )
-        return dict(zip(steps, await compute.gather(*tasks), strict=True))
+    async def _run(self, step: Step[R]) -> R:
+        if self._loaded.compact:
+            return await self._compute.step(step, self._loaded.cost.carrier, awaited=self._awaited)
+        return await step(self._compute)
+
+    async def _side_by_side(self, by_profile: Mapping[str, Step[R]]) -> dict[str, R]:
+        results = await self._compute.gather(*(partial(self._run, step) for step in by_profile.values()))
+        return dict(zip(by_profile, results, strict=True))
 
     async def challenge(self) -> m.Challenge:
-        loaded, kappa = self._loaded, self._keys.kappa
-        step_1 = {
-            (profile.name, name): partial(loaded.suites[name].challenge, fields, kappa(profile.enrolment, name))
-            for profile in self._stored
-            for name, fields in profile.features.items()
-        }
+        step_1 = {}
+        for profile in self._stored:
+            kappas = {name: self._keys.kappa(profile.enrolment, name) for name in profile.features}
+            step_1[profile.name] = partial(steps.challenge, self._loaded.suites, profile.features, kappas)
         self._pending = await self._side_by_side(step_1)
-        asked = {p.name: {name: self._pending[p.name, name].challenge for name in p.features} for p in self._stored}
-        return m.Challenge(self._session.nonce, loaded.shape.suite, loaded.id, asked.pop(""), asked)
+        asked = {
+            profile: {name: each.challenge for name, each in pending.items()}
+            for profile, pending in self._pending.items()
+        }
+        first = asked.pop(profiles.FIRST)
+        return m.Challenge(self._session.nonce, self._loaded.shape.suite, self._loaded.id, first, further=asked)
 
     async def scores(self, response: m.Response | m.Candidate) -> Scores:
         """A refusal is returned and not raised, because it counts as a guess."""
-        answers, asked = {"": response.features, **response.further}, {p.name: p.features.keys() for p in self._stored}
-        if any(features.keys() != asked.get(profile) for profile, features in answers.items()):
-            return ProtocolError("the response has other features than the challenge", "bad-length")
+        answers = {profiles.FIRST: response.features, **response.further}
+        if not answers.keys() <= self._pending.keys():
+            return ProtocolError("the response has other profiles than the challenge", "bad-length")
         step_3 = {
-            (profile, name): partial(
-                self._loaded.suites[name].score, self._pending[profile, name], self._session, fields
-            )
+            profile: partial(steps.score, self._loaded.suites, self._pending[profile], self._session, features)
             for profile, features in answers.items()
-            for name, fields in features.items()
         }
         try:
-            found = await self._side_by_side(step_3)
+            return list((await self._side_by_side(step_3)).values())
         except ProtocolError as refusal:
             return refusal
-        return [
-            {name: found[profile, name] for name in self._loaded.suites if name in answers[profile]}
-            for profile in answers
-        ]
 
 
 def _attempt(first: m.Begin | m.Propose, device: Device, loaded: LoadedShape) -> Attempt:

@@ -9,6 +9,7 @@ import trio
 from ppia.errors import PpiaError, ProtocolError
 from ppia.features.policy import Policy
 from ppia.service.logs import log
+from ppia.suites import steps
 from ppia.suites.interface import Fields
 from ppia.wire import messages as m
 from ppia.wire.budget import enrolment_seconds, frame_limit
@@ -23,14 +24,9 @@ from ppia_carrier.store.profiles import Profile
 
 async def blinded(host: Host, loaded: LoadedShape, records: dict[str, Fields]) -> Profile:
     """Check the records of some of the policy's features, and put them in the form that is stored."""
-    if not records or not records.keys() <= loaded.suites.keys():
-        raise ProtocolError("the profile has other features than the policy", "bad-length")
-    enrolment, compute = secrets.token_bytes(16), host.compute
-    steps = (
-        partial(loaded.suites[name].blind, record, host.keys.kappa(enrolment, name), compute)
-        for name, record in records.items()
-    )
-    return Profile(enrolment, dict(zip(records, await compute.gather(*steps), strict=True)))
+    enrolment = secrets.token_bytes(16)
+    features = await steps.blind(loaded.suites, records, partial(host.keys.kappa, enrolment), host.compute)
+    return Profile(enrolment, features)
 
 
 async def enrol(

@@ -1,53 +1,68 @@
-"""The paper's set-up and Steps 1 to 3 in one process, showing what each side sends. The values are invented.
+"""The paper's set-up and Steps 1 to 3 in one process, for its Cases A, B and C at once. The values are invented.
 
-    python examples/paper/steps.py [FEATURE] [SAMPLE.json]
-
-FEATURE is one of policy.toml: sites (Case A), towers (Case B) or typing (Case C). This is for reading beside the paper,
-so it calls ppia's internal modules, which an application should not.
+python examples/paper/steps.py [SAMPLE.json ...]
 """
 
 import json
-import secrets
 import sys
-from functools import partial
 from pathlib import Path
 
-from ppia.features.policy_file import load_policy
-from ppia.suites import suites_for
-from ppia.suites.interface import Fields, Session
-from ppia.workers.inline import run_inline
+from ppia.errors import PpiaError
+from ppia.protocol import Carrier, Device, Policy
 
 HERE = Path(__file__).parent
 
 
-def show(what: str, fields: Fields) -> None:
-    print(f"{what}:", ", ".join(f"{name} ({len(value)} bytes)" for name, value in fields.items()))
+class Server:
+    """The carrier, with the two duties that the library leaves to its caller."""
+
+    def __init__(self, policy: Policy, enrolment: bytes) -> None:
+        self._carrier = Carrier(policy)
+        self._record = self._carrier.register(enrolment)
+        self._state: bytes | None = None
+        self._was_refused = False
+
+    def challenge(self) -> bytes:
+        challenge, self._state = self._carrier.challenge(self._record)
+        return challenge
+
+    def admits(self, response: bytes) -> bool:
+        # Each state checks only one response.
+        state = self._state
+        self._state = None
+        try:
+            result = self._carrier.finish(state or b"", response)
+        except PpiaError:
+            self._was_refused = True
+            return False
+        print(f"  Step 3, the carrier learns: {result.scores}")
+        # A device that was refused may be learning from its answers, so only a stronger factor clears it.
+        if not result.accepted:
+            self._was_refused = True
+        return not self._was_refused
+
+    def stronger_factor_passed(self) -> None:
+        self._was_refused = False
 
 
-def main(feature: str = "sites", sample_path: str | Path = HERE / "owner.json") -> None:
-    suite = suites_for(load_policy(HERE / "policy.toml").shape)[feature]
-    profile, sample = (
-        suite.shape.prepare(json.loads(Path(path).read_text())[feature])
-        for path in (HERE / "profile.json", sample_path)
-    )
-    print(f"The profile is {list(profile)}, and the sample {list(sample)}.")
-    device_key, carrier_key = secrets.token_bytes(32), secrets.token_bytes(64)
-    session = Session(nonce=secrets.token_bytes(32), device_key=secrets.token_bytes(32))
-
-    kept, record = suite.set_up(device_key, profile, lambda progress: None)
-    show("Set-up, the device keeps", kept)
-    show("Set-up, the device sends", record)
-    stored = run_inline(partial(suite.blind, record, carrier_key))
-
-    pending = run_inline(partial(suite.challenge, stored, carrier_key))
-    show("Step 1, the carrier sends", pending.challenge)
-
-    response = run_inline(partial(suite.respond, device_key, kept, session, pending.challenge, sample))
-    show("Step 2, the device sends", response)
-
-    score = run_inline(partial(suite.score, pending, session, response))
-    print(f"Step 3, the carrier learns: score {score}, dissimilarity {suite.shape.dissimilarity(score):.3g}")
+def main(samples: list[Path]) -> None:
+    policy = Policy.load(HERE / "policy.toml")
+    device, enrolment = Device.enrol(policy, json.loads((HERE / "profile.json").read_text()))
+    server = Server(policy, enrolment)
+    print(f"Set-up, the device sends {len(enrolment)} bytes")
+    for path in samples:
+        print(path.name)
+        challenge = server.challenge()
+        response = device.respond(challenge, json.loads(path.read_text()))
+        print(f"  Steps 1 and 2: {len(challenge)} and {len(response)} bytes")
+        if server.admits(response):
+            print("  Admitted.")
+        elif path.stem == "owner":  # Only she would know the code.
+            server.stronger_factor_passed()
+            print("  Asked for a code, and admitted.")
+        else:
+            print("  Asked for a code, and turned away.")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main([Path(name) for name in sys.argv[1:]] or [HERE / "owner.json"])

@@ -12,7 +12,8 @@ from ppia.device.credentials import Credentials
 from ppia.device.kept import KeptConnection, Stream
 from ppia.errors import ProtocolError
 from ppia.features.shapes import Values
-from ppia.suites.interface import Compute, Draft, Fields, Session
+from ppia.suites import steps
+from ppia.suites.interface import Compute, Fields, Session
 from ppia.tasks import deadline, open_nursery
 from ppia.wire import messages as m
 from ppia.wire.address import parse_address
@@ -20,7 +21,7 @@ from ppia.wire.budget import authentication_seconds
 from ppia.wire.channel import Channel, Disconnected
 
 Answer = m.Accept | m.Reject | m.Locked
-_Drafts = dict[str, dict[str, Draft]]  # by profile, and then by feature
+_Drafts = dict[str, steps.Responder]  # by profile
 _FIRST = ""  # The first profile has no name.
 _Finish = Callable[[m.Challenge], Awaitable[m.Response]]
 # A connection that a router forgot, or that was made on another network, gives no error. It only stays silent.
@@ -32,24 +33,12 @@ class _Stale(Exception):
 
 
 async def _draft(credentials: Credentials, sample: Mapping[str, Values], compute: Compute) -> _Drafts:
-    tasks = {
-        (name, feature): partial(suite.draft, profile.prf_key, profile.secrets[feature], sample[feature], compute)
-        for name, profile in {_FIRST: credentials.profile, **credentials.further}.items()
-        for feature, suite in profile.suites.items()
-    }
-    drafts: _Drafts = {}
-    for (name, feature), draft in zip(tasks, await compute.gather(*tasks.values()), strict=True):
-        drafts.setdefault(name, {})[feature] = draft
-    return drafts
-
-
-async def _finish_for(
-    drafts: Mapping[str, Draft], session: Session, challenges: Mapping[str, Fields], compute: Compute
-) -> dict[str, Fields]:
-    if challenges.keys() != drafts.keys():
-        raise ProtocolError("the challenge has other features than this device enrolled", "policy-changed")
-    answers = await compute.gather(*(partial(draft, session, challenges[name]) for name, draft in drafts.items()))
-    return dict(zip(drafts, answers, strict=True))
+    profiles = {_FIRST: credentials.profile, **credentials.further}
+    tasks = (
+        partial(steps.draft, profile.suites, profile.prf_key, profile.secrets, sample, compute)
+        for profile in profiles.values()
+    )
+    return dict(zip(profiles, await compute.gather(*tasks), strict=True))
 
 
 async def _finish(credentials: Credentials, challenge: m.Challenge, drafts: _Drafts, compute: Compute) -> m.Response:
@@ -61,9 +50,7 @@ async def _finish(credentials: Credentials, challenge: m.Challenge, drafts: _Dra
         )
     names = [name for name in challenge.further if name in credentials.further]
     asked = [(_FIRST, challenge.features), *((name, challenge.further[name]) for name in names)]
-    features, *further = await compute.gather(
-        *(partial(_finish_for, drafts[name], session, fields, compute) for name, fields in asked)
-    )
+    features, *further = await compute.gather(*(partial(drafts[name], session, fields) for name, fields in asked))
     return m.Response(features, dict(zip(names, further, strict=True)))
 
 

@@ -1,11 +1,10 @@
 """Set-up, from invitation to confirmed credentials."""
 
 import hashlib
-import secrets
 import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
-from functools import partial
+from typing import TypeVar
 
 from ppia import tls
 from ppia.device.connection import connect, retry_while_busy
@@ -14,42 +13,40 @@ from ppia.device.key import NewKey, new_key
 from ppia.errors import BadInput, ProtocolError
 from ppia.features.policy import PolicyShape
 from ppia.features.shapes import Values
-from ppia.suites import suites_for
-from ppia.suites.hashing import KEY_BYTES
-from ppia.suites.interface import Fields, SetUp
-from ppia.tasks import deadline, gather
+from ppia.suites import steps, suites_for
+from ppia.tasks import deadline
 from ppia.wire import messages as m
 from ppia.wire.budget import BASE_SECONDS, enrolment_seconds, total_cost
 from ppia.wire.channel import Channel
 from ppia.wire.invitation import Invitation
 from ppia.workers.child import advance
+from ppia.workers.compute import PooledCompute
 from ppia.workers.pool import Progress, WorkerPool
+
+R = TypeVar("R")
 
 
 def invitation_hash(invitation: Invitation) -> bytes:
     return hashlib.sha256(b"ppia/1/device/invitation" + invitation.token).digest()
 
 
+class _InProcesses(PooledCompute):
+    """Runs every job in a worker process, however small, so that the plaintext and the primes end with that process."""
+
+    def __init__(self, pool: WorkerPool, progress: Progress, total_seconds: float) -> None:
+        super().__init__(pool)
+        self._report = progress
+        self._total_seconds = total_seconds
+
+    async def call(self, work: Callable[[], R], seconds: float) -> R:
+        return await self._pool.run(work, lambda part: self._report(part * seconds / self._total_seconds))
+
+
 async def set_up_profile(
     shape: PolicyShape, profile: Mapping[str, Values], pool: WorkerPool, progress: Progress = lambda fraction: None
-) -> tuple[bytes, dict[str, Fields], dict[str, Fields]]:
-    """Returns a new key and the suites' secrets, which stay here, and the record for the carrier.
-
-    Each profile has a key of its own. Under a shared one, the carrier could see which elements two profiles share.
-    """
-    key, suites = secrets.token_bytes(KEY_BYTES), suites_for(shape)
-    total = total_cost(suites).set_up
-
-    async def set_up(name: str) -> SetUp:
-        work = partial(suites[name].set_up, key, profile[name], advance)
-        return await pool.run(work, lambda part: progress(part * suites[name].cost.set_up / total))
-
-    results = dict(zip(suites, await gather(*(partial(set_up, name) for name in suites)), strict=True))
-    return (
-        key,
-        {name: each.secrets for name, each in results.items()},
-        {name: each.record for name, each in results.items()},
-    )
+) -> steps.SetUp:
+    suites = suites_for(shape)
+    return await steps.set_up(suites, profile, advance, _InProcesses(pool, progress, total_cost(suites).set_up))
 
 
 class Enroller:

@@ -157,6 +157,10 @@ class Policy(Struct, frozen=True):
         features, thresholds = self.shape.features, self.rule.thresholds
         return self.rule.carries([name for name in features if features[name].passes(scores[name], thresholds[name])])
 
+    def fewest_values(self) -> dict[str, int]:
+        """For each feature, the number of values without which it cannot pass a verdict."""
+        return {name: shape.fewest_values(self.rule.thresholds[name]) for name, shape in self.shape.features.items()}
+
     def for_watch(self) -> "Policy":
         """The policy that judges a watch check."""
         return Policy(self.shape, Rule(self.rule.thresholds | self.rule.watch, self.rule.weights, self.rule.needed))

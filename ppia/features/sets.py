@@ -8,7 +8,6 @@ share nearly all of their code.
 
 import itertools
 import math
-import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -19,22 +18,14 @@ import msgspec
 from msgspec import Meta, Struct
 
 from ppia.errors import BadInput
-from ppia.features.cells import CellReader, ColumnTop, json_list, text_reader
 from ppia.features.normalise import normalise_text
 from ppia.features.shapes import HashAndPad, Scorer, Shape, Size, Values
 from ppia.features.similarity import H3, Closeness, Grid, Radius, Similarity
-from ppia.features.table_file import load_table
 from ppia.inputs.schema import convert
 
 MAX_IGNORED = 10_000
 
 _SIMILARITY_OF_KEY = {"radius": "radius", "resolution": "h3", "table": "table", "same": "table"}
-
-
-def popularity(profiles: Sequence[Values]) -> list[tuple[str, int]]:
-    """Each value with the number of profiles that have it, the most common first."""
-    counts = Counter(value for profile in profiles for value in profile)
-    return sorted(counts.items(), key=lambda item: (-item[1], item[0]))
 
 
 class _SetKeys(Struct, kw_only=True):
@@ -92,6 +83,9 @@ class BaseSetShape(Shape, frozen=True, kw_only=True):
         """Normalised values in their order, without repeats, blanks and ignored ones."""
         given = (value for value in raw if value is not None and (not isinstance(value, str) or value.strip()))
         return tuple(value for value in dict.fromkeys(map(self.normalise, given)) if value not in self._ignored)
+
+    def trim(self, values: Values) -> Values:
+        return tuple(value for value in values if value not in self._ignored)[: self.size]
 
     # Scores and thresholds
 
@@ -152,38 +146,6 @@ class BaseSetShape(Shape, frozen=True, kw_only=True):
     def score_from_roots(self, matches: int, roots: int, evaluations: int) -> int:
         return matches
 
-    # The agent's sources
-
-    def parse_line(self, line: str) -> list[str]:
-        """A JSON list is one value if it can be, such as the cell [12, 7]. Failing that, numbers are a value each."""
-        listed = json_list(line)
-        try:
-            return list(self.checked([line if listed is None else listed]))
-        except BadInput:
-            if listed is not None and all(isinstance(item, int | float) for item in listed):
-                return list(self.checked(listed))
-            raise
-
-    def summarise(self, counts: Counter[str]) -> list[Any]:
-        return [value for value, _ in counts.most_common(self.size)]
-
-    # Calibration
-
-    def cell_reader(self, top: ColumnTop) -> CellReader:
-        return text_reader(top)
-
-    def parse_record(self, raw: Sequence[object]) -> list[Any]:
-        return list(map(sys.intern, self.checked(raw)))  # A million records then share one copy of each value.
-
-    def merge_records(self, parts: list[Any]) -> Values:
-        return tuple(value for value, _ in Counter(parts).most_common())
-
-    def trim(self, values: Values) -> Values:
-        return tuple(value for value in values if value not in self._ignored)[: self.size]
-
-    def typical(self, profiles: Sequence[Values]) -> Values:
-        return tuple(value for value, _ in popularity(profiles)[: self.size])
-
 
 class SetShape(BaseSetShape, frozen=True, kw_only=True, tag="set"):
     """The score is the number of values that are in both the profile and the sample."""
@@ -215,6 +177,9 @@ def _similarity(keys: _SimilarityKeys, folder: Path) -> Similarity:
         case "radius" if keys.radius is not None:
             return convert({"radius": keys.radius}, Radius, "radius")
         case "table" if keys.table is not None:
+            # Only a table needs the code that reads CSV files.
+            from ppia.features.table_file import load_table
+
             return load_table(folder / keys.table if isinstance(keys.table, str) else keys.table, keys.same)
     raise BadInput(f'similarity = "{keys.similarity}" also needs the key {keys.similarity}')
 
@@ -242,6 +207,3 @@ class SimilarityShape(BaseSetShape, frozen=True, kw_only=True, tag="similarity")
 
     def neighbourhoods(self) -> list[list[int]]:
         return self.similarity.neighbourhoods()
-
-    def cell_reader(self, top: ColumnTop) -> CellReader:
-        return self.similarity.cell_reader(top, self.checked)

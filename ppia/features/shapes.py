@@ -1,8 +1,8 @@
 """What every kind of feature must be able to do.
 
 A shape is a frozen struct. Its fields travel to the device at enrolment, and never change for that device. Its methods
-are all that differs between kinds, so the policy, the suites, the agent and calibration ask the shape, and need not
-know which kind they have. mypy names any abstract method that a new kind lacks.
+are all that differs between kinds, as far as the protocol goes, so the policy and the suites need not know
+which kind they have. mypy names any abstract method that a new kind lacks.
 
 Both suites can only count the elements that two lists have in common. An *encoding* turns a profile and a sample into
 lists from whose matches the score follows. protocol_spec/features.md defines each kind's encodings.
@@ -10,7 +10,6 @@ lists from whose matches the score follows. protocol_spec/features.md defines ea
 
 import math
 from abc import abstractmethod
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
@@ -18,7 +17,6 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 from msgspec import Meta, Struct
 
 from ppia.errors import BadInput
-from ppia.features.cells import CellReader, ColumnTop
 from ppia.inputs.names import unknown_name
 
 MAX_SIZE = 4096
@@ -62,9 +60,18 @@ class Shape(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True, dict=
     def most_values(self) -> int:
         """How many values a full profile or sample has."""
 
+    @property
+    def positions(self) -> int:
+        """How many numbers in a fixed order make one reading, or 0 if each value stands alone."""
+        return 0
+
     @abstractmethod
     def checked(self, raw: Sequence[object]) -> Values:
         """The values in a list that a person or a program gave, even if there are too many. Raises `BadInput`."""
+
+    def trim(self, values: Values) -> Values:
+        """Those of some checked values that count under this shape."""
+        return values[: self.most_values]
 
     def prepare(self, raw: Sequence[object]) -> Values:
         """A profile or a sample, ready to be scored or encoded."""
@@ -168,46 +175,6 @@ class Shape(Struct, frozen=True, forbid_unknown_fields=True, kw_only=True, dict=
     @abstractmethod
     def score_from_roots(self, matches: int, roots: int, evaluations: int) -> int:
         """The score, from the number of matches and the lengths of the two lists."""
-
-    # The agent's sources, which give lines of text and count how often each occurs
-
-    @abstractmethod
-    def parse_line(self, line: str) -> list[str]:
-        """What one line adds to the counts, in one spelling. Raises `BadInput`."""
-
-    @abstractmethod
-    def summarise(self, counts: Counter[str]) -> list[Any]:
-        """A profile or a sample from the counts of what `parse_line` gave, in the form that `checked` takes."""
-
-    # Calibration, which may find one profile or sample spread over several records
-
-    @property
-    def positions(self) -> int:
-        """How many numbers in a fixed order make one reading, or 0 if each value stands alone.
-
-        A table may give each position its own column or its own row.
-        """
-        return 0
-
-    @abstractmethod
-    def cell_reader(self, top: ColumnTop) -> CellReader:
-        """How to split the cells of a table's column into values."""
-
-    @abstractmethod
-    def parse_record(self, raw: Sequence[object]) -> list[Any]:
-        """What one record adds to a profile or a sample. `raw` is not empty. Raises `BadInput`."""
-
-    @abstractmethod
-    def merge_records(self, parts: list[Any]) -> Values:
-        """The values that follow from all that `parse_record` gave, even if there are too many."""
-
-    def trim(self, values: Values) -> Values:
-        """Those of the merged values that count under this shape."""
-        return values[: self.most_values]
-
-    @abstractmethod
-    def typical(self, profiles: Sequence[Values]) -> Values:
-        """The best guess at a stranger's values, for someone who knows these other people's."""
 
 
 class Prepared(NamedTuple):

@@ -10,7 +10,6 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct
 
 from ppia.errors import BadInput, missing_extra
-from ppia.features.cells import CellReader, ColumnTop, ValueCheck, pair_reader, text_reader
 from ppia.features.normalise import normalise_text, split_pair
 from ppia.inputs.numbers import parse_number, parse_whole
 
@@ -31,9 +30,6 @@ class _Similarity(Struct, frozen=True, forbid_unknown_fields=True, tag_field="na
     def neighbourhoods(self) -> list[list[int]]:
         """Each list of closenesses that `neighbours` can give. The lengths of the padded lists follow from these."""
         raise NotImplementedError
-
-    def cell_reader(self, top: ColumnTop, check: ValueCheck) -> CellReader:
-        return text_reader(top)
 
     @property
     def row_count(self) -> int:
@@ -57,9 +53,6 @@ class Grid(_Similarity, frozen=True, tag="grid"):
     def neighbourhoods(self) -> list[list[int]]:
         return [[2] + [1] * 8]
 
-    def cell_reader(self, top: ColumnTop, check: ValueCheck) -> CellReader:
-        return pair_reader(check)
-
 
 class Radius(_Similarity, frozen=True, tag="radius"):
     """Whole numbers. Closeness falls by 1 with each step apart, and is 1 at `radius` steps."""
@@ -75,9 +68,6 @@ class Radius(_Similarity, frozen=True, tag="radius"):
 
     def neighbourhoods(self) -> list[list[int]]:
         return [list(self.neighbours("0").values())]
-
-    def cell_reader(self, top: ColumnTop, check: ValueCheck) -> CellReader:
-        return text_reader(top, only_numbers=True)
 
 
 class Table(_Similarity, frozen=True, dict=True, tag="table"):
@@ -139,9 +129,6 @@ class H3(_Similarity, frozen=True, tag="h3"):
 
     def neighbourhoods(self) -> list[list[int]]:
         return [[2] + [1] * 6]
-
-    def cell_reader(self, top: ColumnTop, check: ValueCheck) -> CellReader:
-        return pair_reader(check)
 
 
 Similarity = Grid | Radius | Table | H3

@@ -9,9 +9,7 @@ To turn a distance into a count of matches, both encodings write a level as a ro
 
 import math
 import operator
-import re
 import statistics
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -19,9 +17,7 @@ from typing import Any, Self
 from msgspec import Struct
 
 from ppia.errors import BadInput, ProtocolError
-from ppia.features.cells import CellReader, ColumnTop, json_list, reading_reader
 from ppia.features.shapes import HashAndPad, Scorer, Shape, Size, Values
-from ppia.inputs.documents import parse_json
 from ppia.inputs.numbers import parse_number, parse_whole
 
 
@@ -39,7 +35,7 @@ def _bounds(given: Any, length: int) -> tuple[float, ...]:
     return tuple(float(parse_number(bound)) for bound in (given if isinstance(given, list) else [given] * length))
 
 
-def _median(readings: Sequence[Sequence[float]]) -> list[float]:
+def median_reading(readings: Sequence[Sequence[float]]) -> list[float]:
     return [statistics.median(column) for column in zip(*readings, strict=True)]
 
 
@@ -75,7 +71,11 @@ class VectorShape(Shape, frozen=True, kw_only=True, tag="vector"):
     def most_values(self) -> int:
         return self.length
 
-    def _reading(self, raw: object) -> list[float]:
+    @property
+    def positions(self) -> int:
+        return self.length
+
+    def reading(self, raw: object) -> list[float]:
         """One checked reading, before scaling."""
         if not isinstance(raw, list | tuple) or len(raw) != self.length:
             found = len(raw) if isinstance(raw, list | tuple) else "a single value"
@@ -91,11 +91,16 @@ class VectorShape(Shape, frozen=True, kw_only=True, tag="vector"):
                 )
         return list(levels)
 
+    def readings(self, raw: Sequence[object]) -> list[list[float]]:
+        """`raw` is one reading, or a list of them."""
+        several = isinstance(raw[0], list | tuple)
+        return [self.reading(each) for each in (raw if several else [raw])]
+
     def checked(self, raw: Sequence[object]) -> Values:
         """Levels from one reading, or from the median of several."""
         if not raw:
             return ()
-        vector = _median(self.parse_record(raw))
+        vector = median_reading(self.readings(raw))
         if self.low:
             spans = zip(vector, self.low, self.high, strict=True)
             vector = [(min(max(value, low), high) - low) / (high - low) * self.max for value, low, high in spans]
@@ -164,42 +169,3 @@ class VectorShape(Shape, frozen=True, kw_only=True, tag="vector"):
         if matches > roots:
             raise ProtocolError("there are more matches than enrolled elements", "bad-value")
         return min(roots + evaluations - 2 * matches, self.highest_score)
-
-    # The agent's sources
-
-    def parse_line(self, line: str) -> list[str]:
-        """A line is one reading. It is counted as a JSON list."""
-        numbers: Sequence[object] | None = json_list(line)
-        if numbers is None and ";" in line:
-            numbers = [parse_number(cell, decimal_comma=True) for cell in line.rstrip(";").split(";")]
-        elif numbers is None:
-            # "1,5 2,5" has decimal commas and "1,5,2,5" has none; the vector's length tells which was meant.
-            spaced = re.split(r",?\s+", line)
-            numbers = spaced if len(spaced) == self.length else line.rstrip(",").split(",")
-        return [str(self._reading(numbers))]
-
-    def summarise(self, counts: Counter[str]) -> list[Any]:
-        readings: list[list[float]] = []
-        for line, count in counts.items():
-            readings += [parse_json(line, "a reading")] * count
-        # Without `low` and `high` the result must be whole levels, which a median may not be.
-        return _median(readings) if self.low else list(self.checked(readings))
-
-    # Calibration
-
-    @property
-    def positions(self) -> int:
-        return self.length
-
-    def cell_reader(self, top: ColumnTop) -> CellReader:
-        return reading_reader(top, self.length)
-
-    def parse_record(self, raw: Sequence[object]) -> list[Any]:
-        """A record holds one reading, or a list of them."""
-        return [self._reading(reading) for reading in (raw if isinstance(raw[0], list | tuple) else [raw])]
-
-    def merge_records(self, parts: list[Any]) -> Values:
-        return self.checked(parts)
-
-    def typical(self, profiles: Sequence[Values]) -> Values:
-        return tuple(map(statistics.median_high, zip(*filter(None, profiles), strict=True)))

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -78,3 +79,11 @@ def read_values(path: Path) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise BadInput(f'{path} must hold one JSON object of features, such as {{"sites": ["example.org"]}}')
     return document
+
+
+def json_list(line: str) -> list[object] | None:
+    """The list that `line` is in JSON, if it is one."""
+    if line.startswith("["):
+        with suppress(BadInput):
+            return list(parse_json(line, "a value"))
+    return None

@@ -41,9 +41,7 @@ class Terms(Struct, frozen=True):
 
     @classmethod
     def of(cls, policy: Policy) -> Self:
-        thresholds = policy.rule.thresholds
-        fewest = {name: shape.fewest_values(thresholds[name]) for name, shape in policy.shape.features.items()}
-        return cls(policy.rule.weights, policy.rule.needed, fewest)
+        return cls(policy.rule.weights, policy.rule.needed, policy.fewest_values())
 
     def too_few(self, values: Mapping[str, Sized]) -> list[str]:
         """The features that have too few values to pass, whatever the values are."""

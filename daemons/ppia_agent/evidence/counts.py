@@ -11,6 +11,7 @@ from typing import NamedTuple
 from ppia.errors import BadInput, printable
 from ppia.features.normalise import normalise_text
 from ppia.features.shapes import Shape
+from ppia_agent.evidence.values import parse_line
 from ppia_agent.sources.base import MAX_TALLY_BYTES, bounded, footprint
 
 PREVIEW_SIZE = 20
@@ -71,7 +72,7 @@ def parse_counts(shape: Shape, counts: Counter[str]) -> Parsed:
     refused = 0
     for value, count in counts.items():
         try:
-            normal = shape.parse_line(value)
+            normal = parse_line(shape, value)
         except BadInput:
             refused += 1
             continue

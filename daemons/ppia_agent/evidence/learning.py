@@ -12,6 +12,7 @@ from ppia.features.sets import SetShape
 from ppia.features.shapes import Shape
 from ppia.rhythm.blocks import BLOCK_KEYS, Block
 from ppia.rhythm.model import Model
+from ppia_agent.evidence.values import summarise
 from ppia_agent.requests import Enroll
 from ppia_agent.sources.base import bounded
 from ppia_agent.sources.keyboard import MAX_LEARNING_KEYS
@@ -62,7 +63,7 @@ class Learning(Struct):
     def profile(self, shapes: Mapping[str, Shape], model: Model | None = None) -> dict[str, list[Any]]:
         """For the policy now on offer. It may have changed, and counts fit only the shape that they were made for."""
         found = {
-            name: shapes[name].summarise(Counter(tally))
+            name: summarise(shapes[name], Counter(tally))
             for name, tally in self.tallies.items()
             if tally and shapes.get(name) == self.shapes[name]
         }

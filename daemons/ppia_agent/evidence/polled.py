@@ -21,6 +21,7 @@ from ppia.features.shapes import Shape
 from ppia_agent.evidence.counts import SLICES, Window, parse_counts, preview
 from ppia_agent.evidence.feed import Feed, SourceHealth
 from ppia_agent.evidence.learning import Learning
+from ppia_agent.evidence.values import summarise
 from ppia_agent.sources.base import (
     MAX_TALLY_BYTES,
     LiveSource,
@@ -92,7 +93,7 @@ class PolledFeed(Feed):
             return []
         if shape is None:
             return await trio.to_thread.run_sync(preview, counts)
-        return await trio.to_thread.run_sync(shape.summarise, await self.parsed(shape, counts))
+        return await trio.to_thread.run_sync(summarise, shape, await self.parsed(shape, counts))
 
     @asynccontextmanager
     async def _recording_faults(self) -> AsyncIterator[None]:

@@ -18,6 +18,7 @@ from ppia_carrier.store.database import StoreError
 from ppia_carrier.store.schema import profiles
 
 COLUMNS = tuple(profiles.c)
+FIRST = ""  # the name of the profile that came with the enrolment
 WAITING = -1
 State = Literal["waiting", "watch-only", "approved"]
 
@@ -31,7 +32,7 @@ _FURTHER = (
 class Profile(NamedTuple):
     enrolment: bytes  # a random id, from which the key that blinds these features is derived
     features: dict[str, Fields]
-    name: str = ""  # The device names each further profile.
+    name: str = FIRST  # The device names each further profile.
     approved: bool = False  # whether it earns verdicts. The first does, as an operator's invitation brought it
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ppia.errors import BadInput
 from ppia.features.shapes import Shape, Values
 from ppia.inputs.names import unknown_name
+from ppia.lab.calibration.merging import merge_records, parse_record
 
 MAX_RECORDS = 1_000_000
 MAX_COMPARISONS = 200_000_000
@@ -83,7 +84,7 @@ class _Gatherer:
         for name, raw in record.values.items():
             try:
                 if raw:
-                    merged.setdefault(name, []).extend(self.shapes[name].parse_record(raw))
+                    merged.setdefault(name, []).extend(parse_record(self.shapes[name], raw))
             except BadInput as error:
                 raise BadInput(f"{name}: {error}") from None
 
@@ -91,7 +92,7 @@ class _Gatherer:
         index = {user: position for position, user in enumerate(self.profiles)}
         sides = self.profiles.values(), self.samples.values()
         columns = {
-            name: Column(*([shape.merge_records(merged.pop(name, [])) for merged in side] for side in sides))
+            name: Column(*([merge_records(shape, merged.pop(name, [])) for merged in side] for side in sides))
             for name, shape in self.shapes.items()
         }
         return Population(len(index), [index.get(user) for user, _ in self.samples], columns)

@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 from ppia.features.policy import Policy
 from ppia.features.shapes import Shape, Values
+from ppia.lab.calibration.merging import typical
 from ppia.lab.calibration.population import Column
 
 Owners = Sequence[int | None]  # as in `Population`
@@ -180,7 +181,7 @@ def _guesses(policy: Policy, known: Sequence[_Victim], attempts: int) -> list[Be
     guesses: list[Behaviour] = []
     while known and len(guesses) < attempts:
         shapes = policy.shape.features.items()
-        options: list[Behaviour] = [{name: s.typical([each.profile[name] for each in known]) for name, s in shapes}]
+        options: list[Behaviour] = [{name: typical(s, [each.profile[name] for each in known]) for name, s in shapes}]
         if guesses:
             options += [each.profile for each in known[:: -(-len(known) // _BORROWED_PROFILES)]]
         untried = [option for option in options if option not in guesses]

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import msgspec
 
 from ppia.features.policy import Policy, Rule
-from ppia.features.sets import MAX_IGNORED, BaseSetShape, popularity
+from ppia.features.sets import MAX_IGNORED, BaseSetShape
 from ppia.features.shapes import Shape
+from ppia.lab.calibration.merging import popularity
 from ppia.lab.calibration.population import Column, Population
 from ppia.lab.calibration.rates import Curve, Guessing, Histograms, Point, guess, ladder, score_feature, score_policy
 

@@ -12,10 +12,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from ppia.errors import BadInput
-from ppia.features.cells import CellReader, ColumnTop
 from ppia.features.shapes import Shape
 from ppia.inputs.names import nearest_name, unknown_name
 from ppia.inputs.tables import Row, read_table
+from ppia.lab.calibration.cells import CellReader, ColumnTop, cell_reader
 from ppia.lab.calibration.population import Record, is_profile
 
 _TOP_ROWS = 5000
@@ -159,7 +159,7 @@ class _Layout:
             labelled = Counter(key for key, _ in rows if key[2] or self._long)
             single = single or labelled.total() > 1.5 * len(labelled) or shape.most_values == 1
         try:
-            return shape.cell_reader(ColumnTop([cell for _, cells in rows for cell in cells], delimiter, single))
+            return cell_reader(shape, ColumnTop([cell for _, cells in rows for cell in cells], delimiter, single))
         except BadInput as error:
             raise BadInput(f"{name}: {error}") from None
 

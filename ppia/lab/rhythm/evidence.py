@@ -17,6 +17,7 @@ from typing import NamedTuple
 from ppia.decisions.recent import Window
 from ppia.errors import BadInput
 from ppia.features.policy import Policy
+from ppia.lab.calibration.merging import typical
 from ppia.lab.calibration.rates import Histograms
 from ppia.lab.rhythm.desk import PlainDesk, rhythm_shape
 from ppia.lab.rhythm.keystrokes import Key, Typing, blocks_of, completed_blocks
@@ -158,7 +159,7 @@ def measure(
         locks += _takeovers(owner, others)
     shape, at_least = rhythm_shape(policy), policy.rule.thresholds[FEATURE]
     profiles = [user.desk.profiles[0] for user in users]
-    guess = users[0].desk.kept(map(str, common or shape.typical([tuple(sorted(each)) for each in profiles])))
+    guess = users[0].desk.kept(map(str, common or typical(shape, [tuple(sorted(each)) for each in profiles])))
     verdicts = (
         sum(count for score, count in scores.genuine.items() if score < at_least),
         sum(count for score, count in scores.impostor.items() if score >= at_least),

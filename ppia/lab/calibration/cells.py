@@ -1,7 +1,7 @@
 """Splitting the cells of a table of records into values, for `ppia calibrate`.
 
 People put several values in one cell with any separator, and a comma or a space may also be part of a value. So the
-separator is chosen once for each column, from the cells at its top. Each kind of feature picks one of the readers here.
+separator is chosen once for each column, from the cells at its top. `cell_reader` is the way in.
 """
 
 import re
@@ -11,11 +11,14 @@ from typing import NamedTuple
 
 from ppia.errors import BadInput
 from ppia.features.normalise import normalise_text
+from ppia.features.sets import SimilarityShape
+from ppia.features.shapes import Shape
+from ppia.features.similarity import H3, Grid, Radius
+from ppia.features.vector import VectorShape
 from ppia.inputs.documents import parse_json
 from ppia.inputs.numbers import is_number, number_reader
 
 CellReader = Callable[[str], Sequence[object]]
-ValueCheck = Callable[[Sequence[object]], Sequence[object]]  # A shape's `checked`.
 
 _PLAIN = r"[|;\n]"  # the separators that are never part of a value
 _ANY = r"[|;,\s]"
@@ -32,14 +35,6 @@ class ColumnTop(NamedTuple):
     cells: Sequence[str]
     delimiter: str  # the table's
     one_value_each: bool  # whether the table's layout gives each value a cell of its own
-
-
-def json_list(line: str) -> list[object] | None:
-    """The list that `line` is in JSON, if it is one."""
-    if line.startswith("["):
-        with suppress(BadInput):
-            return list(parse_json(line, "a value"))
-    return None
 
 
 def _split(separator: str, cell: str) -> list[str]:
@@ -82,7 +77,7 @@ def _text_separator(top: Sequence[str]) -> str:
     return r"[|;,\n]" if any("," in text for text in several) else _PLAIN
 
 
-def text_reader(top: ColumnTop, *, only_numbers: bool = False) -> CellReader:
+def _text_reader(top: ColumnTop, *, only_numbers: bool = False) -> CellReader:
     """For values that are text. With `only_numbers`, no value holds a comma or a space, so any separator will do."""
     if top.one_value_each:
         separator = _PLAIN
@@ -93,21 +88,21 @@ def text_reader(top: ColumnTop, *, only_numbers: bool = False) -> CellReader:
     return lambda cell: _bracketed(cell) if _LIST.fullmatch(cell) else _texts(separator, cell)
 
 
-def pair_reader(check: ValueCheck) -> CellReader:
-    """For values such as "12,7", which have a separator inside them. The first split that `check` accepts is taken."""
+def _pair_reader(shape: Shape) -> CellReader:
+    """For values such as "12,7", which have a separator inside them. The first split that the shape takes counts."""
 
     def read(cell: str) -> Sequence[object]:
         if _LIST_OF_PAIRS.match(cell):
             return _bracketed(cell)
         for separator in _BETWEEN_PAIRS:
             with suppress(BadInput):
-                return check(_split(separator, cell))
+                return shape.checked(_split(separator, cell))
         return _split(_PLAIN, cell)
 
     return read
 
 
-def reading_reader(top: ColumnTop, length: int) -> CellReader:
+def _reading_reader(top: ColumnTop, length: int) -> CellReader:
     """For `length` numbers in a fixed order. The difficulty is that a comma may be a separator or a decimal mark."""
     quoted_pairs = length == 2 and top.delimiter == "," and all("," in cell for cell in top.cells)
     single = top.one_value_each or (bool(top.cells) and all(map(is_number, top.cells)) and not quoted_pairs)
@@ -121,3 +116,15 @@ def reading_reader(top: ColumnTop, length: int) -> CellReader:
 
     number = number_reader([word for cell in top.cells for word in words(cell)], top.delimiter)
     return lambda cell: _bracketed(cell) if cell.startswith("[[") else list(map(number, words(cell)))
+
+
+def cell_reader(shape: Shape, top: ColumnTop) -> CellReader:
+    """How to split the cells of a table's column into this feature's values."""
+    match shape:
+        case VectorShape():
+            return _reading_reader(top, shape.length)
+        case SimilarityShape(similarity=Grid() | H3()):
+            return _pair_reader(shape)
+        case SimilarityShape(similarity=Radius()):
+            return _text_reader(top, only_numbers=True)
+    return _text_reader(top)
