@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import subprocess
 import sys
 import tomllib
@@ -11,7 +12,6 @@ from xml.etree import ElementTree
 import pytest
 from click.testing import CliRunner
 
-from benchmarks import keystrokes
 from ppia.cli.calibrate import calibrate
 from ppia.errors import BadInput, Unavailable
 from ppia.features.sets import SetShape
@@ -203,7 +203,9 @@ def test_the_real_sets_give_their_known_rates(real_data, name):
     assert {key: found[key] for key in expected} == pytest.approx(expected, abs=0.00005)
 
 
-def test_the_keystroke_benchmark_gives_the_published_rates(real_data):
-    rates = keystrokes.measure(keystrokes.read_subjects(real_data / "DSL-StrongPasswordData.csv.zip"))
-    assert [round(rates[name][0], 3) for name in ("Manhattan", "scaled Manhattan")] == [0.153, 0.096]
-    assert rates["Case C"][0] <= 0.07
+def test_the_keystroke_benchmark_gives_the_published_rates(real_data, request):
+    command = [sys.executable, "-m", "benchmarks.keystrokes", real_data / "DSL-StrongPasswordData.csv.zip"]
+    table = subprocess.check_output(command, cwd=request.config.rootpath, text=True)
+    rates = {name: float(rate) for name, rate in re.findall(r"(?m)^(\D+?) +(0\.\d+)", table)}
+    assert [rates["Manhattan"], rates["scaled Manhattan"]] == [0.153, 0.096]
+    assert rates["Case C"] <= 0.07
