@@ -28,7 +28,7 @@ deb:
 # Two stories run at a time, the longest first. Each stops at its own first failure.
 vm-test: $(VENV)/.ppia-test libsodium deb
 	echo a_desk an_upgrade gnome pip | xargs -P 2 -n 1 bash -o pipefail -c \
-		'$(BIN)/pytest -x -v -s tests/vm/story_of_$$0.py | sed -u "s/^/$$0: /"'
+		'$(BIN)/pytest -x -v -s tests/system/vm/story_of_$$0.py | sed -u "s/^/$$0: /"'
 
 libsodium: $(BIN)/pip
 	@sh scripts/ensure-libsodium.sh $(BIN)/python

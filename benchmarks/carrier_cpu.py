@@ -18,13 +18,13 @@ import psutil
 import trio
 
 from benchmarks.load_report import checker_for, run, stored_bytes
+from ppia.common.tasks import gather
 from ppia.device.authentication import respond
 from ppia.device.connection import connect
 from ppia.errors import Unavailable
 from ppia.lab.soak.gauges import scrape, usage_of
 from ppia.lab.soak.population import sites
 from ppia.lab.soak.rig import AUDIENCE, Fleet, drive, open_rig
-from ppia.tasks import gather
 from ppia.wire import messages as m
 from ppia.workers.compute import PooledCompute
 

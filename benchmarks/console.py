@@ -23,11 +23,11 @@ from ppia.lab.trial.sandbox import UNLIMITED, Sandbox, interrupt_on_termination
 from ppia.rhythm import FEATURE, PRESET
 from ppia.wire import messages as m
 from ppia_carrier.config import load_config
-from ppia_carrier.invented import invent
 from ppia_carrier.store import schema
-from tests.console.support import sign_in
-from tests.devices import Device
+from ppia_demo.fleet import invent
 from tests.support import prepare_carrier, transaction
+from tests.support.console import sign_in
+from tests.support.devices import Device
 
 BUSY_CHECKS = 15_000  # 30,000 keys a day
 TRAITS = {FEATURE: [f"trait-{number}" for number in range(128)]}

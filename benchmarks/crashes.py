@@ -2,9 +2,9 @@
 
 python -m benchmarks.crashes [--rounds 200] [--seed 1]
 
-Half of the rounds use SQLite and half PostgreSQL. Each ends with the checks of tests/faults/rig.py, and the first
-that fails stops the run with a non-zero status. The seed fixes the plan; where a delayed kill lands is up to the
-scheduler.
+Half of the rounds use SQLite and half PostgreSQL. Each ends with the checks of tests/system/faults/rig.py, and the
+first that fails stops the run with a non-zero status. The seed fixes the plan; where a delayed kill lands is up to
+the scheduler.
 """
 
 import argparse
@@ -17,10 +17,10 @@ from rich.console import Console
 from rich.progress import track
 
 from ppia.lab.trial.sandbox import Sandbox
-from tests.faults.faults import Kill, KillInside, KillWorkers
-from tests.faults.relay import ENROLMENT
-from tests.faults.rig import TURNS, open_rig
-from tests.postgres import Postgres
+from tests.support.postgres import Postgres
+from tests.system.faults.faults import Kill, KillInside, KillWorkers
+from tests.system.faults.relay import ENROLMENT
+from tests.system.faults.rig import TURNS, open_rig
 
 OUTCOMES = {(True, True): "answered", (False, True): "committed, answer lost", (False, False): "nothing changed"}
 

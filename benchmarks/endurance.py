@@ -14,13 +14,13 @@ import psutil
 import trio
 
 from benchmarks.load_report import run, stored_bytes
+from ppia.common.plots import check_can_plot
 from ppia.lab.soak import display, population
 from ppia.lab.soak.command import allow_connections
 from ppia.lab.soak.display import save_plot
 from ppia.lab.soak.gauges import usage_of
 from ppia.lab.soak.rig import Fleet, open_rig
 from ppia.lab.soak.run import run_soak
-from ppia.plots import check_can_plot
 from ppia_agent.server import IDLE_WORKER_SECONDS
 from ppia_carrier.store.engines import CONNECTIONS
 from tests.support import store_of

@@ -1,10 +1,10 @@
-"""Fuzz the parsers of tests/fuzz/targets.py with atheris, one process for each.
+"""Fuzz the parsers of tests/system/fuzz/targets.py with atheris, one process for each.
 
 python -m benchmarks.fuzz [--seconds 30] [TARGET ...]
 
 A finding is an error that is not ppia's own, a failed round trip, or an input that needs more than 5 seconds or
 512 MB. Its input and the fuzzer's log stay in --findings, and the status is non-zero. Once it is fixed, add it to
-tests/fuzz/test_findings.py.
+tests/system/fuzz/test_findings.py.
 """
 
 import argparse
@@ -25,8 +25,8 @@ def fuzz_here(name, corpus, flags):
     import atheris
 
     with atheris.instrument_imports(include=["ppia", "ppia_agent", "ppia_carrier", "tomllib"]):
-        from tests.fuzz.mutation import random_variant
-        from tests.fuzz.targets import TARGETS
+        from tests.system.fuzz.mutation import random_variant
+        from tests.system.fuzz.targets import TARGETS
 
     def mutate(data, max_size, seed):
         rng = random.Random(seed)
@@ -66,7 +66,7 @@ def fuzz_in_child(name, options):
 
 
 def main():
-    from tests.fuzz.targets import TARGETS
+    from tests.system.fuzz.targets import TARGETS
 
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("targets", nargs="*", metavar="TARGET", help=", ".join(TARGETS))

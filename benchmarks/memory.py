@@ -10,10 +10,10 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.load_report import checker_for, run
+from ppia.common.tasks import gather
 from ppia.lab.soak.gauges import usage_of
 from ppia.lab.soak.population import sites
 from ppia.lab.soak.rig import Fleet, open_rig, run_session
-from ppia.tasks import gather
 
 FLEET = Fleet([sites(1)], devices=200, threads=True)
 READINGS = 200

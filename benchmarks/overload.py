@@ -13,13 +13,13 @@ from collections import Counter
 from functools import partial
 
 from benchmarks.load_report import checker_for, run
+from ppia.common.tasks import open_nursery
 from ppia.lab.soak.command import allow_connections
 from ppia.lab.soak.gauges import scrape, usage_of
 from ppia.lab.soak.population import sites
 from ppia.lab.soak.rig import Fleet, drive, open_rig, run_session
-from ppia.tasks import open_nursery
 from ppia_carrier.config import Limits
-from tests.load.crowd import crowd_of, holding, knock
+from tests.support.crowd import crowd_of, holding, knock
 
 LIMITS = Limits()
 CROWD = 1000

@@ -11,7 +11,7 @@ import tomllib
 from pathlib import Path
 
 from ppia.protocol import Carrier, Device, Policy
-from tests.real_data import SETS, check_user, user_files
+from tests.support.real_data import SETS, check_user, user_files
 
 
 def through_the_library(data, name, suite, index, seconds):

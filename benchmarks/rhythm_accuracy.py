@@ -8,7 +8,7 @@ learns from its first half. The tables are:
 
     online, offline   the figures of `ppia rhythm takeovers`, without and with --offline
     keyboards         the locks of an owner who changes between two keyboards, whose holds differ by 25 ms
-    faults            the last file's owners and strangers under each change in ppia/lab/rhythm/changes.py
+    faults            the last file's owners and strangers under each change in tests/support/typing_changes.py
 """
 
 import argparse
@@ -21,13 +21,13 @@ from pathlib import Path
 from ppia.features.policy_file import load_policy
 from ppia.lab.calibration.merging import typical
 from ppia.lab.rhythm import report
-from ppia.lab.rhythm.changes import FAULTS
 from ppia.lab.rhythm.desk import PlainDesk, rhythm_shape
 from ppia.lab.rhythm.evidence import measure, windows
 from ppia.lab.rhythm.fitting import fit_model
 from ppia.lab.rhythm.keystrokes import Typing, blocks_of, read_keystrokes
 from ppia.rhythm import FEATURE, PRESET
 from ppia.rhythm.model import load_model
+from tests.support.typing_changes import FAULTS
 
 FOLDS = 3
 TABLES = ("online", "offline", "keyboards", "faults")

@@ -22,9 +22,9 @@ from typing import NamedTuple
 import ppia
 from ppia.client import Client
 from ppia.lab.trial.sandbox import UNLIMITED, Sandbox
-from tests.pam.machine import ACCOUNT, HELPER, new_machine, why_no_machine
 from tests.support import SITES_POLICY, operate, start_carrier
-from tests.verdicts.support import watching_agent
+from tests.support.pam_machine import ACCOUNT, HELPER, new_machine, why_no_machine
+from tests.support.verdicts import watching_agent
 
 TARGET_MS = 100
 SOCKET = f"/run/ppia/{ACCOUNT}.sock"

@@ -23,7 +23,7 @@ from ppia.lab.trial.sandbox import UNLIMITED, Sandbox
 from ppia.wire import messages as m
 from ppia.workers.compute import PooledCompute
 from ppia.workers.pool import open_pool
-from tests.devices import Device, Inline
+from tests.support.devices import Device, Inline
 
 POLICY = f'[features.f]\nkind = "set"\nsize = {ELEMENTS}\nat_least = 60\nwatch_at_least = 50\nprofile_at_least = 72\n'
 CHECKS_IN_A_ROUND = 8

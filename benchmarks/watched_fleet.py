@@ -19,17 +19,17 @@ import psutil
 import trio
 
 from benchmarks.load_report import checker_for, run
+from ppia.common.tasks import open_nursery
 from ppia.decisions.judgement import WATCH_AUDIENCE
 from ppia.device.authentication import authenticate
 from ppia.device.kept import KeptConnection
 from ppia.lab.soak.command import allow_connections
 from ppia.lab.soak.population import sites
 from ppia.lab.soak.rig import Fleet, drive, open_rig
-from ppia.tasks import open_nursery
 from ppia.wire import messages as m
 from ppia.workers.compute import PooledCompute
-from tests.events.support import Receiver, notify
 from tests.support import store_of
+from tests.support.events import Receiver, notify
 
 CHECKS_AT_ONCE = 24
 CATCH_UP_SECONDS = 360  # longer than the longest wait between two tries

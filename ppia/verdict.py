@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
-from ppia.clock import describe_duration
+from ppia.common.clock import describe_duration
 from ppia.errors import BadInput, Denied, ProtocolError
 from ppia.inputs.documents import parse_json
 from ppia.inputs.text import read_text
@@ -216,7 +216,7 @@ class CarrierApi:
     """The carrier's HTTPS port. `ca` is a copy of its ca.pem; without it, the system's authorities are trusted."""
 
     def __init__(self, url: str, ca: str | os.PathLike[str] | None = None, *, timeout: float = 10.0) -> None:
-        from ppia.https import JsonServer
+        from ppia.wire.https import JsonServer
 
         self._server = JsonServer(url, None if ca is None else Path(ca), timeout)
 

@@ -13,10 +13,13 @@ from hypothesis import HealthCheck, settings
 
 from ppia.lab.trial.daemon import Daemon
 from ppia.lab.trial.sandbox import Sandbox
-from tests.logind import mock_logind
-from tests.postgres import Postgres
 from tests.support import PAILLIER, POLICY, start_carrier
-from tests.warm_start import spawn_cold, spawn_warm
+from tests.support.logind import mock_logind
+from tests.support.postgres import Postgres
+from tests.support.releases import NO_HISTORY, RELEASES
+from tests.support.warm_start import spawn_cold, spawn_warm
+
+pytest_plugins = ["tests.support.fixtures"]
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -24,9 +27,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 TWO_CORES = {"workers": 2}
-RELEASES = {"0.2.0": "5126c9f", "0.3.0": "769ff47"}
 NO_REAL_DATA = "the real data sets are not distributed with ppia; set PPIA_DATA to their folder"
-NO_HISTORY = "this copy of ppia lacks the git history that holds the released code"
 
 
 @pytest.fixture(scope="session")

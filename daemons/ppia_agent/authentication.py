@@ -13,7 +13,8 @@ from typing import Any
 
 import trio
 
-from ppia.clock import describe_duration
+from ppia.common.clock import describe_duration
+from ppia.common.tasks import deadline
 from ppia.decisions.judgement import Purpose
 from ppia.device import authentication as protocol
 from ppia.device.credentials import Credentials
@@ -21,7 +22,6 @@ from ppia.device.kept import KeptConnection
 from ppia.errors import BadInput
 from ppia.features.shapes import Prepared, Values, prepare
 from ppia.service.logs import log
-from ppia.tasks import deadline
 from ppia.wire import messages as m
 from ppia.wire.budget import authentication_seconds
 from ppia.workers.compute import PooledCompute

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from ppia import commands
-from ppia.commands import FILE, LazyGroup, example, json_option, print_json
+from ppia.common import commands
+from ppia.common.commands import FILE, LazyGroup, example, json_option, print_json
 from ppia.wire.local import personal_socket, state_folder
 
 cli = LazyGroup(

@@ -8,10 +8,10 @@ from typing import Any
 
 import trio
 
+from ppia.common.tasks import deadline, open_nursery
 from ppia.errors import BadInput, PpiaError, Unavailable
 from ppia.service.lifecycle import watch_loop_lag
 from ppia.service.logs import log, log_bug
-from ppia.tasks import deadline, open_nursery
 from ppia.wire.channel import FrameStream
 from ppia.wire.local import peer_pid, peer_uid
 from ppia_agent import requests

@@ -25,11 +25,11 @@ import trio
 from msgspec import Struct
 from msgspec.structs import replace
 
+from ppia.common.files import write_atomically
 from ppia.device.authentication import ask_standing
 from ppia.device.connection import CONNECT_SECONDS
 from ppia.device.credentials import Credentials, Profile
 from ppia.errors import BadInput, Denied, PpiaError, Unavailable, os_reason
-from ppia.files import write_atomically
 from ppia.rhythm.model import Model, load_model
 from ppia.service.logs import log
 from ppia.wire.messages import News

@@ -13,13 +13,13 @@ from typing import Any
 import trio
 from msgspec.structs import replace
 
-from ppia.clock import boot_seconds, describe_duration, timestamp
+from ppia.common.clock import boot_seconds, describe_duration, timestamp
+from ppia.common.tasks import open_nursery
 from ppia.device.enrolment import Enroller
 from ppia.errors import BadInput, PpiaError, ProtocolError, Unavailable, os_reason
 from ppia.features.shapes import prepare
 from ppia.rhythm.model import Model
 from ppia.service.logs import log, log_bug
-from ppia.tasks import open_nursery
 from ppia.wire import messages as m
 from ppia.wire.invitation import Invitation, decode_invitation
 from ppia.workers.pool import WorkerPool

@@ -5,9 +5,9 @@ from typing import Annotated, Any, get_args
 import trio
 from msgspec import Meta, Struct
 
+from ppia.common.tasks import deadline
 from ppia.decisions.judgement import PROFILE_AUDIENCE
 from ppia.errors import BadInput, ProtocolError
-from ppia.tasks import deadline
 from ppia.wire.channel import FrameStream
 from ppia.wire.local import VERSION
 from ppia.wire.messages import Label, from_document

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import trio
 
+from ppia.common.files import folder_lock
+from ppia.common.tasks import open_nursery
 from ppia.errors import BadInput, Unavailable
-from ppia.files import folder_lock
 from ppia.service.lifecycle import prepare_process, serve
 from ppia.service.logs import log
 from ppia.service.process import ServiceManager, listening
 from ppia.suites import backend_name
-from ppia.tasks import open_nursery
 from ppia.wire.channel import FrameStream
 from ppia.wire.local import peer_uid
 from ppia.workers.pool import WorkerPool, open_pool

@@ -13,11 +13,11 @@ from typing import Any
 import trio
 from msgspec.structs import replace
 
+from ppia.common.tasks import Bell
 from ppia.device.authentication import ask_standing
 from ppia.device.credentials import Credentials
 from ppia.errors import Denied, PpiaError
 from ppia.service.logs import log, log_bug
-from ppia.tasks import Bell
 from ppia.wire import messages as m
 from ppia_agent.keyring import Keyring, NotEnrolled, State
 

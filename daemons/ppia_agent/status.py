@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 import trio
 
-from ppia.clock import describe_duration
+from ppia.common.clock import describe_duration
 from ppia.decisions.judgement import Purpose
 from ppia.decisions.watch import Answer, BlindSpot
 from ppia.device.connection import CONNECT_SECONDS

@@ -24,10 +24,10 @@ from cryptography.hazmat.primitives.serialization import (
 )
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from ppia import tls
-from ppia.clock import timestamp
+from ppia.common.clock import timestamp
 from ppia.errors import ProtocolError
 from ppia.service.logs import log
+from ppia.wire import tls
 from ppia_carrier.config import Config
 
 # The CA's and the devices' certificates never expire. The store says whether a device may connect, so one that was

@@ -9,7 +9,7 @@ from typing import Protocol
 
 from msgspec import Struct
 
-from ppia.tasks import deadline
+from ppia.common.tasks import deadline
 
 
 class Judged(Struct, frozen=True, tag=True):

@@ -15,6 +15,7 @@ from typing import NamedTuple, Self
 import trio
 from sqlalchemy import Connection
 
+from ppia.common.tasks import Bell
 from ppia.errors import BadInput
 from ppia.features.policy import Policy, PolicyShape
 from ppia.features.policy_file import PAILLIER_WARNING, load_policy, threshold_warnings
@@ -22,7 +23,6 @@ from ppia.service.lifecycle import release_free_memory
 from ppia.service.logs import log
 from ppia.suites import suites_for
 from ppia.suites.interface import Cost, Suite
-from ppia.tasks import Bell
 from ppia.wire.budget import total_cost
 from ppia.workers.compute import PooledCompute
 from ppia.workers.pool import WorkerPool

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 from msgspec import Struct
 
-from ppia.clock import describe_duration, timestamp
+from ppia.common.clock import describe_duration, timestamp
 
 DecidedBy = Literal["carrier", "agent"]
 LockOutcome = Literal["locked", "requested", "failed", "none", "unknown"]

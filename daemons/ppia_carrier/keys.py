@@ -14,8 +14,8 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from jwt.algorithms import OKPAlgorithm
 from msgspec import Meta, Struct
 
+from ppia.common.files import sync_folder, write_atomically
 from ppia.errors import BadInput, os_reason
-from ppia.files import sync_folder, write_atomically
 from ppia.service.logs import log
 from ppia.suites.hashing import KEY_BYTES, prf
 from ppia_carrier.authority import Authority

@@ -10,7 +10,7 @@ from functools import partial
 import trio
 from prometheus_client import CollectorRegistry, Gauge
 
-from ppia.clock import describe_duration
+from ppia.common.clock import describe_duration
 from ppia.errors import PpiaError
 from ppia.service.logs import log
 from ppia_carrier.config import Config

@@ -24,12 +24,12 @@ def keyboard(paths: tuple[Path, ...], socket_path: Path, seat: str) -> None:
 
 def main() -> None:
     if {"-h", "--help"} & set(sys.argv):  # Help is all that it prints, and a running reader loads as little as it can.
-        from ppia import output
+        from ppia.common import output
 
         output.set_up()
     try:
         keyboard.main(sys.argv[2:], "ppia-agent keyboard", standalone_mode=False, help_option_names=["-h", "--help"])
     except Exception as error:
-        from ppia.commands import fail
+        from ppia.common.commands import fail
 
         fail("ppia-agent", error)

@@ -19,7 +19,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-from ppia.clock import SuspendDetector, boot_seconds
+from ppia.common.clock import SuspendDetector, boot_seconds
 from ppia.errors import BadInput, PpiaError, os_reason
 from ppia.rhythm.blocks import STATISTICS_VERSION, Block, BlockMaker
 from ppia.service.logs import log, start_logging

@@ -5,7 +5,7 @@ Start at the table below, which names each subcommand's module. A module is impo
 `ppia.client`, or by the package of the command's name. `common.py` has the options and output that they share.
 """
 
-from ppia.commands import LazyGroup, run
+from ppia.common.commands import LazyGroup, run
 
 _COMMANDS = {name: name for name in ("enroll", "auth", "status", "sample")}
 _COMMANDS |= {"learn": "desk", "pause": "desk", "resume": "desk", "notify": "notify"}

@@ -7,8 +7,8 @@ import click
 
 from ppia.cli.common import progress_bar, socket_option, values_in, warn_of
 from ppia.client import Client, Result
-from ppia.clock import describe_duration
-from ppia.commands import FILE, example, json_option, print_json
+from ppia.common.clock import describe_duration
+from ppia.common.commands import FILE, example, json_option, print_json
 from ppia.errors import Denied, printable
 
 

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import click
 
-from ppia.commands import FILE, example, json_option, print_json, warn
+from ppia.common.commands import FILE, example, json_option, print_json, warn
+from ppia.common.output import listing
 from ppia.errors import BadInput
 from ppia.inputs.numbers import parse_number
-from ppia.output import listing
 
 
 def _rate(text: str) -> float:
@@ -42,12 +42,12 @@ def calibrate(policy_path: Path, data: Path, far: str, attempts: int, plot: Path
     Each record has a user, a role ("profile" or "sample") and values for the policy's features. Every sample is scored
     against every profile, in plaintext and on this machine. docs/accuracy.md describes the formats and the figures.
     """
+    from ppia.common.plots import check_can_plot
     from ppia.features.policy_file import load_policy
     from ppia.lab.calibration import report
     from ppia.lab.calibration.records import read_population
     from ppia.lab.calibration.report import save_plot
     from ppia.lab.calibration.study import study
-    from ppia.plots import check_can_plot
 
     wanted_far, policy = _rate(far), load_policy(policy_path)
     if plot:

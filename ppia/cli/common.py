@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ppia.commands import FILE, warn
+from ppia.common.commands import FILE, warn
 
 socket_option = click.option(
     "--socket",

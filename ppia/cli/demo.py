@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from ppia.cli.common import progress_bar, warn_of
-from ppia.commands import FILE, example, json_option, print_json, warn
+from ppia.common.commands import FILE, example, json_option, print_json, warn
 from ppia.errors import BadInput, PpiaError, printable
 from ppia.features.policy_file import load_policy
 from ppia.features.shapes import prepare

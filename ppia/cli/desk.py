@@ -12,8 +12,8 @@ import click
 
 from ppia.cli.common import socket_option
 from ppia.client import Client
-from ppia.clock import describe_duration
-from ppia.commands import example, json_option, print_json
+from ppia.common.clock import describe_duration
+from ppia.common.commands import example, json_option, print_json
 from ppia.inputs.numbers import parse_duration
 
 

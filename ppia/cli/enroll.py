@@ -9,7 +9,7 @@ import click
 
 from ppia.cli.common import progress_bar, socket_option, values_in, warn_of
 from ppia.client import Client
-from ppia.commands import FILE, example, json_option, print_json
+from ppia.common.commands import FILE, example, json_option, print_json
 from ppia.errors import BadInput, Denied, printable
 from ppia.inputs.numbers import parse_duration
 

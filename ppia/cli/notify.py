@@ -1,4 +1,4 @@
-"""`ppia notify`: follow the agent, and hand what `ppia.notices` has to say to the desktop's notification service."""
+"""`ppia notify`: follow the agent, and hand what `notices.py` has to say to the desktop's notification service."""
 
 import html
 import time
@@ -12,11 +12,11 @@ from jeepney.io.blocking import open_dbus_connection
 from jeepney.wrappers import unwrap_msg
 
 from ppia.cli.common import socket_option
+from ppia.cli.notices import AGENT_GONE, Announcer, Notice, Withdrawal
 from ppia.client import Client
-from ppia.clock import boot_seconds
-from ppia.commands import example, warn
+from ppia.common.clock import boot_seconds
+from ppia.common.commands import example, warn
 from ppia.errors import PpiaError, printable
-from ppia.notices import AGENT_GONE, Announcer, Notice, Withdrawal
 
 _SERVICE = "org.freedesktop.Notifications"
 _NOTIFICATIONS = DBusAddress("/org/freedesktop/Notifications", _SERVICE, _SERVICE)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from ppia.commands import FILE, example, json_option, print_json, warn
+from ppia.common.commands import FILE, example, json_option, print_json, warn
 from ppia.errors import BadInput, printable
 from ppia.pam.entry import SYSTEM_CONFIG, confirm, vouch
 from ppia.pam.stacks import PAM_FOLDER, asks_ppia, faults, lockers_with_ppia

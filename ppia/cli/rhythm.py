@@ -7,11 +7,11 @@ from pathlib import Path
 import click
 
 from ppia.cli.common import progress_bar
-from ppia.commands import FILE, LazyGroup, example, json_option, print_json, warn
+from ppia.common.commands import FILE, LazyGroup, example, json_option, print_json, warn
+from ppia.common.output import listing
 from ppia.errors import BadInput, missing_extra, os_reason, printable
 from ppia.inputs.names import unknown_name
 from ppia.lab.rhythm.keystrokes import SplitAfter, Typing, blocks_of, read_keystrokes
-from ppia.output import listing
 from ppia.rhythm import FEATURE, PRESET
 from ppia.rhythm.model import SHIPPED_MODEL, load_model
 
@@ -104,7 +104,7 @@ def fit(files: tuple[Path, ...], output: Path, credit: str) -> None:
     """
     if importlib.util.find_spec("numpy") is None:
         raise missing_extra("fitting a model", "fit")
-    from ppia.files import write_atomically
+    from ppia.common.files import write_atomically
     from ppia.lab.rhythm.fitting import fit_model
 
     _each_once(files)
@@ -157,11 +157,11 @@ def takeovers(
     Each user's typing is spliced with that of the others in the same file, in plaintext and on this machine. The
     figures are too good for users that the model was fitted on.
     """
+    from ppia.common.plots import check_can_plot
     from ppia.features.policy_file import load_policy
     from ppia.lab.rhythm import report
     from ppia.lab.rhythm.desk import describe_rule, rhythm_shape, watch_checks
     from ppia.lab.rhythm.evidence import measure
-    from ppia.plots import check_can_plot
 
     _each_once(files)
     model, policy = load_model(model_path), load_policy(policy_path)

@@ -6,9 +6,9 @@ import click
 
 from ppia.cli.common import socket_option, values_in, warn_of
 from ppia.client import Client
-from ppia.commands import FILE, example, json_option, print_json
+from ppia.common.commands import FILE, example, json_option, print_json
+from ppia.common.output import listing
 from ppia.errors import printable
-from ppia.output import listing
 
 
 @click.command(epilog=example("ppia sample"))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ppia.commands import FILE, example, json_option, print_json
+from ppia.common.commands import FILE, example, json_option, print_json
 from ppia.errors import BadInput
 from ppia.inputs.numbers import parse_duration
 
@@ -47,11 +47,11 @@ def soak(
 
     Exits 1 on a wrong answer or a lost audit row, 3 if a session got no answer, and 0 otherwise.
     """
+    from ppia.common.plots import check_can_plot
     from ppia.lab.soak import command, display, population
     from ppia.lab.soak.display import save_plot
     from ppia.lab.soak.rig import Fleet
     from ppia.lab.soak.run import exit_status
-    from ppia.plots import check_can_plot
 
     seconds = _duration(duration)
     if agents is None:

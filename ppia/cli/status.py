@@ -9,9 +9,9 @@ import click
 
 from ppia.cli.common import socket_option
 from ppia.client import Client
-from ppia.commands import example, json_option, print_json
+from ppia.common.commands import example, json_option, print_json
+from ppia.common.output import listing
 from ppia.errors import Unavailable, printable
-from ppia.output import listing
 
 
 def _watch_lines(watch: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from ppia import verdict
-from ppia.commands import FILE, example, json_option, print_json
+from ppia.common.commands import FILE, example, json_option, print_json
 from ppia.errors import BadInput, Denied, printable
 from ppia.inputs.text import read_text
 
@@ -18,7 +18,7 @@ def _token(argument: str) -> str:
 
 
 def _report(denial: Denied, as_json: bool) -> None:
-    """As `ppia.commands.fail` does, but with the stamp."""
+    """As `ppia.common.commands.fail` does, but with the stamp."""
     if as_json:
         print_json({"error": denial.code, "message": str(denial), "stamp": denial.stamp})
     line = f"ppia: {denial}"

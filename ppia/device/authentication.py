@@ -7,6 +7,7 @@ from functools import partial
 
 import trio
 
+from ppia.common.tasks import deadline, open_nursery
 from ppia.device.connection import CONNECT_SECONDS, connect, open_tls, retry_while_busy, session_on
 from ppia.device.credentials import Credentials
 from ppia.device.kept import KeptConnection, Stream
@@ -14,7 +15,6 @@ from ppia.errors import ProtocolError
 from ppia.features.shapes import Values
 from ppia.suites import steps
 from ppia.suites.interface import Compute, Fields, Session
-from ppia.tasks import deadline, open_nursery
 from ppia.wire import messages as m
 from ppia.wire.address import parse_address
 from ppia.wire.budget import authentication_seconds

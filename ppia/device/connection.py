@@ -15,7 +15,7 @@ from typing import TypeVar
 
 import trio
 
-from ppia.clock import timestamp
+from ppia.common.clock import timestamp
 from ppia.device.proxy import Proxy, ProxyFailure, open_tunnel, proxy_for
 from ppia.errors import BadInput, Denied, PpiaError, ProtocolError, Unavailable, os_reason
 from ppia.wire.address import Address, parse_address

@@ -6,10 +6,10 @@ from functools import cached_property
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ppia import tls
 from ppia.features.policy import PolicyShape
 from ppia.suites import suites_for
 from ppia.suites.interface import Cost, Fields, Suite
+from ppia.wire import tls
 from ppia.wire.budget import total_cost
 
 

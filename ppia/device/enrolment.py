@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
 from typing import TypeVar
 
-from ppia import tls
+from ppia.common.tasks import deadline
 from ppia.device.connection import connect, retry_while_busy
 from ppia.device.credentials import Credentials, Identity, Profile
 from ppia.device.key import NewKey, new_key
@@ -14,8 +14,8 @@ from ppia.errors import BadInput, ProtocolError
 from ppia.features.policy import PolicyShape
 from ppia.features.shapes import Values
 from ppia.suites import steps, suites_for
-from ppia.tasks import deadline
 from ppia.wire import messages as m
+from ppia.wire import tls
 from ppia.wire.budget import BASE_SECONDS, enrolment_seconds, total_cost
 from ppia.wire.channel import Channel
 from ppia.wire.invitation import Invitation

@@ -7,7 +7,7 @@ answer. Nothing else that the agent says is believed or shown. A denial's stamp 
 import os
 
 from ppia.client import Client, Result
-from ppia.clock import describe_duration
+from ppia.common.clock import describe_duration
 from ppia.errors import Denied, PpiaError, Unavailable
 from ppia.pam.caller import Request, check_caller
 from ppia.pam.config import Config

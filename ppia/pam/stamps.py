@@ -17,8 +17,8 @@ import os
 import stat
 from pathlib import Path
 
+from ppia.common.files import write_atomically
 from ppia.errors import BadInput
-from ppia.files import write_atomically
 from ppia.pam.application import ProcessId, check_started_us, is_running
 
 SYSTEM_STAMPS = Path("/run/ppia-pam")

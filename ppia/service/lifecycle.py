@@ -14,10 +14,10 @@ from contextlib import AbstractContextManager, suppress
 
 import trio
 
+from ppia.common.tasks import open_nursery
 from ppia.errors import PpiaError, os_reason
 from ppia.service.logs import log, log_bug
 from ppia.service.process import ServiceManager, forbid_core_dumps
-from ppia.tasks import open_nursery
 
 Handler = Callable[[trio.SocketStream], Awaitable[None]]
 _LAG_INTERVAL = 0.05

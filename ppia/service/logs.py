@@ -11,7 +11,7 @@ import sys
 import traceback
 from pathlib import Path
 
-from ppia.clock import timestamp
+from ppia.common.clock import timestamp
 from ppia.errors import first_cause, printable
 
 log = logging.getLogger("ppia")

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import trio
 
+from ppia.common.tasks import open_nursery
 from ppia.errors import PpiaError, ProtocolError, Unavailable
-from ppia.tasks import open_nursery
 from ppia.wire import messages
 from ppia.wire.frames import MAX_FRAME_BYTES, FrameBuffer, encode_frame
 from ppia.wire.messages import Message

@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-from ppia import tasks
+from ppia.common import tasks
 from ppia.workers.inline import Step, run_inline
 from ppia.workers.pool import Progress, WorkerPool
 

@@ -9,8 +9,8 @@ import subprocess
 import pytest
 
 from ppia.errors import Unavailable
-from tests.service.support import as_root, program
 from tests.support import OWNER, PROFILE, enrolled_agent, invite, operate, ppia, write_json
+from tests.support.services import as_root, program
 
 
 def on_a_machine_of_its_own(agent):

@@ -4,9 +4,9 @@ import pytest
 
 from ppia.errors import Unavailable
 from ppia.lab.trial.sandbox import toml_text
-from tests.agent.test_socket import NOBODY, acting_as
-from tests.service.support import as_root
 from tests.support import OWNER, PROFILE, STRANGER, attempts, invite, new_user, ppia, write_json
+from tests.support.accounts import NOBODY, acting_as
+from tests.support.services import as_root
 
 pytestmark = as_root
 

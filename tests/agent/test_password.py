@@ -1,7 +1,7 @@
 """The real polkit, with ppia's policy and a real password, on a bus and accounts that only a scratch root has."""
 
-from tests.service.support import CHECKOUT, program
-from tests.service.test_deploy_page import run_in_a_scratch_root, use_the_code_in
+from tests.support.scratch_root import run_in_a_scratch_root, use_the_code_in
+from tests.support.services import CHECKOUT, program
 
 SCRIPT = """
 trap - EXIT

@@ -1,20 +1,17 @@
 """Who may use the agent's socket, and what it does with a bad request."""
 
-import os
 import signal
 import socket
 import stat
-from contextlib import contextmanager
 
 import pytest
 
 from ppia.client import Client
 from ppia.errors import BadInput, Unavailable
 from ppia.wire.frames import MAX_FRAME_BYTES, FrameBuffer, encode_frame
-from tests.service.support import as_root
 from tests.support import OWNER, enrolled_agent, run_command
-
-NOBODY = 65534
+from tests.support.accounts import NOBODY, acting_as
+from tests.support.services import as_root
 
 
 @pytest.fixture(scope="module")
@@ -24,15 +21,6 @@ def agent(shared_sandbox, carrier):
     assert agent.client.authenticate(OWNER)
     assert agent.stop() == 0
     assert "internal error" not in agent.log
-
-
-@contextmanager
-def acting_as(uid):
-    os.seteuid(uid)
-    try:
-        yield
-    finally:
-        os.seteuid(0)
 
 
 def last_event(path, data):

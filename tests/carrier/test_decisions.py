@@ -2,8 +2,8 @@ import pytest
 
 from ppia.errors import BadInput, Denied
 from ppia.wire import messages as m
-from tests.devices import Device
 from tests.support import OWNER, PROFILE, SITES_POLICY, STRANGER, eventually, invite, operate, sites, start_carrier
+from tests.support.devices import Device
 
 
 async def decisions(device, *samples):

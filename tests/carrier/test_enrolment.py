@@ -6,7 +6,6 @@ import trio
 from ppia.errors import BadInput, Denied, PpiaError
 from ppia.wire import messages as m
 from ppia.wire.invitation import decode_invitation
-from tests.devices import Device
 from tests.support import (
     OWNER,
     PAILLIER,
@@ -19,6 +18,7 @@ from tests.support import (
     sites,
     start_carrier,
 )
+from tests.support.devices import Device
 
 
 async def test_an_invitation_is_spent_once_also_in_a_race(carrier):

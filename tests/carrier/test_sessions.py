@@ -7,7 +7,6 @@ from contextlib import asynccontextmanager
 import pytest
 import trio
 
-from ppia import tls
 from ppia.device.connection import connect, open_tls
 from ppia.device.key import new_key
 from ppia.errors import Unavailable
@@ -15,14 +14,15 @@ from ppia.features.policy import PolicyShape
 from ppia.features.sets import SetShape
 from ppia.lab.trial.sandbox import UNLIMITED
 from ppia.wire import messages as m
+from ppia.wire import tls
 from ppia.wire.address import parse_address
 from ppia.wire.budget import frame_limit
 from ppia.wire.channel import FrameStream
 from ppia.wire.frames import encode_frame
 from ppia.wire.invitation import decode_invitation
 from ppia_carrier.authority import Authority
-from tests.devices import BEGIN, STANDING, TERMS, Device
 from tests.support import OWNER, PROFILE, SITES_POLICY, invite, sites, start_carrier
+from tests.support.devices import BEGIN, STANDING, TERMS, Device
 
 EXAMPLES = {
     "invite": m.Invite(bytes(32), b"request"),

@@ -3,8 +3,8 @@
 from ppia.device.key import new_key
 from ppia.wire import messages as m
 from ppia.wire.invitation import decode_invitation
-from tests.devices import Device
 from tests.support import invite, operate
+from tests.support.devices import Device
 
 
 async def reply_to(device, message):

@@ -11,8 +11,8 @@ from ppia.device.kept import KeptConnection
 from ppia.errors import Denied
 from ppia.wire import messages as m
 from ppia.wire.frames import encode_frame
-from tests.devices import BEGIN, Device
 from tests.support import OWNER, SITES_POLICY, STRANGER, operate, sites, start_carrier, until
+from tests.support.devices import BEGIN, Device
 
 ASKED_BY_A_PROGRAM = m.Begin("ppia:watch", "nonce")
 CHECK = replace(ASKED_BY_A_PROGRAM, stands_alone=True)

@@ -11,7 +11,8 @@ from typing import Any, get_args
 
 import trio
 
-from ppia.clock import SuspendDetector, boot_seconds
+from ppia.common.clock import SuspendDetector, boot_seconds
+from ppia.common.tasks import Bell, open_nursery
 from ppia.decisions.judgement import Purpose
 from ppia.decisions.watch import Watch
 from ppia.errors import PpiaError, os_reason, printable
@@ -19,7 +20,6 @@ from ppia.features.shapes import Shape, Values
 from ppia.rhythm.blocks import BLOCK_KEYS, CAUSES, STATISTICS, STATISTICS_VERSION, Blank, Block
 from ppia.rhythm.model import Model
 from ppia.service.logs import log
-from ppia.tasks import Bell, open_nursery
 from ppia.wire.channel import Disconnected, FrameStream
 from ppia.wire.messages import from_document, to_document
 from ppia_agent.evidence.feed import Feed, NotAsked, SourceHealth

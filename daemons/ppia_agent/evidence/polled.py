@@ -15,7 +15,7 @@ from typing import Any
 import msgspec
 import trio
 
-from ppia.clock import describe_duration
+from ppia.common.clock import describe_duration
 from ppia.errors import PpiaError, printable
 from ppia.features.shapes import Shape
 from ppia_agent.evidence.counts import SLICES, Window, parse_counts, preview

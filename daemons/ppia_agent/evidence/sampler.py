@@ -6,9 +6,9 @@ from typing import Any
 
 import trio
 
-from ppia.clock import boot_seconds
+from ppia.common.clock import boot_seconds
+from ppia.common.tasks import gather
 from ppia.features.shapes import Shape
-from ppia.tasks import gather
 from ppia_agent.evidence.feed import Feed, SourceHealth
 from ppia_agent.evidence.keyboard import Desk, TypingFeed
 from ppia_agent.evidence.learning import Learning

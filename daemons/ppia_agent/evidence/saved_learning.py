@@ -12,8 +12,8 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
+from ppia.common.files import write_atomically
 from ppia.errors import BadInput, os_reason
-from ppia.files import write_atomically
 from ppia_agent.evidence.learning import Learning
 
 FILE_NAME = "learning.json"

@@ -10,7 +10,7 @@ import textwrap
 import click
 
 from ppia.client import Client
-from ppia.commands import example, warn
+from ppia.common.commands import example, warn
 from ppia.errors import BadInput, Unavailable, printable
 from ppia.inputs.documents import read_toml
 from ppia.wire.local import system_socket

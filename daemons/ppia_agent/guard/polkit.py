@@ -9,8 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from xml.sax.saxutils import escape
 
+from ppia.common.files import write_atomically
 from ppia.errors import BadInput, os_reason
-from ppia.files import write_atomically
 from ppia_agent.guard.layout import READER_GROUP
 
 POLICY = Path("/usr/share/polkit-1/actions/org.ppia.policy")  # Debian 12's polkit reads no other folder.

@@ -13,8 +13,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from ppia.common.files import replacing, write_atomically
 from ppia.errors import BadInput, Unavailable
-from ppia.files import replacing, write_atomically
 from ppia.inputs.documents import read_toml
 from ppia.inputs.text import decode_text
 from ppia.wire.local import system_socket

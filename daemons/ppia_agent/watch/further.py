@@ -6,7 +6,7 @@ from typing import Literal
 import trio
 from msgspec.structs import replace
 
-from ppia.clock import describe_duration
+from ppia.common.clock import describe_duration
 from ppia.device import authentication as protocol
 from ppia.device.credentials import Credentials
 from ppia.device.enrolment import set_up_profile

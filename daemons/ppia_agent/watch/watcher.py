@@ -7,7 +7,8 @@ from typing import Any
 
 import trio
 
-from ppia.clock import describe_duration, timestamp
+from ppia.common.clock import describe_duration, timestamp
+from ppia.common.tasks import deadline
 from ppia.decisions.judgement import WATCH_AUDIENCE, Purpose
 from ppia.decisions.watch import Alarm, Answer, Ask, Conduct, Lock, Probe, Propose, Why
 from ppia.device.connection import CONNECT_SECONDS
@@ -15,7 +16,6 @@ from ppia.device.credentials import Credentials
 from ppia.errors import PpiaError
 from ppia.rhythm.blocks import BLOCK_KEYS, CAUSES
 from ppia.service.logs import log, log_bug
-from ppia.tasks import deadline
 from ppia.wire import messages as m
 from ppia.wire.budget import authentication_seconds
 from ppia_agent.authentication import Authenticator

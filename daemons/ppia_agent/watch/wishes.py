@@ -7,7 +7,7 @@ from typing import Any
 
 import trio
 
-from ppia.clock import describe_duration, timestamp
+from ppia.common.clock import describe_duration, timestamp
 from ppia.device.connection import CONNECT_SECONDS
 from ppia.errors import BadInput, Denied, Unavailable
 from ppia.rhythm.blocks import BLOCK_KEYS

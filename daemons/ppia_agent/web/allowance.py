@@ -21,10 +21,10 @@ import trio
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ppia.clock import describe_duration
+from ppia.common.clock import describe_duration
+from ppia.common.files import write_atomically
 from ppia.decisions.judgement import DAY, Budgets
 from ppia.errors import os_reason
-from ppia.files import write_atomically
 from ppia.service.logs import log
 from ppia.wire.messages import Provisions, Standing
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import trio
 
+from ppia.common.tasks import open_nursery
 from ppia.errors import os_reason
 from ppia.service.logs import log
-from ppia.tasks import open_nursery
 from ppia_agent.authentication import Authenticator
 from ppia_agent.config import WebSettings
 from ppia_agent.web.allowance import Allowance

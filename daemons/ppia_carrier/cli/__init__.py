@@ -4,7 +4,7 @@ Start at the table below, which names each subcommand's module and function. A c
 prints: `ppia_carrier.operations` does the work. `common.py` has what the commands share.
 """
 
-from ppia.commands import LazyGroup, run
+from ppia.common.commands import LazyGroup, run
 
 _COMMANDS = {
     "init": "service:init",

@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 
 import click
 
-from ppia import output
-from ppia.commands import FILE, json_option, print_json, warn
+from ppia.common import output
+from ppia.common.commands import FILE, json_option, print_json, warn
 from ppia.errors import printable
 from ppia_carrier.config import default_config_path, load_config
 from ppia_carrier.operations.shown_once import Display

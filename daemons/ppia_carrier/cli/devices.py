@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ppia.commands import FILE, example
+from ppia.common.commands import FILE, example
 from ppia.errors import BadInput
 from ppia.inputs.numbers import parse_duration, parse_whole
 from ppia.inputs.text import MAX_FILE_BYTES, decode_text, read_text

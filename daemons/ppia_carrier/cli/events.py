@@ -6,7 +6,7 @@ from typing import Literal
 
 import click
 
-from ppia.commands import example, json_option
+from ppia.common.commands import example, json_option
 from ppia.errors import Unavailable
 from ppia_carrier.cli.common import display, report, report_rows, with_site
 from ppia_carrier.events import TYPES

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ppia.commands import FILE, example, print_json, warn
+from ppia.common.commands import FILE, example, print_json, warn
+from ppia.common.output import listing
+from ppia.common.plots import check_can_plot, save_figure
 from ppia.inputs.numbers import parse_duration
-from ppia.output import listing
-from ppia.plots import check_can_plot, save_figure
 from ppia_carrier.cli.common import cell, with_site
 from ppia_carrier.operations.scores import FeatureScores, read_scores
 from ppia_carrier.operations.site import Site

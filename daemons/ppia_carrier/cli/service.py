@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 import trio
 
-from ppia.commands import FILE, example, json_option, warn
+from ppia.common.commands import FILE, example, json_option, warn
 from ppia.features.policy_file import load_policy, policy_warnings
 from ppia.service.logs import start_logging
 from ppia_carrier.cli.common import config_option, report

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ppia.commands import FILE, example
+from ppia.common.commands import FILE, example
 from ppia_carrier.cli.common import report, tidying_up_when_ended, with_site
 from ppia_carrier.operations import backups
 from ppia_carrier.operations.site import Site

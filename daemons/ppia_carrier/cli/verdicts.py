@@ -2,8 +2,8 @@
 
 import click
 
-from ppia.clock import timestamp
-from ppia.commands import example, print_json
+from ppia.common.clock import timestamp
+from ppia.common.commands import example, print_json
 from ppia_carrier.cli.common import display, report, report_rows, with_site
 from ppia_carrier.operations import applications
 from ppia_carrier.operations.site import Site

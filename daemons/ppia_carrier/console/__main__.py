@@ -14,9 +14,9 @@ import hypercorn
 import hypercorn.trio
 import trio
 
+from ppia.common.tasks import open_nursery
 from ppia.errors import PpiaError, first_cause
 from ppia.service.logs import log, log_bug, start_logging
-from ppia.tasks import open_nursery
 from ppia_carrier.config import Config
 from ppia_carrier.console.application import REQUEST_SECONDS, Console
 from ppia_carrier.operations.site import open_store

@@ -19,7 +19,7 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.routing import Route
 
-from ppia.clock import describe_duration, timestamp
+from ppia.common.clock import describe_duration, timestamp
 from ppia.errors import BadInput, PpiaError
 from ppia.service.logs import log_bug
 from ppia_carrier.config import Config

@@ -16,10 +16,10 @@ from http import HTTPStatus
 
 import trio
 
+from ppia.common.tasks import open_nursery
 from ppia.errors import os_reason
 from ppia.service.http import Request, Response, answer_one_request
 from ppia.service.logs import log
-from ppia.tasks import open_nursery
 from ppia_carrier.carrier import Carrier
 
 _REST_AFTER_A_FAILURE_SECONDS = 5

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection
 
-from ppia.clock import describe_duration
+from ppia.common.clock import describe_duration
 from ppia.decisions.judgement import DAY
 from ppia.errors import BadInput, PpiaError, printable
 from ppia_carrier.console.chart import lay_out

@@ -14,10 +14,10 @@ from contextlib import asynccontextmanager
 
 import trio
 
+from ppia.common.tasks import open_nursery
 from ppia.errors import BadInput, PpiaError, Unavailable
 from ppia.service.lifecycle import release_free_memory, use_one_heap, watch_loop_lag
 from ppia.service.logs import log, log_bug, start_logging
-from ppia.tasks import open_nursery
 from ppia.workers.pool import open_pool
 from ppia_carrier.authority import ServerTls
 from ppia_carrier.books import Ended, Judged

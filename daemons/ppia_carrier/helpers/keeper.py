@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import trio
 
+from ppia.common.tasks import open_nursery
 from ppia.errors import Unavailable, os_reason
 from ppia.service.logs import log
-from ppia.tasks import open_nursery
 from ppia_carrier.books import Ended, Judged
 from ppia_carrier.carrier import Carrier
 from ppia_carrier.config import Config

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from ppia.clock import timestamp
+from ppia.common.clock import timestamp
 from ppia.errors import BadInput
 from ppia_carrier.config import Config, Receiver
 from ppia_carrier.events import RETIRED, Event

@@ -9,9 +9,9 @@ from urllib.parse import urlsplit
 
 import trio
 
+from ppia.common.tasks import deadline
 from ppia.errors import BadInput, Unavailable
 from ppia.inputs.text import read_text
-from ppia.tasks import deadline
 from ppia_carrier.config import Config, Receiver, is_loopback
 from ppia_carrier.events import Event
 from ppia_carrier.notify import formats

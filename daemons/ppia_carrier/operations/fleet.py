@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import trio
 from sqlalchemy import Connection
 
-from ppia.clock import describe_duration, timestamp
+from ppia.common.clock import describe_duration, timestamp
 from ppia.errors import BadInput, PpiaError
 from ppia_carrier.events import Event, Test
 from ppia_carrier.keys import Keys

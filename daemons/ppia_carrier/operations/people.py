@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import msgspec
 from sqlalchemy import Connection
 
-from ppia.clock import timestamp
+from ppia.common.clock import timestamp
 from ppia.errors import BadInput
 from ppia.features.policy import Policy, PolicyShape
 from ppia.features.policy_file import TO_ALLOW_INSECURE, check_threshold, insecurity, load_policy, threshold_warnings

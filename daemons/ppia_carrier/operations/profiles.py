@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from sqlalchemy import Connection
 
-from ppia.clock import timestamp
+from ppia.common.clock import timestamp
 from ppia.decisions import stamps
 from ppia.errors import BadInput
 from ppia_carrier.operations import names

@@ -9,9 +9,9 @@ from importlib import resources
 from pathlib import Path
 from string import Template
 
+from ppia.common.files import write_atomically
 from ppia.errors import BadInput, os_reason
 from ppia.features.policy_file import load_policy, policy_warnings
-from ppia.files import write_atomically
 from ppia.inputs.documents import parse_toml
 from ppia.rhythm import PRESET
 from ppia.wire.address import Address, parse_address

@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 
 from sqlalchemy import Connection
 
+from ppia.common.output import CannotPrint
 from ppia.errors import Unavailable, for_people
-from ppia.output import CannotPrint
 from ppia_carrier.operations.site import Site
 from ppia_carrier.store.database import StoreError
 

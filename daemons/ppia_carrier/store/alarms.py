@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import msgspec
 from sqlalchemy import Connection, Row, func, select
 
-from ppia.clock import timestamp
+from ppia.common.clock import timestamp
 from ppia_carrier import incidents
 from ppia_carrier.events import Alarm, DecidedBy, LockOutcome
 from ppia_carrier.horizon import SLACK_SECONDS, Now

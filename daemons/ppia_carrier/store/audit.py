@@ -7,7 +7,7 @@ from typing import Any, Literal
 import msgspec
 from sqlalchemy import Connection, Select, Text, func, select, true
 
-from ppia.clock import timestamp
+from ppia.common.clock import timestamp
 from ppia.features.policy import Rule
 from ppia_carrier.store import ages
 from ppia_carrier.store.schema import audit

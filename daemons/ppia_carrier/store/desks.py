@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import msgspec
 from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, or_, select, true
 
-from ppia.clock import timestamp
+from ppia.common.clock import timestamp
 from ppia.decisions.judgement import take_record
 from ppia.errors import printable
 from ppia.wire.messages import MOST_NEWS, DeskReport, News

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import msgspec
 from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, select
 
-from ppia.clock import timestamp
+from ppia.common.clock import timestamp
 from ppia.errors import BadInput
 from ppia.wire.messages import DeskReport
 from ppia_carrier.events import InvitationExpired

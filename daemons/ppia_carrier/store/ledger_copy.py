@@ -12,8 +12,8 @@ from typing import Literal
 
 import msgspec
 
+from ppia.common.files import replacing
 from ppia.errors import BadInput, os_reason
-from ppia.files import replacing
 from ppia_carrier.store.ledger import Entry, with_hidden_names
 
 NAME = "revocations.json"

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from ppia.files import folder_lock
+from ppia.common.files import folder_lock
 
 _PREFIX = ".ppia-copy-"
 

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from sqlalchemy import Connection, MetaData, Table, select
 
+from ppia.common.files import folder_lock, sync, sync_folder
 from ppia.errors import BadInput, PpiaError, os_reason
-from ppia.files import folder_lock, sync, sync_folder
 from ppia_carrier.store import (
     bulk,
     devices,

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ppia.common.plots import save_figure
 from ppia.lab.calibration.rates import Point
 from ppia.lab.calibration.study import FeatureStudy, PolicyStudy, Study
-from ppia.plots import save_figure
 
 _Thresholds = Callable[[int], dict[str, Any]]
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+from ppia.common.plots import save_figure
 from ppia.errors import printable
 from ppia.lab.rhythm.evidence import FOLLOWED_KEYS, OWNER_KEYS, SOON_KEYS, Figures, Outcomes
-from ppia.plots import save_figure
 
 _OWNER, _STRANGER = "#0072b2", "#d55e00"
 

@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import trio
 
+from ppia.common.tasks import open_nursery
 from ppia.errors import BadInput, Unavailable
 from ppia.lab.soak.display import open_dashboard
 from ppia.lab.soak.rig import Fleet, open_rig
 from ppia.lab.soak.run import Report, run_soak
-from ppia.tasks import open_nursery
 
 R = TypeVar("R")
 

@@ -10,9 +10,9 @@ from rich.live import Live
 from rich.progress import Progress
 from rich.table import Table
 
+from ppia.common.plots import save_figure
 from ppia.lab.soak.gauges import Reading
 from ppia.lab.soak.run import Report
-from ppia.plots import save_figure
 
 _DAEMON_PANELS = (
     ("megabytes", "memory with workers (MB)", 1),

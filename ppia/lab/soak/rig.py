@@ -13,6 +13,7 @@ from typing import Any
 import trio
 
 from ppia.client import AsyncClient
+from ppia.common.tasks import gather
 from ppia.device.authentication import authenticate
 from ppia.device.credentials import Credentials
 from ppia.device.enrolment import Enroller
@@ -24,7 +25,6 @@ from ppia.lab.soak.population import Attempt, Checker, Person, PolicyKeys
 from ppia.lab.trial.daemon import Daemon, failure, python_module
 from ppia.lab.trial.sandbox import UNLIMITED, Sandbox, TrialAgent, TrialCarrier, toml_text
 from ppia.suites import suites_for
-from ppia.tasks import gather
 from ppia.wire import messages as m
 from ppia.wire.invitation import decode_invitation
 from ppia.workers.compute import PooledCompute

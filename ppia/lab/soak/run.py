@@ -6,11 +6,11 @@ from typing import Any
 
 import trio
 
+from ppia.common.tasks import open_nursery
 from ppia.errors import Denied, Unavailable
 from ppia.lab.soak.gauges import Reading, Timeline, percentiles
 from ppia.lab.soak.population import Checker
 from ppia.lab.soak.rig import Rig, drive
-from ppia.tasks import open_nursery
 
 Report = dict[str, Any]
 

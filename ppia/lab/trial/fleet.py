@@ -1,6 +1,6 @@
 """What `ppia demo --fleet` does: an invented fleet on a real carrier, one real desk among them, and a takeover there.
 
-The history is written by `ppia_carrier.invented`, in a process of its own. The takeover is live: invented keys go
+The history is written by `ppia_demo.fleet`, in a process of its own. The takeover is live: invented keys go
 through a real reader and agent, the carrier refuses them, and its alarm reaches a webhook that is served here.
 """
 
@@ -70,7 +70,7 @@ def _start_carrier(sandbox: Sandbox, webhook: str) -> TrialCarrier:
     with carrier.config_path.open("a") as config:
         config.write(f'[[notify]]\nurl = "{webhook}"\nsecret_file = "hook.secret"\nevents = ["alarm"]\n')
     carrier.operate("init")
-    _run("ppia_carrier.invented", carrier.config_path, DESKS)
+    _run("ppia_demo.fleet", carrier.config_path, DESKS)
     carrier.start()
     return carrier
 

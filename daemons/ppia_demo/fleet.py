@@ -1,0 +1,179 @@
+"""Fills an empty store with an invented fleet, for `ppia demo --fleet` and the console's benchmark.
+
+    python -m ppia_demo.fleet CONFIG DEVICES
+
+Its devices have no keys and no profiles, so none can ever connect. Their scores are drawn at random around the
+thresholds of the policy's first feature, and are no evidence of accuracy. What happens to them is written by the
+functions that a serving carrier uses, with the times of the past.
+"""
+
+import random
+import secrets
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from itertools import count, product
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+from sqlalchemy import Connection
+
+from ppia.common.commands import fail
+from ppia.decisions.judgement import DAY, PROFILE_AUDIENCE, WATCH_AUDIENCE
+from ppia.errors import BadInput
+from ppia.features.policy_file import load_policy
+from ppia.wire.messages import DeskReport, News
+from ppia_carrier.config import Config, load_config
+from ppia_carrier.operations.site import open_store
+from ppia_carrier.store import alarms, audit, desks, devices, histograms, invitations, policies, schema
+from ppia_carrier.store.attempts import store_proposal
+from ppia_carrier.store.devices import Device
+from ppia_carrier.store.profiles import Profile
+from ppia_carrier.store.transfer import in_use
+
+DAYS = 28
+_FIRST_NAMES = "ada bruno chen dara emeka freya goran hana idris june kofi lena mateo noor oskar priya quinn rosa sami"
+_LAST_NAMES = "alder birch cedar elm fern hazel juniper larch maple oak pine rowan spruce teak willow yew"
+_HOUR = 3600
+
+
+class _Fleet:
+    """Gathers what is to happen and when, so that it can be written in the order of time."""
+
+    def __init__(self, connection: Connection, config: Config) -> None:
+        self.connection, self.now, self.chance = connection, time.time(), random.Random(1)
+        self.policy = load_policy(config.policy)
+        self.policy_id = policies.put_in_force(connection, self.policy)
+        self.feature, self.shape = next(iter(self.policy.shape.features.items()))
+        self.threshold = self.policy.for_watch().rule.thresholds[self.feature]
+        self.steps: list[tuple[float, Callable[[float], object]]] = []
+        self.news_numbers = count(1)
+        names = [f"{first}.{last}" for first, last in product(_FIRST_NAMES.split(), _LAST_NAMES.split())]
+        self.chance.shuffle(names)
+        self.names = (f"{name}{round or ''}" for round in count() for name in names)
+
+    def at(self, days_ago: float, step: Callable[..., object], *arguments: Any) -> None:
+        self.steps.append((self.now - days_ago * DAY, partial(step, *arguments)))
+
+    def score(self, above: float) -> int:
+        """About this far above the watch's threshold, as a share of the highest score."""
+        highest = self.shape.highest_score
+        return max(0, min(highest, round(self.threshold + highest * self.chance.gauss(above, 0.06))))
+
+    def device(self, key: bytes) -> Device:
+        return devices.find(self.connection, key)
+
+    def enrol(self, key: bytes, user: str, now: float) -> None:
+        token = invitations.create(self.connection, user, now, DAY)
+        new = devices.NewEnrolment(key, self.policy_id, Profile(b"", {}))
+        devices.enrol(self.connection, token, new, None, now)
+
+    def report(self, key: bytes, desk: DeskReport | None, news: dict[str, Any] | None, now: float) -> None:
+        told = [News(next(self.news_numbers), int(now), **news)] if news else []
+        desks.record(self.connection, key, desk, told, now)
+
+    def attempt(self, device: Device, audience: str, score: int, passed: bool, now: float) -> None:
+        decision, suite = "accept" if passed else "reject", self.policy.shape.suite
+        row = audit.Auth(decision=decision, scores={self.feature: score}, suite=suite, audience=audience, nonce="-")
+        audit.append(self.connection, now, row, device.user, device.id)
+
+    def work(self, key: bytes, days: range, ease: float, verdicts: int, now: float) -> None:
+        """All of a device's working days at once. They make no event, so their order does not matter."""
+        device, rows = self.device(key), []
+        for day in (histograms.day_of(self.now) - ago for ago in days):
+            if (day + 3) % 7 < 5:
+                scores = Counter(str(self.score(ease)) for _ in range(self.chance.randrange(30, 90)))
+                rows.append({"device_id": device.id, "day": day, "counts": {self.feature: scores}})
+        if rows:
+            self.connection.execute(schema.histograms.insert(), rows)
+        for score in (self.score(ease + 0.03) for _ in range(verdicts)):
+            at = self.now - self.chance.uniform(days.start, days.stop) * DAY
+            self.attempt(device, "sudo", score, self.shape.passes(score, device.rule.thresholds[self.feature]), at)
+
+    def alarm(self, key: bytes, lock: str, whose: str | None, now: float) -> None:
+        device = self.device(key)
+        self.attempt(device, WATCH_AUDIENCE, self.score(-0.1 if whose == "owner" else -0.2), False, now)
+        trail = alarms.record_refusal(self.connection, device, now)
+        devices.save_contact(self.connection, device._replace(trail=trail), now)
+        self.report(key, None, {"kind": "alarm", "decided_by": "carrier", "lock": lock}, now + 2)
+        if whose:
+            alarms.mark(self.connection, alarms.of_device(self.connection, device.id)[0], whose)
+
+    def propose(self, key: bytes, by_its_score: bool, now: float) -> None:
+        device = self.device(key)
+        score = self.policy.rule.thresholds[self.feature] if by_its_score else self.score(-0.1)
+        self.attempt(device, PROFILE_AUDIENCE, score, by_its_score, now)
+        store_proposal(self.connection, device, Profile(b"", {}, secrets.token_hex(8)), now, added=by_its_score)
+
+    def revoke(self, key: bytes, now: float) -> None:
+        devices.revoke(self.connection, self.device(key), now)
+
+    def learn(self, user: str, desk: DeskReport | None, now: float) -> None:
+        token = invitations.create(self.connection, user, now, DAY)
+        if desk:
+            invitations.hold(self.connection, token, now, desk)
+
+    def add_desk(self, number: int, verdicts: int) -> None:
+        """Of each forty, a few have a story, and the rest have nothing to tell."""
+        key, user, story = secrets.token_bytes(32), next(self.names), number % 40
+        desk = DeskReport(f"laptop-{1000 + number}", "0.4.0", True, "locking", True, None, None)
+        if story in (1, 2, 3, 4):
+            desk = replace(desk, watch="observing", protected=False)
+        began, last_heard = self.chance.randrange(DAYS - 8, DAYS), {5: 6, 6: 11, 7: 9}.get(story, 0)
+        self.at(began + self.chance.random(), self.enrol, key, user)
+        if story != 8:  # This one has an agent that sends no reports.
+            self.at(began - 0.1, self.report, key, desk, None)
+        self.at(began - 0.2, self.work, key, range(last_heard, began), self.chance.uniform(0.13, 0.24), verdicts)
+        if story in (1, 9, 10, 11):
+            for days_ago in (day + 0.3 for day in range(1, 17)) if story == 1 else (story + 0.4,):
+                self.at(days_ago, self.alarm, key, "none" if story == 1 else "locked", "owner")
+        elif story == 7:
+            self.at(9.4, self.alarm, key, "locked", "stranger")
+            self.at(8.9, self.revoke, key)
+        elif story == 12:
+            self.at(0.31, self.report, key, None, {"kind": "alarm", "decided_by": "agent", "lock": "locked"})
+        elif story == 13:
+            self.at(0.13, self.alarm, key, "locked", "owner")
+            self.at(0.11, self.propose, key, False)
+        elif story == 14:
+            desk = replace(desk, protected=False, trouble="the keyboard reader is not running")
+            self.at(0.8, self.report, key, desk, {"kind": "trouble", "detail": desk.trouble})
+        elif story == 15:
+            desk = replace(desk, guarded=False, watch="off", protected=False)
+        elif story == 16:
+            desk = replace(desk, watch="paused", protected=False)
+            self.at(0.02, self.report, key, desk, {"kind": "paused", "seconds": 2 * _HOUR})
+        elif story == 21:
+            self.at(1.2, self.propose, key, True)
+        self.at(last_heard + self.chance.random() / 100, self.report, key, None if story == 8 else desk, None)
+        if story in (17, 18, 19, 20):
+            learning = DeskReport(f"laptop-{21000 + number}", "0.4.0", True, "off", False, 9 * story - 120, None)
+            days_ago = {17: 5, 18: 4, 19: 0.02, 20: 0.3}[story]
+            self.at(days_ago, self.learn, next(self.names), learning if story in (17, 19) else None)
+
+
+def invent(config: Config, size: int, verdicts: int = 30) -> None:
+    """With `size` devices, each of which has asked for this many `verdicts`."""
+    with open_store(config.store) as database, database.transaction(write=True) as connection:
+        if in_use(connection):
+            raise BadInput(f"{database.name} is in use; an invented fleet goes only into an empty store")
+        fleet = _Fleet(connection, config)
+        for number in range(size):
+            fleet.add_desk(number, verdicts)
+        for at, step in sorted(fleet.steps, key=lambda each: each[0]):
+            step(at)
+        since = fleet.now - config.silent_seconds
+        while desks.any_newly_silent(connection, since):
+            desks.tell_silent(connection, since, fleet.now)
+        while invitations.any_newly_expired(connection, fleet.now):
+            invitations.tell_expired(connection, fleet.now, fleet.now)
+
+
+if __name__ == "__main__":
+    try:
+        invent(load_config(Path(sys.argv[1])), int(sys.argv[2]))
+    except Exception as error:
+        fail("ppia_demo.fleet", error)

@@ -1,0 +1,251 @@
+"""The console of a real carrier, over plain HTTP."""
+
+import html
+import re
+import signal
+import socket
+import subprocess
+import sys
+
+import psutil
+import pytest
+from msgspec.structs import replace
+from sqlalchemy import text
+
+from ppia.device.authentication import ask_standing
+from ppia.device.enrolment import Enroller
+from ppia.errors import BadInput
+from ppia.wire import messages as m
+from ppia.wire.address import parse_address
+from ppia.wire.invitation import decode_invitation
+from ppia_carrier.config import load_config, parse_config
+from ppia_carrier.console import actions, gate, pages
+from ppia_carrier.store import profiles, sign_ins
+from ppia_demo.fleet import invent
+from tests.support import (
+    OWNER,
+    PROFILE,
+    STRANGER,
+    eventually,
+    invite,
+    operate,
+    prepare_carrier,
+    sites,
+    start_carrier,
+    store_of,
+    transaction,
+)
+from tests.support.clerk import DESK, RECORD
+from tests.support.console import Browser, link, sign_in
+from tests.support.devices import Device, Inline
+from tests.support.events import WATCH, WATCHED_POLICY, news
+
+
+def paths(views, device="d-0123456789abcdef"):
+    return [path.format(device=device, alarm=1) for path in views]
+
+
+def age_sign_ins(carrier, seconds):
+    with transaction(carrier) as connection:
+        connection.execute(text(f"UPDATE sign_ins SET expires_at = expires_at - {seconds}"))
+
+
+def test_a_link_signs_one_browser_in_once(carrier):
+    with Browser(carrier) as first, Browser(carrier) as second:
+        url = link(carrier)
+        second.cookies[gate.COOKIE] = url.rpartition("=")[2]
+        assert second.get("/").status_code == 401 and second.head(url).status_code == 200
+        signed_in = first.get(url)
+        assert (signed_in.status_code, second.get(url).status_code) == (200, 403)
+        assert {"HttpOnly", "SameSite=strict"} <= set(signed_in.history[0].headers["set-cookie"].split("; "))
+        assert second.get("/sign-in", params={"token": first.cookies[gate.COOKIE]}).status_code == 403
+        assert url.rpartition("=")[2] not in carrier.log
+
+
+@pytest.mark.parametrize("how", ["time", "its button", "the command", "a restore"])
+def test_a_session_ends_by(carrier, browser, how, tmp_path):
+    unused = link(carrier)
+    if how == "time":
+        age_sign_ins(carrier, sign_ins.LINK_SECONDS)
+        assert (browser.get(unused).status_code, browser.get("/").status_code) == (403, 200)
+        age_sign_ins(carrier, sign_ins.SESSION_SECONDS)
+    elif how == "its button":
+        browser.submit("/sign-out")
+    elif how == "the command":
+        operate(carrier, "console", "--sign-out")
+    else:
+        operate(carrier, "backup", tmp_path / "backup.db")
+        operate(carrier, "restore", tmp_path / "backup.db", "--replace")
+    assert browser.get("/").status_code == 401
+
+
+def test_no_page_or_form_answers_without_a_session(carrier):
+    with Browser(carrier) as stranger:
+        answers = [stranger.get(path) for path in [*paths(pages.PAGES), "/nothing", "/fleet/"]]
+        answers += [stranger.post(path, data={"token": gate.form_token("")}) for path in paths(actions.ACTIONS)]
+    assert {answer.status_code for answer in answers} == {401}
+    assert all(answer.headers["content-security-policy"].startswith("default-src 'none'") for answer in answers)
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"Host": "evil.example"},
+        {"Host": "localhost.evil.example"},
+        {"Host": "evil.example@localhost"},
+        {"Origin": "https://evil.example"},
+        {"Origin": "http://127.0.0.1:1"},
+        {"Origin": "null"},
+        {"Sec-Fetch-Site": "cross-site"},
+        {"Sec-Fetch-Site": "same-site"},
+    ],
+    ids=str,
+)
+def test_other_sites_and_host_names_are_refused(carrier, browser, headers):
+    url = link(carrier)
+    answers = [browser.get(each, headers=headers) for each in ("/", url, "/console.css")]
+    answers.append(browser.submit("/invitations", headers, names="intruder", expires="1h"))
+    assert {answer.status_code for answer in answers} == {403} and not operate(carrier, "audit", "intruder")
+    assert browser.get(url).status_code == 200
+
+
+def test_a_form_needs_its_own_sessions_token(carrier, browser):
+    with sign_in(carrier) as other:
+        for token in ("", "é", other.token()):
+            assert browser.submit("/invitations", names="intruder", expires="1h", token=token).status_code == 403
+    assert not operate(carrier, "audit", "intruder")
+
+
+def test_a_tunnel_and_a_named_proxy_are_answered_and_plain_http_stays_on_loopback(tmp_path):
+    proxy = "https://ppia.example.org"
+    assert gate.refusal({"host": "localhost:9", "origin": "http://localhost:9"}, "http://127.0.0.1:7446") is None
+    assert gate.refusal({"host": "ppia.example.org", "origin": proxy}, proxy) is None
+    assert gate.refusal({"host": "ppia.example.org", "origin": "http://ppia.example.org"}, proxy)
+    config = {"address": "localhost:1", "listen": "localhost:1", "console": "0.0.0.0:2"}
+    with pytest.raises(BadInput, match="keep it on loopback"):
+        parse_config(config, tmp_path / "carrier.toml")
+    assert parse_config(config | {"console_url": proxy + ":443/"}, tmp_path / "carrier.toml").console_url == proxy
+
+
+async def test_each_form_does_what_its_command_does_in_the_operators_name(carrier, browser):
+    invitation = re.search(r"ppia1_[\w-]+", browser.submit("/invitations", names="zoe", expires="1h").text)[0]
+    device = await Device.enrol(carrier, sites(PROFILE), invitation=invitation)
+    here = f"/devices/{device.id}"
+    for _ in range(2):
+        await device.authenticate(sites(STRANGER), WATCH)
+    await ask_standing(device.credentials, news=[news(1)])
+    assert "locked out for another" in browser.get(here).text
+    browser.submit(f"{here}/unlock")
+    assert isinstance(await device.authenticate(sites(OWNER), WATCH), m.Accept)
+
+    alarm = re.search(r'action="(/alarms/\d+)"', browser.get("/").text)[1]
+    marked = browser.submit(alarm, whose="stranger", back="first").text
+    assert "is marked as a stranger" in marked and alarm not in marked
+
+    assert browser.submit(f"{here}/threshold", kind="watch", feature="sites", threshold="9").status_code == 400
+    browser.submit(f"{here}/threshold", kind="watch", feature="sites", threshold="1")
+    with transaction(carrier) as connection:
+        profiles.insert(connection, device.id, profiles.Profile(b"", RECORD, "a" * 16), number=profiles.WAITING)
+    assert "no longer has its time and score" in browser.get("/").text
+    for incomplete in ({"decision": "approve"}, {"profile": "a" * 16}):
+        assert browser.submit(f"{here}/profile", **incomplete).status_code == 400
+    browser.submit(f"{here}/profile", decision="approve", profile="a" * 16)
+    assert browser.submit("/devices/zoe/revoke").status_code == 400
+    browser.submit(f"{here}/revoke")
+
+    row = device.row()
+    assert (row["watch_thresholds"], row["further_profiles"], row["state"]) == ({"sites": 1}, 1, "revoked")
+    done = [
+        row["event"]
+        for row in operate(carrier, "audit", "zoe")
+        if (row.get("by"), row.get("via")) == ("olga", "console")
+    ]
+    assert done == ["invite", "unlock", "mark", "thresholds", "profile", "revoke"]
+    told = [row["type"] for row in operate(carrier, "events") if row["user"] == "zoe"]
+    assert told == ["enrolled", "lockout", "alarm", "profile-added", "revoked"]
+
+
+async def test_names_that_people_and_devices_chose_stay_text(carrier, browser):
+    hostile = "\"'><xss a={{7*7}}>%_"
+    device = await Device.enrol(carrier, sites(PROFILE), user=hostile)
+    desk = replace(DESK, host=hostile, version=hostile, trouble=hostile)
+    await ask_standing(device.credentials, desk=desk, news=[news(1), news(2, "trouble", detail=hostile)])
+    await Enroller(decode_invitation(invite(carrier, hostile)), Inline()).preview(desk)
+    answers = [browser.get(path) for path in paths(pages.PAGES, device.id)]
+    answers += [browser.get(path, params=dict.fromkeys(("q", "device"), hostile)) for path in ("/fleet", "/events")]
+    answers += [browser.submit("/invitations", names=hostile, expires=hostile)]
+    answers += [browser.submit(f"/devices/{device.id}/revoke", all="yes")]
+    for answer in answers:
+        assert "<xss" not in answer.text and hostile in html.unescape(answer.text), answer.url
+        assert not re.search(r"<script|(src|href|action)=\"(?![/#]\w|/\")", answer.text)
+    assert browser.get("/fleet", params={"q": "%"}).text.count('href="/devices/') == 1
+
+
+def test_nonsense_is_answered_and_harms_nothing(carrier, browser):
+    for path in ("/fleet", "/events", "/invitations"):
+        for value in ("\0", "-1", "9" * 30, "²", "x" * 3000):
+            query = dict.fromkeys(("q", "page", "before", "condition", "type", "device", "state"), value)
+            assert browser.get(path, params=query).status_code == 200
+    assert browser.get("/devices/%00").status_code == 404
+    assert browser.submit("/alarms/" + "9" * 30, whose="owner").status_code == 400
+    assert browser.submit("/invitations", names="x" * 70_000).status_code == 400
+    for junk in (
+        b"\xff" * 99,
+        b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\xff",
+        b"POST / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n",
+    ):
+        with socket.create_connection(parse_address(carrier.settings["console"])) as connection:
+            connection.sendall(junk)
+    assert browser.get("/").status_code == 200 and "internal error" not in carrier.log
+
+
+def test_every_page_of_an_invented_fleet_works_on_postgresql(sandbox, postgres):
+    settings = {"console": sandbox.reserve_address(), "store": postgres.new_database()}
+    carrier = prepare_carrier(sandbox, WATCHED_POLICY, settings)
+    invent(config := load_config(carrier.config_path), 51, verdicts=1)
+    with pytest.raises(BadInput, match="only into an empty store"):
+        invent(config, 1)
+    carrier.start()
+    listed = operate(carrier, "devices")
+    with sign_in(carrier) as browser:
+
+        def shown(**query):
+            return re.findall(r'href="/devices/(d-\w+)"', browser.get("/fleet", params=query).text)
+
+        assert sorted(shown() + shown(page=1)) == sorted(row["device"] for row in listed) and len(shown()) == pages.ROWS
+        assert set(shown(condition="silent")) == {row["device"] for row in listed if row["condition"] == "silent"}
+        assert shown(q="LAPTOP-1014 0.4") == shown(condition="trouble") != []
+        assert all(
+            f'id="{key}"' in browser.get("/").text for key in ("alarms", "waiting", "silent", "unprotected", "stuck")
+        )
+        for row in {row["condition"]: row for row in listed}.values():
+            assert {browser.get(path).status_code for path in paths(pages.PAGES, row["device"])} == {200}
+
+
+def test_the_consoles_process_starts_when_asked_follows_a_reload_and_ends_with_the_carrier(sandbox):
+    def consoles():
+        return [each for each in psutil.Process(carrier.pid).children() if "ppia_carrier.console" in each.cmdline()]
+
+    carrier = start_carrier(sandbox, WATCHED_POLICY, {"console": sandbox.reserve_address()})
+    assert consoles() == []
+    with sign_in(carrier) as browser:
+        carrier.configure({"console_url": "https://ppia.example.org"})
+        carrier.reload()
+        eventually(lambda: browser.get("/", headers={"Host": "ppia.example.org"}).status_code == 200)
+        assert "Secure" in browser.get("/sign-in?" + link(carrier).partition("?")[2]).history[0].headers["set-cookie"]
+        [console] = consoles()
+        carrier.stop(signal.SIGKILL)
+        eventually(lambda: not console.is_running() or console.status() == psutil.STATUS_ZOMBIE)
+
+
+def test_a_console_that_cannot_start_says_so_and_the_carrier_serves_on(sandbox):
+    carrier = start_carrier(sandbox, WATCHED_POLICY, {"console": sandbox.reserve_address()})
+    store_of(carrier).rename(sandbox.folder / "lost.db")
+    with Browser(carrier) as browser:
+        assert browser.get("/").status_code == 503
+    assert "there is no store" in carrier.log and carrier.stop() == 0
+
+
+def test_the_carrier_itself_loads_no_web_framework():
+    program = "import sys, ppia_carrier.server; print({'starlette', 'hypercorn', 'jinja2', 'httpx'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "set()\n"
