@@ -29,7 +29,7 @@ from ppia.workers.pool import WorkerPool
 from ppia_agent.evidence.feed import NotAsked
 from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.presence import explain_withheld, to_withhold
-from ppia_agent.evidence.sampler import PATIENCE, Sampler, left_to_sources
+from ppia_agent.evidence.sampler import SAMPLE_TIMEOUT, Sampler, left_to_sources
 from ppia_agent.keyring import RECOVERY_SECONDS
 from ppia_agent.requests import Authenticate, Caller
 from ppia_agent.standing import Contact
@@ -179,8 +179,8 @@ class Authenticator:
                 await held.enter_async_context(turn)
             self._refuse_if_paused()
             values, warnings = await self.sample(credentials, given)
-            for objection in filter(None, (feed.objection(purpose, values) for feed in feeds)):
-                raise objection
+            for refusal in filter(None, (feed.refusal(purpose, values) for feed in feeds)):
+                raise refusal
             sent = values
             if feeds or request.sample is None:  # a program that sends its own values means to have them scored
                 sent = await self.admissible(credentials, values, Purpose.VERDICT, given)
@@ -189,8 +189,8 @@ class Authenticator:
             log.info("authentication for %s: %s", begin.audience, decision)
             if purpose is Purpose.VERDICT:
                 await self._on_verdict(decision)
-            for objection in filter(None, [feed.hear(purpose, values, decision) for feed in feeds]):
-                raise objection
+            for refusal in filter(None, [feed.hear(purpose, values, decision) for feed in feeds]):
+                raise refusal
         if decision == "reject":
             fields["token"] = fields.pop("blank")
             empty = (name for name in values if not values[name])
@@ -205,7 +205,7 @@ class Authenticator:
 
         async def attempt(credentials: Credentials) -> dict[str, Any]:
             begin = m.Begin(audience, nonce, salt=self._salt(credentials))
-            seconds = PATIENCE + authentication_seconds(credentials.profile.cost)
+            seconds = SAMPLE_TIMEOUT + authentication_seconds(credentials.profile.cost)
             await caller.announce_deadline(seconds + RECOVERY_SECONDS)
             try:
                 with deadline(seconds, "the carrier's decision"):

@@ -207,8 +207,8 @@ class StatusReporter:
             return []
         values = (await self.authenticator.sample(credentials, {})).values
         for feed in feeds:
-            if not values[feed.feature] and (objection := feed.objection(Purpose.VERDICT, values)):
-                return [str(objection)] if feed.health().ok else []
+            if not values[feed.feature] and (refusal := feed.refusal(Purpose.VERDICT, values)):
+                return [str(refusal)] if feed.health().ok else []
         if self.serves_uid is None:
             # A feature without a source is not lacking: the program that asks may send its values.
             values = {feed.feature: values[feed.feature] for feed in feeds}

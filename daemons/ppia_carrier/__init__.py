@@ -9,5 +9,5 @@ Under load, `helpers/` serve from further processes, and `books.py` is what thos
 monitoring. `operations/` is what an operator can do, `cli/` the commands for it, and `console/` the web pages.
 
 `events.py` lists what the carrier tells others of, and `notify/` sends it. `incidents.py` decides what makes one alarm,
-and `rounds.py` notices what did not happen in time.
+and `periodic.py` notices what did not happen in time.
 """

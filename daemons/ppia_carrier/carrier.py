@@ -32,10 +32,10 @@ from ppia_carrier.books import Ended, Judged
 from ppia_carrier.config import Config, check_private, load_config
 from ppia_carrier.keys import Keys
 from ppia_carrier.metrics import Metrics, Vitals
-from ppia_carrier.notify.courier import Courier
+from ppia_carrier.notify.dispatcher import Dispatcher
 from ppia_carrier.notify.sending import Sender, load_senders
 from ppia_carrier.notify.signal_key import signal_key
-from ppia_carrier.rounds import Rounds
+from ppia_carrier.periodic import PeriodicJobs
 from ppia_carrier.store import deliveries, ledger_copy, policies, settings
 from ppia_carrier.store.catching_up import catch_up
 from ppia_carrier.store.database import Database
@@ -112,8 +112,8 @@ class Carrier(Host):
         self.admission = Admission(pool.size)
         self.metrics = Metrics(self.admission, self.lobby, self.vitals)
         self.signal_key = partial(signal_key, database, keys)
-        self.courier = Courier(database, self.signal_key, self.metrics.registry)
-        self.rounds = Rounds(database, self.metrics.registry)
+        self.dispatcher = Dispatcher(database, self.signal_key, self.metrics.registry)
+        self.periodic = PeriodicJobs(database, self.metrics.registry)
         self.reconfigured = Bell()
         self.busier = Bell()  # rings for each session that is admitted
         self._warned = False
@@ -131,7 +131,7 @@ class Carrier(Host):
         self.metrics.latency.labels(entry.suite).observe(entry.seconds)
         self.metrics.lockouts.inc(entry.locked_out)
         if entry.failed_watch:
-            self.rounds.wake()
+            self.periodic.wake()
 
     async def prepare(self) -> _Draft:
         """Do every part of starting that can fail, except opening the ports. The rule in the store does not change."""
@@ -142,7 +142,7 @@ class Carrier(Host):
 
     async def start(self, draft: _Draft) -> None:
         """Call this once the ports are open. A start that fails must not change how another carrier judges."""
-        await self.rounds.advance_horizon()
+        await self.periodic.advance_horizon()
         # The store lags behind the key folder's copy of the ledger only if an old file was put in its place by hand.
         known = await trio.to_thread.run_sync(ledger_copy.read, self.config.keys)
         if known and (repeated := await self.database.write(catch_up, known, time.time())):
@@ -173,8 +173,8 @@ class Carrier(Host):
         if abandoned:
             log.warning("notify: %d events wait for a receiver that left the config; a new one gets them", abandoned)
         self.serve_by(config, policy, loaded._replace(id=policy_id), tls)
-        self.courier.use(senders)
-        self.rounds.wake()
+        self.dispatcher.use(senders)
+        self.periodic.wake()
         self.reconfigured.ring()
         for warning in threshold_warnings(policy):
             log.warning("%s: %s", config.policy, warning)
@@ -185,10 +185,10 @@ class Carrier(Host):
     async def keep_tidy(self) -> None:
         while True:
             self.admission.forget_quiet_peers()
-            await self.rounds.prune(self.config)
+            await self.periodic.prune(self.config)
             release_free_memory()
             await trio.sleep(_TIDY_SECONDS)
 
     async def keep_watch(self) -> None:
         while True:
-            await self.rounds.tell_and_wait(self.config)
+            await self.periodic.tell_and_wait(self.config)

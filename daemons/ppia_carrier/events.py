@@ -1,6 +1,6 @@
 """What the carrier tells others of, and the words for it. Nothing here does I/O.
 
-Each kind of event is a `Happening` below, whose fields are the event's further keys. `store/events.py` gives one its
+Each kind of event is a `Payload` below, whose fields are the event's further keys. `store/events.py` gives one its
 id, time, user and device, and from then on it is an `Event`. The audit log is the full record, for whoever goes
 looking. Events are the few things that somebody should hear of without looking.
 """
@@ -17,70 +17,70 @@ LockOutcome = Literal["locked", "requested", "failed", "none", "unknown"]
 RETIRED = "retired by the device"  # the reason of a revocation that no operator asked for
 
 
-class Happening(Struct, frozen=True, omit_defaults=True, tag_field="type", tag=str.lower):
+class Payload(Struct, frozen=True, omit_defaults=True, tag_field="type", tag=str.lower):
     pass
 
 
-class Alarm(Happening, frozen=True):
+class Alarm(Payload, frozen=True):
     decided_by: DecidedBy
     lock: LockOutcome
     locked: bool | None  # None if nobody can tell
     happened: str
 
 
-class Silent(Happening, frozen=True):
+class Silent(Payload, frozen=True):
     last_heard: str
 
 
-class Heard(Happening, frozen=True):
+class Heard(Payload, frozen=True):
     pass
 
 
-class Enrolled(Happening, frozen=True):
+class Enrolled(Payload, frozen=True):
     again: bool
 
 
-class InvitationExpired(Happening, frozen=True, tag="invitation-expired"):
+class InvitationExpired(Payload, frozen=True, tag="invitation-expired"):
     learning: int | None  # in per cent, if a device had begun
 
 
-class ProfileAdded(Happening, frozen=True, tag="profile-added"):
+class ProfileAdded(Payload, frozen=True, tag="profile-added"):
     profile: str
     approved: bool  # by an operator. One that its score alone admitted earns no verdict
 
 
-class ProfileWaiting(Happening, frozen=True, tag="profile-waiting"):
+class ProfileWaiting(Payload, frozen=True, tag="profile-waiting"):
     profile: str
 
 
-class Paused(Happening, frozen=True):
+class Paused(Payload, frozen=True):
     seconds: int
     happened: str
 
 
-class Resumed(Happening, frozen=True):
+class Resumed(Payload, frozen=True):
     happened: str
 
 
-class Lockout(Happening, frozen=True):
+class Lockout(Payload, frozen=True):
     of: Literal["watch", "verdicts"]
     seconds: int
 
 
-class Revoked(Happening, frozen=True):
+class Revoked(Payload, frozen=True):
     reason: str | None = None
 
 
-class Trouble(Happening, frozen=True):
+class Trouble(Payload, frozen=True):
     detail: str  # in the device's own words
     happened: str
 
 
-class Test(Happening, frozen=True):
+class Test(Payload, frozen=True):
     pass
 
 
-TYPES = tuple(str(kind.__struct_config__.tag) for kind in Happening.__subclasses__())
+TYPES = tuple(str(kind.__struct_config__.tag) for kind in Payload.__subclasses__())
 
 LOCK_WORDS = {
     "locked": "The screen was locked.",
@@ -97,7 +97,7 @@ class Event(NamedTuple):
     type: str
     user: str | None
     device: str | None
-    details: dict[str, Any]  # the happening's fields, and the device's `host` if it has reported one
+    details: dict[str, Any]  # the payload's fields, and the device's `host` if it has reported one
 
     def document(self) -> dict[str, Any]:
         head = {"id": self.id, "time": timestamp(self.at), "type": self.type}

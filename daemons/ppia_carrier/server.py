@@ -113,7 +113,7 @@ async def run_carrier(config: Config) -> None:
                 background: list[Callable[[], Awaitable[None]]] = [
                     carrier.keep_tidy,
                     carrier.keep_watch,
-                    carrier.courier.run,
+                    carrier.dispatcher.run,
                     helpers.run,
                     console,
                     watch_lag,

@@ -25,7 +25,7 @@ _Drafts = dict[str, steps.Responder]  # by profile
 _FIRST = ""  # The first profile has no name.
 _Finish = Callable[[m.Challenge], Awaitable[m.Response]]
 # A connection that a router forgot, or that was made on another network, gives no error. It only stays silent.
-_KEPT_PATIENCE_SECONDS = 2.0
+_KEPT_TIMEOUT_SECONDS = 2.0
 
 
 class _Stale(Exception):
@@ -82,7 +82,7 @@ async def _drafting(credentials: Credentials, sample: Mapping[str, Values], comp
 
 async def _open_session(channel: Channel, begin: m.Begin, *, kept: bool) -> m.Message:
     """Returns the carrier's first message."""
-    with trio.move_on_after(_KEPT_PATIENCE_SECONDS if kept else math.inf):
+    with trio.move_on_after(_KEPT_TIMEOUT_SECONDS if kept else math.inf):
         try:
             await channel.send(begin)
             return await channel.receive()

@@ -79,7 +79,7 @@ async def test_a_kept_connection_that_has_gone_silent_is_replaced(carrier, kept,
     async def swallow(data):
         """As a router does that has forgotten the connection."""
 
-    monkeypatch.setattr("ppia.device.authentication._KEPT_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr("ppia.device.authentication._KEPT_TIMEOUT_SECONDS", 0.1)
     device = await Device.enrol(carrier)
     assert await passes(device, kept)
     route = device.credentials.identity.address, device.credentials.identity.key_fingerprint

@@ -17,7 +17,7 @@ PATIENT = 120  # a busy machine must not turn a source into a slow one
 
 def sampler_of(folder=Path(), **keys):
     """A sampler with one source, for the feature "it"."""
-    return Sampler(parse_config({"sources": {"it": keys}}, "agent.toml", folder).sources, patience=PATIENT)
+    return Sampler(parse_config({"sources": {"it": keys}}, "agent.toml", folder).sources, timeout=PATIENT)
 
 
 def start_learning(sampler, shapes):

@@ -71,7 +71,7 @@ class Feed(ABC):
         """Held from before the sample is taken until its answer has been heard."""
         return nullcontext()
 
-    def objection(self, purpose: Purpose, sample: Mapping[str, Values]) -> NotAsked | None:
+    def refusal(self, purpose: Purpose, sample: Mapping[str, Values]) -> NotAsked | None:
         """Why the carrier should not be asked about this sample."""
         return None
 

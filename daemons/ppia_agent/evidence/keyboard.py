@@ -140,7 +140,7 @@ class TypingFeed(Feed):
             self._sitting = self._desk.watch.sitting
             yield
 
-    def objection(self, purpose: Purpose, sample: Mapping[str, Values]) -> NotAsked | None:
+    def refusal(self, purpose: Purpose, sample: Mapping[str, Values]) -> NotAsked | None:
         watch = self._desk.watch
         if not sample[self.feature] or not watch.fresh_blocks():
             if fault := self.fault():

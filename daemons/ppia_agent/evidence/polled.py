@@ -45,14 +45,14 @@ Stamp = list[tuple[object, ...]]
 
 
 class PolledFeed(Feed):
-    """`patience` is how many seconds a sample waits for this source."""
+    """`timeout` is how many seconds a sample waits for this source."""
 
     source: PolledSource
 
-    def __init__(self, feature: str, source: PolledSource, clock: Clock, patience: float) -> None:
+    def __init__(self, feature: str, source: PolledSource, clock: Clock, timeout: float) -> None:
         super().__init__(feature, source)
         self._clock = clock
-        self._patience = patience
+        self._timeout = timeout
         self._lock = trio.Lock()
         self._wake_up = trio.Event()
         self._fault: str | None = None
@@ -121,7 +121,7 @@ class PolledFeed(Feed):
                     if learning:
                         await self._add_to_learning(learning, counts)
             if scheduled:
-                self._slow = trio.current_time() - started > self._patience
+                self._slow = trio.current_time() - started > self._timeout
 
     async def _add_to_learning(self, learning: Learning, counts: Counter[str]) -> None:
         parsed = await self.parsed(learning.shapes[self.feature], counts)
@@ -130,7 +130,7 @@ class PolledFeed(Feed):
 
     async def _in_time(self, poll: Callable[[], Awaitable[None]]) -> bool:
         """Poll for a sample that is waiting. Returns whether the poll ended in time."""
-        with trio.move_on_after(self._patience):
+        with trio.move_on_after(self._timeout):
             await poll()
             return True
         self._slow = True
@@ -157,7 +157,7 @@ class PolledFeed(Feed):
         if values and self._all_refused and not fault:
             fault = f"{self._detail}: no value fits the policy's feature; compare their form with its kind and length"
         if self._slow:
-            detail += f"; slow: a sample waits {describe_duration(self._patience)} at most"
+            detail += f"; slow: a sample waits {describe_duration(self._timeout)} at most"
         return SourceHealth(self.feature, self.source.kind, not fault, printable(fault or detail), values)
 
 
@@ -166,8 +166,8 @@ class LiveFeed(PolledFeed):
 
     source: LiveSource
 
-    def __init__(self, feature: str, source: LiveSource, clock: Clock, patience: float) -> None:
-        super().__init__(feature, source, clock, patience)
+    def __init__(self, feature: str, source: LiveSource, clock: Clock, timeout: float) -> None:
+        super().__init__(feature, source, clock, timeout)
         self._window = Window(source.window, clock)
         self._counted: Counter[str] = Counter()
         self._counted_since = clock()
@@ -215,8 +215,8 @@ class RecordedFeed(PolledFeed):
     source: RecordedSource
     has_history = True
 
-    def __init__(self, feature: str, source: RecordedSource, clock: Clock, patience: float) -> None:
-        super().__init__(feature, source, clock, patience)
+    def __init__(self, feature: str, source: RecordedSource, clock: Clock, timeout: float) -> None:
+        super().__init__(feature, source, clock, timeout)
         # With one thread at a time, a dead network mount cannot use up all of the agent's threads.
         self._thread = trio.CapacityLimiter(1)
         self._latest: Counter[str] = Counter()

@@ -17,7 +17,7 @@ from ppia_agent.sources.base import LiveSource, RecordedSource, Source
 from ppia_agent.sources.keyboard import Keyboard
 from ppia_agent.sources.names import SPELLING
 
-PATIENCE = 3.0  # the most seconds that a sample waits for its sources, which it asks side by side
+SAMPLE_TIMEOUT = 3.0  # the most seconds that a sample waits for its sources, which it asks side by side
 
 
 def left_to_sources(shapes: Mapping[str, Shape], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -41,10 +41,10 @@ class Sampler:
         desk: Desk | None = None,
         *,
         clock: Clock = boot_seconds,
-        patience: float = PATIENCE,
+        timeout: float = SAMPLE_TIMEOUT,
     ) -> None:
         """Only a keyboard source needs the `desk`."""
-        self._desk, self._clock, self._patience = desk, clock, patience
+        self._desk, self._clock, self._timeout = desk, clock, timeout
         self._feeds: dict[str, Feed] = {}
         self._learning: Learning | None = None
         self._nursery: trio.Nursery | None = None
@@ -80,9 +80,9 @@ class Sampler:
     def _start(self, name: str, source: Source) -> Feed:
         feed: Feed
         if isinstance(source, RecordedSource):
-            feed = RecordedFeed(name, source, self._clock, self._patience)
+            feed = RecordedFeed(name, source, self._clock, self._timeout)
         elif isinstance(source, LiveSource):
-            feed = LiveFeed(name, source, self._clock, self._patience)
+            feed = LiveFeed(name, source, self._clock, self._timeout)
         else:
             assert isinstance(source, Keyboard) and self._desk
             feed = TypingFeed(name, source, self._desk)

@@ -22,14 +22,14 @@ from ppia_agent.authentication import Authenticator
 from ppia_agent.config import WatchSettings
 from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.learning import strongest
-from ppia_agent.evidence.sampler import PATIENCE
+from ppia_agent.evidence.sampler import SAMPLE_TIMEOUT
 from ppia_agent.requests import Caller
 from ppia_agent.standing import Contact
 from ppia_agent.watch.further import FurtherProfiles
 from ppia_agent.watch.locking import LockResult, lock_screen
 
 # Shorter than a request's deadline, because a stranger types on while the watch waits for a carrier that hangs.
-_BASE_SECONDS = CONNECT_SECONDS + PATIENCE
+_BASE_SECONDS = CONNECT_SECONDS + SAMPLE_TIMEOUT
 _MEANINGS = {"revoked": Answer.REVOKED, "locked": Answer.BUDGET_SPENT, "terms-changed": Answer.OTHER_SAMPLE}
 _DECIDED_BY = {Why.NOT_RECOGNISED: "carrier", Why.DIFFERENT: "agent"}  # These are the locks that raise an alarm.
 

@@ -117,13 +117,13 @@ class PageHandler:
                 log.debug("refused a web request: %s", "its Origin or Host" if from_person else "another user's")
                 return _FORBIDDEN
             # The page may leave, but its attempt goes on: the carrier may count a refusal, and then so must we.
-            patience.deadline = float("inf")
+            timeout.deadline = float("inf")
             response = await self._answer_listed_page(request, origin)
-            patience.relative_deadline = WAIT_SECONDS
+            timeout.relative_deadline = WAIT_SECONDS
             cors = ("Access-Control-Allow-Origin", origin), ("Vary", "Origin")
             return response._replace(headers=response.headers + cors)
 
-        with trio.move_on_after(WAIT_SECONDS) as patience:
+        with trio.move_on_after(WAIT_SECONDS) as timeout:
             await answer_one_request(stream, answer, MAX_BODY_BYTES)
 
     async def _answer_listed_page(self, request: Request, origin: str) -> Response:

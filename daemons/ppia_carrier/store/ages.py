@@ -33,7 +33,7 @@ def advance_horizon(connection: Connection, served: float, clock: float) -> Hori
 
 
 def earliest(connection: Connection, clock: float) -> float:
-    """The time to delete by, as of the last round."""
+    """The time to delete by, as of the latest periodic job."""
     horizon = _stored_horizon(connection)
     return Now(clock, horizon.at).earliest if horizon else clock
 

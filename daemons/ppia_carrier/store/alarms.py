@@ -47,8 +47,8 @@ def _update(connection: Connection, alarm_id: str, **columns: Any) -> None:
 
 def _tell(connection: Connection, alarm: Stored, now: float) -> None:
     incident = alarm.incident
-    happening = Alarm(incident.decided_by, incident.lock, incident.locked, timestamp(incident.began_at))
-    event = events.append(connection, now, happening, alarm.user, alarm.device)
+    payload = Alarm(incident.decided_by, incident.lock, incident.locked, timestamp(incident.began_at))
+    event = events.append(connection, now, payload, alarm.user, alarm.device)
     _update(connection, alarm.id, event_id=event.id, due_at=None)
 
 

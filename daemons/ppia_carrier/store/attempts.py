@@ -16,7 +16,7 @@ from ppia.decisions.judgement import Attempted, Budgets, Judgement, LockoutBegan
 from ppia.errors import ProtocolError
 from ppia.features.policy import PolicyShape
 from ppia.wire import messages as m
-from ppia_carrier import events as happenings
+from ppia_carrier import events as payloads
 from ppia_carrier import incidents
 from ppia_carrier.store import ages, alarms, audit, devices, events, histograms, profiles, proposals, verdicts
 from ppia_carrier.store.devices import Device
@@ -78,7 +78,7 @@ def _save(
     passed_watch = only_counted or (accepted and apart)
     for event in judged.events:
         if isinstance(event, LockoutBegan):
-            lockout = happenings.Lockout("watch" if apart else "verdicts", math.ceil(event.seconds))
+            lockout = payloads.Lockout("watch" if apart else "verdicts", math.ceil(event.seconds))
             events.append(connection, now, lockout, device.user, device.id)
         elif only_counted:
             histograms.add(connection, device.id, event.scores or {}, now)
@@ -148,7 +148,7 @@ def admit_profile(
         profiles.approve(connection, device.id, name)
     for dropped in profiles.put_in_use(connection, device.id, name):
         audit.append(connection, now, audit.ProfileChange(dropped, "dropped"), device.user, device.id)
-    events.append(connection, now, happenings.ProfileAdded(name, state == "approved"), device.user, device.id)
+    events.append(connection, now, payloads.ProfileAdded(name, state == "approved"), device.user, device.id)
 
 
 def store_proposal(connection: Connection, device: Device, new: Profile, now: float, *, added: bool) -> None:
@@ -161,7 +161,7 @@ def store_proposal(connection: Connection, device: Device, new: Profile, now: fl
         admit_profile(connection, device, new.name, "added", now)
     else:
         audit.append(connection, now, audit.ProfileChange(new.name, "waiting"), device.user, device.id)
-        events.append(connection, now, happenings.ProfileWaiting(new.name), device.user, device.id)
+        events.append(connection, now, payloads.ProfileWaiting(new.name), device.user, device.id)
 
 
 def consider(

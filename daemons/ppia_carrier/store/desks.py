@@ -14,7 +14,7 @@ from ppia.common.clock import timestamp
 from ppia.decisions.judgement import take_record
 from ppia.errors import printable
 from ppia.wire.messages import MOST_NEWS, DeskReport, News
-from ppia_carrier import events as happenings
+from ppia_carrier import events as payloads
 from ppia_carrier.store import alarms, audit, devices, events, schema
 from ppia_carrier.store.devices import Device
 from ppia_carrier.store.schema import desks
@@ -63,12 +63,12 @@ def _take_in(connection: Connection, device: Device, news: News, now: float) -> 
     if news.kind == "alarm":
         trail = alarms.record_news(connection, device, at, news.decided_by or "agent", news.lock or "unknown", now)
         return device._replace(trail=trail)
-    happening = {
-        "paused": happenings.Paused(news.seconds, timestamp(at)),
-        "resumed": happenings.Resumed(timestamp(at)),
-        "trouble": happenings.Trouble(detail or "no details", timestamp(at)),
+    payload = {
+        "paused": payloads.Paused(news.seconds, timestamp(at)),
+        "resumed": payloads.Resumed(timestamp(at)),
+        "trouble": payloads.Trouble(detail or "no details", timestamp(at)),
     }[news.kind]
-    events.append(connection, now, happening, device.user, device.id)
+    events.append(connection, now, payload, device.user, device.id)
     return device
 
 
@@ -101,7 +101,7 @@ def tell_silent(connection: Connection, since: float, now: float) -> None:
     """For one batch of the devices that have not been heard `since` then. Each is told once, until it is heard."""
     for row in connection.execute(_newly_silent(since).with_for_update(skip_locked=True)).all():
         devices.update(connection, row.id, silent_at=now)
-        events.append(connection, now, happenings.Silent(timestamp(row.heard_at)), row.user_name, row.id)
+        events.append(connection, now, payloads.Silent(timestamp(row.heard_at)), row.user_name, row.id)
 
 
 def _condition(since: float) -> ColumnElement[str]:

@@ -16,7 +16,7 @@ from ppia.decisions.judgement import Tally
 from ppia.decisions.stamps import new_epoch
 from ppia.errors import Denied, ProtocolError
 from ppia.features.policy import Policy, PolicyShape, Rule
-from ppia_carrier import events as happenings
+from ppia_carrier import events as payloads
 from ppia_carrier.incidents import Trail
 from ppia_carrier.store import audit, events, invitations, ledger, policies, profiles, schema
 from ppia_carrier.store.profiles import Profile
@@ -155,7 +155,7 @@ def save_contact(connection: Connection, device: Device, now: float, **columns: 
     trail = msgspec.to_builtins(device.trail) or None
     update(connection, device.id, heard_at=now, silent_at=None, counters=tally, trail=trail, **columns)
     if device.is_silent and device.revoked_at is None:
-        events.append(connection, now, happenings.Heard(), device.user, device.id)
+        events.append(connection, now, payloads.Heard(), device.user, device.id)
 
 
 def unlock(connection: Connection, device: Device, now: float) -> None:
@@ -187,12 +187,12 @@ def revoke(connection: Connection, device: Device, now: float, reason: str | Non
     ledger.record(connection, ledger.Act.REVOKE_DEVICE, device.id, now)
     ledger.record(connection, ledger.Act.REVOKE_KEY, device.key_fingerprint.hex(), now)
     audit.append(connection, now, audit.Revoke(reason), device.user, device.id)
-    events.append(connection, now, happenings.Revoked(reason), device.user, device.id)
+    events.append(connection, now, payloads.Revoked(reason), device.user, device.id)
 
 
 def retire(connection: Connection, key_fingerprint: bytes, now: float) -> None:
     """Revoke a device at its own request."""
-    revoke(connection, find(connection, key_fingerprint, lock=True), now, happenings.RETIRED)
+    revoke(connection, find(connection, key_fingerprint, lock=True), now, payloads.RETIRED)
 
 
 def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key: bytes | None, now: float) -> str:
@@ -228,5 +228,5 @@ def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key:
     profiles.insert(connection, device_id, new.profile._replace(approved=True), number=0)
     ledger.record(connection, ledger.ENROLLED_KEY, new.key_fingerprint.hex(), now)
     audit.append(connection, now, event, user, device_id)
-    events.append(connection, now, happenings.Enrolled(again=isinstance(event, audit.Replace)), user, device_id)
+    events.append(connection, now, payloads.Enrolled(again=isinstance(event, audit.Replace)), user, device_id)
     return device_id

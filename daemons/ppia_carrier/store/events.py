@@ -13,7 +13,7 @@ import msgspec
 from sqlalchemy import Connection, Row, func, select, true
 
 from ppia.decisions.judgement import DAY
-from ppia_carrier.events import Event, Happening
+from ppia_carrier.events import Event, Payload
 from ppia_carrier.store import ages, settings
 from ppia_carrier.store.schema import deliveries, desks, events
 from ppia_carrier.store.schema import settings as settings_table
@@ -47,9 +47,9 @@ def _has_room(connection: Connection, kind: str, device: str, now: float) -> boo
     return sum(at > now - 3600 for at in times) < SENT_PER_HOUR and (kind == "alarm" or len(times) < SENT_PER_DAY)
 
 
-def append(connection: Connection, now: float, happening: Happening, user: str | None, device: str | None) -> Event:
+def append(connection: Connection, now: float, payload: Payload, user: str | None, device: str | None) -> Event:
     """Call this after taking every other row lock of the transaction, as it takes one that all writers want."""
-    details: dict[str, Any] = msgspec.to_builtins(happening)
+    details: dict[str, Any] = msgspec.to_builtins(payload)
     kind = details.pop("type")
     if device and (host := connection.scalar(select(desks.c.host).where(desks.c.device_id == device))):
         details["host"] = host

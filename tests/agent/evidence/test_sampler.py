@@ -38,7 +38,7 @@ class Scripted(LiveSource, frozen=True, kw_only=True, tag="scripted"):
 
 
 def watching(world, **keys):
-    return Sampler({"it": Scripted(world=world, **keys)}, clock=world.clock, patience=PATIENT)
+    return Sampler({"it": Scripted(world=world, **keys)}, clock=world.clock, timeout=PATIENT)
 
 
 async def test_values_are_ranked_after_normalising():
@@ -120,7 +120,7 @@ def test_a_window_stays_bounded_and_keeps_the_frequent():
 
 async def test_a_fault_costs_one_feature_until_it_ends_and_quotes_nothing(nursery, caplog):
     broken, sound = World("secret"), World("fine")
-    sampler = Sampler({"a": Scripted(world=broken), "b": Scripted(world=sound)}, patience=PATIENT)
+    sampler = Sampler({"a": Scripted(world=broken), "b": Scripted(world=sound)}, timeout=PATIENT)
     shapes = {"a": SET, "b": SET}
     await sampler.sample(shapes)
     broken.error = ValueError("choked on secret")
@@ -137,7 +137,7 @@ async def test_a_fault_costs_one_feature_until_it_ends_and_quotes_nothing(nurser
 async def test_a_hung_source_delays_one_sample_a_little_and_is_then_reported(nursery, autojump_clock):
     world = World("never")
     world.delay = 10_000
-    sampler = Sampler({"it": Scripted(world=world, timeout=60)}, patience=3)
+    sampler = Sampler({"it": Scripted(world=world, timeout=60)}, timeout=3)
     nursery.start_soon(sampler.run)
     for _ in range(2):
         assert await sampler.sample({"it": SET}) == {}
@@ -149,7 +149,7 @@ async def test_a_hung_source_delays_one_sample_a_little_and_is_then_reported(nur
 async def test_a_slow_source_is_sampled_from_its_window(nursery, mock_clock):
     world = World("late")
     world.delay = 10
-    sampler = Sampler({"it": Scripted(world=world)}, patience=3)
+    sampler = Sampler({"it": Scripted(world=world)}, timeout=3)
     nursery.start_soon(sampler.run)
     await wait_all_tasks_blocked()
     mock_clock.jump(10)

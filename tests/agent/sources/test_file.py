@@ -120,7 +120,7 @@ async def test_an_unchanged_file_is_read_again_only_when_time_has_passed(path, m
     reads, now, read_span = [], [0], feeds.read_span
     monkeypatch.setattr(feeds, "read_span", lambda *given: reads.append(now[0]) or read_span(*given))
     path.write_text("a")
-    sampler = Sampler({"it": File(path=str(path))}, clock=lambda: now[0], patience=PATIENT)
+    sampler = Sampler({"it": File(path=str(path))}, clock=lambda: now[0], timeout=PATIENT)
     for now[0] in (0, 1, 86400):
         assert await values_of(sampler) == ["a"]
     assert reads == [0, 86400]

@@ -7,7 +7,7 @@ from functools import partial
 import pytest
 
 from ppia.decisions.judgement import DAY, WATCH_AUDIENCE
-from ppia_carrier import events as happenings
+from ppia_carrier import events as payloads
 from ppia_carrier.events import TYPES
 from ppia_carrier.incidents import WAIT_SECONDS
 from ppia_carrier.store import alarms, deliveries, desks, devices, events, invitations, transfer
@@ -106,7 +106,7 @@ def test_a_flapping_device_is_listed_but_floods_no_receiver_and_hides_no_alarm(c
     assert len(clerk.events("trouble")) == desks.NEWS_PER_HOUR
     for hour in range(1, 9):
         for _ in range(5):
-            clerk.write(events.append, time.time() + hour * 3601, happenings.Heard(), device.user, device.id)
+            clerk.write(events.append, time.time() + hour * 3601, payloads.Heard(), device.user, device.id)
     assert len(drain(clerk)) == events.SENT_PER_DAY
 
 
@@ -176,7 +176,7 @@ def test_events_commit_in_the_order_of_their_ids(postgres, tmp_path):
     with Database(postgres.new_database(), create=True) as database, ThreadPoolExecutor(1) as thread:
         clerk = Clerk(database, tmp_path)
         with database.transaction(write=True) as slow:
-            events.append(slow, 5, happenings.Revoked(), "first", None)
-            thread.submit(clerk.write, events.append, 5, happenings.Revoked(), "second", None)
+            events.append(slow, 5, payloads.Revoked(), "first", None)
+            thread.submit(clerk.write, events.append, 5, payloads.Revoked(), "second", None)
             eventually(postgres.waiting_for_locks)
         eventually(lambda: [event["user"] for event in clerk.events()] == ["first", "second"], 10)

@@ -1,4 +1,4 @@
-"""What the carrier's rounds delete and tell, with a right clock and a wrong one."""
+"""What the carrier's periodic jobs delete and tell, with a right clock and a wrong one."""
 
 import logging
 import time
@@ -12,7 +12,7 @@ from ppia.decisions.judgement import DAY
 from ppia_carrier.config import parse_config
 from ppia_carrier.events import TYPES
 from ppia_carrier.horizon import LONGEST_DOUBT_SECONDS, Horizon, advance
-from ppia_carrier.rounds import Rounds
+from ppia_carrier.periodic import PeriodicJobs
 from ppia_carrier.store import deliveries, devices, histograms, invitations, sign_ins
 from tests.support.clerk import FAIL, PASS, contents
 from tests.support.events import news
@@ -22,7 +22,7 @@ AGEING = ("audit", "events", "alarms", "histograms", "invitations", "deliveries"
 
 
 class World:
-    """Carriers' rounds on one store. Time passes only when a test says so."""
+    """Carriers' periodic jobs on one store. Time passes only when a test says so."""
 
     def __init__(self, clerk, folder, monkeypatch):
         self.clerk = clerk
@@ -36,7 +36,7 @@ class World:
 
     def restart(self):
         async def new_rounds():
-            return Rounds(self.clerk.database, CollectorRegistry())
+            return PeriodicJobs(self.clerk.database, CollectorRegistry())
 
         self._rounds = trio.run(new_rounds, clock=self._monotonic)
         self.serve(0)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tests.support import eventually
-from tests.system.faults.relay import PATIENCE
+from tests.system.faults.relay import TIMEOUT
 
 LOST = {"carrier": {"disconnected"}, "agent": {"disconnected", "agent-down"}}
 
@@ -22,7 +22,7 @@ class _AtTurn:
         return rig.relay.trap(self.turn, self.midway)
 
     def strike(self, rig, trap):
-        assert trap.sprung.wait(PATIENCE), "the session never reached this turn"
+        assert trap.sprung.wait(TIMEOUT), "the session never reached this turn"
         self.act(rig, trap)
 
     def recover(self, rig):
@@ -124,4 +124,4 @@ class KillInside:
         return rig.relay.trap()
 
     def strike(self, rig, trap):
-        assert rig.daemons[self.victim].process.wait(PATIENCE) == -signal.SIGKILL
+        assert rig.daemons[self.victim].process.wait(TIMEOUT) == -signal.SIGKILL

@@ -14,7 +14,7 @@ HANDSHAKE = ("client-hello", "server-hello")
 ENROLMENT = (*HANDSHAKE, "invite", "offer", "enrol", "enrolled")
 AUTHENTICATION = (*HANDSHAKE, "begin", "challenge", "response", "decision")
 REQUEST, ANSWER = 4, 5  # the turn on which the carrier commits, and the one that reports it
-PATIENCE = 60
+TIMEOUT = 60
 
 
 class Trap:
@@ -50,7 +50,7 @@ def _receive(source):
 
 def _converse(device, carrier, trap):
     speaker = None
-    while ready := select.select([device, carrier], [], [], PATIENCE)[0]:
+    while ready := select.select([device, carrier], [], [], TIMEOUT)[0]:
         source = ready[0]
         sink = carrier if source is device else device
         if not (data := _receive(source)):
@@ -63,7 +63,7 @@ def _converse(device, carrier, trap):
                 sink.sendall(data[:passed])
                 data = data[passed:]
                 trap.sprung.set()
-                if not (trap.decided.wait(PATIENCE) and trap.passes):
+                if not (trap.decided.wait(TIMEOUT) and trap.passes):
                     return
         sink.sendall(data)
 
@@ -89,7 +89,7 @@ class Relay:
                 threading.Thread(target=self._serve, args=(device, trap), daemon=True).start()
 
     def _serve(self, device, trap):
-        with suppress(OSError), device, socket.create_connection(self._target, PATIENCE) as carrier:
+        with suppress(OSError), device, socket.create_connection(self._target, TIMEOUT) as carrier:
             trap.sockets = {"device": device, "carrier": carrier}
             for each in (device, carrier):
                 each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

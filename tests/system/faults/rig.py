@@ -15,7 +15,7 @@ from ppia_carrier.store.database import Database
 from ppia_carrier.store.invitations import token_hash
 from tests.support import SITES_POLICY, invite, new_user, prepare_carrier
 from tests.system.faults.launcher import Controls
-from tests.system.faults.relay import ANSWER, AUTHENTICATION, ENROLMENT, PATIENCE, REQUEST, Relay
+from tests.system.faults.relay import ANSWER, AUTHENTICATION, ENROLMENT, REQUEST, TIMEOUT, Relay
 
 TURNS = {"enrol": ENROLMENT, "replace": ENROLMENT, "owner": AUTHENTICATION, "stranger": AUTHENTICATION}
 
@@ -79,8 +79,8 @@ class Rig:
             fault.strike(self, trap)
         finally:
             trap.cut()
-        error = pending.exception(PATIENCE)
-        assert trap.finished.wait(PATIENCE)
+        error = pending.exception(TIMEOUT)
+        assert trap.finished.wait(TIMEOUT)
         fault.recover(self)
         if error:
             assert isinstance(error, Unavailable) and error.code in fault.errors, repr(error)

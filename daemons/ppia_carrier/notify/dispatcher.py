@@ -23,7 +23,7 @@ _LOOK_SECONDS = 1.0
 _LONGEST_REST_SECONDS = 30
 
 
-class Courier:
+class Dispatcher:
     def __init__(self, database: Database, signal_key: Callable[[], SignalKey], registry: CollectorRegistry) -> None:
         self._database, self._signal_key = database, signal_key
         self._senders: list[Sender] = []

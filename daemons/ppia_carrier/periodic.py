@@ -1,6 +1,6 @@
 """What the carrier does because time has passed: it tells of what did not happen, and deletes what is too old.
 
-Every carrier on a store makes these rounds, and the store's locks see to it that each thing is told once.
+Every carrier on a store runs these jobs, and the store's locks see to it that each thing is told once.
 Neither telling nor deleting can be undone, so both go by the horizon, and not by the clock alone.
 """
 
@@ -30,13 +30,13 @@ from ppia_carrier.store import (
 )
 from ppia_carrier.store.database import Database
 
-_ROUND_SECONDS = 60
+_INTERVAL_SECONDS = 60
 # Agents report hourly. Until each has had its turn, a silence may only be the time for which the carrier was down.
 _SETTLING_SECONDS = 70 * 60
 _LAST_HEARD = (schema.devices.c.heard_at, schema.desks.c.reported_at, schema.invitations.c.progressed_at)
 
 
-class Rounds:
+class PeriodicJobs:
     def __init__(self, database: Database, registry: CollectorRegistry) -> None:
         self._database = database
         self._started = trio.current_time()
@@ -101,7 +101,7 @@ class Rounds:
         return left if due is None else min(left, due - time.time())
 
     async def tell_and_wait(self, config: Config) -> None:
-        self._woken, interval = trio.Event(), min(_ROUND_SECONDS, config.silent_seconds / 2)
+        self._woken, interval = trio.Event(), min(_INTERVAL_SECONDS, config.silent_seconds / 2)
         try:
             seconds = await self._tell(config, interval)
         except PpiaError as error:
