@@ -13,6 +13,7 @@ from typing import Any
 import trio
 from msgspec.structs import replace
 
+from ppia.common.backoff import Backoff
 from ppia.common.clock import boot_seconds, describe_duration, timestamp
 from ppia.common.tasks import open_nursery
 from ppia.device.enrolment import Enroller
@@ -178,7 +179,7 @@ class Learner:
             self._problem = str(error)
 
     async def _reopen(self, sealed: saved_learning.Sealed) -> None:
-        pause = 1.0
+        backoff = Backoff(first=2.0, longest=_LONGEST_SLEEP)
         while True:
             try:
                 if await self._keyring.recover_unconfirmed() and not self._keyring.file.read().learning_since:
@@ -187,7 +188,7 @@ class Learner:
                 break
             except Unavailable as error:
                 self._problem = f"it goes on when the carrier gives the key to what was saved: {error}"
-            await trio.sleep(pause := min(2 * pause, _LONGEST_SLEEP))
+            await trio.sleep(backoff.next_delay())
         key = _learning_key(offer)
         learning = sealed.open(key)
         learning.expires_in = learning.elapsed + offer.expires_in
@@ -261,7 +262,7 @@ class Learner:
                 await self._save(learning)
 
     async def _enrol_when_possible(self, learning: Learning) -> None:
-        pause = 1.0
+        backoff = Backoff(first=1.0, longest=_LONGEST_SLEEP)
         while True:
             try:
                 await self._enrolment.enrol(learning.request, Caller(), self.model, learning)
@@ -270,8 +271,7 @@ class Learner:
                 if self._has_expired(learning):
                     raise
                 self._problem = str(error)
-            await trio.sleep(pause)
-            pause = min(2 * pause, _LONGEST_SLEEP)
+            await trio.sleep(backoff.next_delay())
 
     def report(self) -> dict[str, Any] | None:
         since = None

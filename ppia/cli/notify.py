@@ -14,6 +14,7 @@ from jeepney.wrappers import unwrap_msg
 from ppia.cli.common import socket_option
 from ppia.cli.notices import AGENT_GONE, Announcer, Notice, Withdrawal
 from ppia.client import Client
+from ppia.common.backoff import Backoff
 from ppia.common.clock import boot_seconds
 from ppia.common.commands import example, warn
 from ppia.errors import PpiaError, printable
@@ -70,20 +71,24 @@ class _Desktop:
 @socket_option
 def notify(socket_path: Path | None) -> None:
     """Show the agent's news as desktop notices, until stopped. The user unit ppia-notify runs this."""
-    announcer, desktop, retry = Announcer(), _Desktop(), 0.25
+    announcer = Announcer()
+    desktop = _Desktop()
+    backoff = Backoff(first=0.5, longest=_LONGEST_RETRY_SECONDS)
     seen: dict[str, Any] | None = None
     while True:
         client = Client(socket_path)  # anew each time, since the guard's socket may have come or gone
         try:
-            view, retry = client.follow(seen), 0.25
+            view = client.follow(seen)
+            backoff.reset()
             if view["fault"] and view["fault"] != (seen or {}).get("fault"):
                 time.sleep(_SETTLING_SECONDS)
                 view = client.follow()
             seen = view
         except PpiaError:
-            time.sleep(retry := min(2 * retry, _LONGEST_RETRY_SECONDS))
+            delay = backoff.next_delay()
+            time.sleep(delay)
             # Somebody who never had an agent is told nothing.
-            if not seen or retry < _LONGEST_RETRY_SECONDS:
+            if not seen or delay < backoff.longest:
                 continue
             view = seen = seen | {"fault": AGENT_GONE, "screen_is_locked": False}
         for news in announcer.notices(view, boot_seconds()):

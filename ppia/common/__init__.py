@@ -1,1 +1,1 @@
-"""Small helpers that every program here uses: time, files, trio tasks, the command line and plots."""
+"""Small helpers that every program here uses: time, backoff, files, trio tasks, the command line and plots."""

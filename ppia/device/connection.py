@@ -15,6 +15,7 @@ from typing import TypeVar
 
 import trio
 
+from ppia.common.backoff import Backoff
 from ppia.common.clock import timestamp
 from ppia.device.proxy import Proxy, ProxyFailure, open_tunnel, proxy_for
 from ppia.errors import BadInput, Denied, PpiaError, ProtocolError, Unavailable, os_reason
@@ -161,12 +162,13 @@ async def session_on(stream: trio.SSLStream[trio.abc.Stream], where: Address) ->
 
 async def retry_while_busy(attempt: Callable[[], Awaitable[R]], seconds: float) -> R:
     """Try again while the carrier is busy. The pauses are random, so that devices do not all come back together."""
-    give_up, pause = trio.current_time() + seconds, 0.1
+    give_up = trio.current_time() + seconds
+    backoff = Backoff(first=0.1, longest=2.0)
     while True:
         try:
             return await attempt()
         except Unavailable as error:
+            pause = backoff.next_delay()
             if error.code != "busy" or trio.current_time() + 2 * pause >= give_up:
                 raise
         await trio.sleep(random.SystemRandom().uniform(pause / 2, pause * 3 / 2))
-        pause = min(2 * pause, 2.0)

@@ -11,6 +11,7 @@ from typing import Any
 import trio
 from prometheus_client import CollectorRegistry, Counter, Gauge
 
+from ppia.common.backoff import Backoff
 from ppia.errors import PpiaError
 from ppia.service.logs import log, log_bug
 from ppia_carrier.notify.sending import Sender
@@ -74,7 +75,9 @@ class Dispatcher:
         return True
 
     async def _serve(self, sender: Sender) -> None:
-        name, failures, said = sender.receiver.name, 0, ""
+        name = sender.receiver.name
+        backoff = Backoff(first=1, longest=_LONGEST_REST_SECONDS)
+        last_logged = ""
         for counter in (self._delivered, self._dropped):
             counter.labels(name)  # A series that first appears at 1 shows no increase.
         while True:
@@ -82,13 +85,14 @@ class Dispatcher:
                 if not await self._send_next(sender):
                     await trio.sleep(_LOOK_SECONDS)
                     continue
-                if failures:
+                if backoff.failures:
                     log.info("notify %s: delivering again", name)
-                failures, said = 0, ""
+                backoff.reset()
+                last_logged = ""
             except Exception as error:
                 if not isinstance(error, PpiaError):
                     log_bug(error)
-                elif said != (said := str(error)):
+                elif str(error) != last_logged:
+                    last_logged = str(error)
                     log.warning("notify %s: %s; events are kept, and tried again", name, error)
-                await trio.sleep(min(2 ** min(failures, 10), _LONGEST_REST_SECONDS))
-                failures += 1
+                await trio.sleep(backoff.next_delay())

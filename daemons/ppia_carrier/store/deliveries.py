@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from sqlalchemy import ColumnElement, Connection, case, func, literal, select, true
 
+from ppia.common.backoff import Backoff
 from ppia.decisions.judgement import DAY
 from ppia_carrier.events import Event
 from ppia_carrier.store import ages, events
@@ -156,7 +157,7 @@ def put_back(connection: Connection, receiver: str, event_id: int, now: float) -
     """Each failure doubles this event's own wait, so one that the receiver will never take holds up no others."""
     this = (deliveries.c.receiver == receiver) & (deliveries.c.event_id == event_id)
     tries = connection.scalar(select(deliveries.c.tries).where(this)) or 0
-    wait = min(2 ** min(tries, 20), LONGEST_RETRY_SECONDS)
+    wait = Backoff(first=1, longest=LONGEST_RETRY_SECONDS, failures=tries).next_delay()
     _update(connection, receiver, event_id, tries=tries + 1, due_at=now + wait)
 
 
