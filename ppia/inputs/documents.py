@@ -1,25 +1,12 @@
-"""JSON and TOML documents, with syntax errors that say what probably went wrong."""
+"""Parses JSON and TOML documents. A syntax error has the file's name and the parser's own message, with its line."""
 
 import json
-import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
 from ppia.errors import BadInput
 from ppia.inputs.text import read_text
-
-# Common slips, as a pattern to look for near the parser's error and what to tell the writer.
-_HINTS = {
-    "[“”‘’]": "it has curly quotes; use straight ones",
-    "[\u00a0\u202f\u200b]": "it has a no-break or invisible space; use plain spaces",
-    r"=\s*-?[0-9]+,[0-9]": "write decimals with a point, not a comma",
-    r",\s*[]}]": "remove the comma before the closing bracket",
-    r"\}\s*\n\s*\{": "it has several objects; keep one",
-    r"[{,]\s*'": "use double quotes",
-    r"(?m)^\s*``": "remove the ``` lines around it",
-    r"(^|\s)/[/*]": "remove the comment",
-}
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -35,29 +22,17 @@ def _no_constant(word: str) -> NoReturn:
     raise ValueError(f"{word} is not a number")
 
 
-def _near_error(text: str, reason: str, language: str) -> str:
-    """The text around the place that the parser's error names. The cause is often a little before it."""
-    if not (place := re.search(r"line ([0-9]+),? column ([0-9]+)", reason)):
-        return ""
-    start = sum(len(line) + 1 for line in text.split("\n")[: int(place[1]) - 1])
-    at = start + int(place[2])
-    return text[max(at - 40, 0 if language == "JSON" else start) : at + (1 if language == "JSON" else 12)]
-
-
-def _syntax_error(name: str, language: str, text: str, error: Exception) -> BadInput:
-    reason = "it is nested too deeply" if isinstance(error, RecursionError) else str(error)
-    if not text.strip():
-        reason = "it is empty"
-    near = _near_error(text, reason, language)
-    hint = next((f" ({cure})" for pattern, cure in _HINTS.items() if re.search(pattern, near)), "")
-    return BadInput(f"{name} is not valid {language}: {reason}{hint}")
+def _syntax_error(name: str, language: str, error: Exception) -> BadInput:
+    if isinstance(error, RecursionError):
+        return BadInput(f"{name} is not valid {language}: it is nested too deeply")
+    return BadInput(f"{name} is not valid {language}: {error}")
 
 
 def parse_json(text: str, name: str) -> Any:
     try:
         return json.loads(text, object_pairs_hook=_without_repeats, parse_constant=_no_constant)
     except (ValueError, RecursionError) as error:
-        raise _syntax_error(name, "JSON", text, error) from None
+        raise _syntax_error(name, "JSON", error) from None
 
 
 def parse_toml(text: str, name: str) -> dict[str, Any]:
@@ -66,7 +41,7 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise _syntax_error(name, "TOML", text, error) from None
+        raise _syntax_error(name, "TOML", error) from None
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -1,7 +1,8 @@
-"""CSV tables as spreadsheets export them: with any usual delimiter, and perhaps with titles above the header.
+"""Reads CSV tables as spreadsheets export them: with any usual delimiter, and perhaps titles above the header.
 
-The delimiter is not guessed from statistics. The caller can recognise its table's first row, so each delimiter is
-tried on each line until one gives that row.
+The `csv` module splits the cells. Finding the delimiter and the first row is done here, because `csv.Sniffer` and its
+like guess from statistics, which titles, decimal commas and a single column mislead. The caller can recognise its
+table's first row, so each delimiter is tried on each line until one gives that row.
 """
 
 import csv

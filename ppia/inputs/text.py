@@ -1,4 +1,4 @@
-"""Text files, however they were saved.
+"""Turns the bytes of a file into text, however it was saved.
 
 UTF-8, UTF-16 and UTF-32 are recognised from a file's first bytes. A legacy code page cannot be recognised, so it is
 never guessed: the caller names it, or the error says which line is not Unicode.
@@ -6,6 +6,7 @@ never guessed: the caller names it, or the error says which line is not Unicode.
 
 import codecs
 import io
+import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,14 +16,17 @@ from ppia.errors import BadInput, os_reason
 MAX_FILE_BYTES = 2**20
 MAX_LINE_CHARS = 2**20
 
-# UTF-32 comes before UTF-16, because its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# With this handler, bytes that cannot be decoded become half of a surrogate pair, which no real text holds. Reading
+# goes on, so a caller can name the line that has them, or do without it. "surrogateescape" cannot do that for UTF-16.
+_MARK_BAD_BYTES = "ppia-mark-bad-bytes"
+
+
+def _mark_bad_bytes(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return "\udcff", error.end
+
+
+codecs.register_error(_MARK_BAD_BYTES, _mark_bad_bytes)
 
 
 class NotUnicode(BadInput):
@@ -32,48 +36,48 @@ class NotUnicode(BadInput):
 def check_encoding(encoding: str) -> None:
     """Refuse a name that is not that of a text encoding."""
     try:
-        b"text".decode(encoding, "replace")
+        b"text".decode(encoding, _MARK_BAD_BYTES)
     except (LookupError, ValueError):
         raise BadInput(f"encoding {encoding!r:.80} is unknown; use a name such as windows-1252 or shift_jis") from None
 
 
 def is_unicode(text: str) -> bool:
-    """False if `text` holds half of a surrogate pair, which is also how `decode_leniently` keeps a bad byte."""
-    return text.encode(errors="ignore").decode() == text
+    """Whether `text` is real text, with no half of a surrogate pair. `decode_leniently` leaves those for bad bytes."""
+    return text.isascii() or text.encode(errors="ignore").decode() == text
 
 
 def _encoding(head: bytes, named: str | None) -> str:
-    """A byte-order mark outranks the encoding that was named, since the file may have been saved again since."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    if named and codecs.lookup(named).name not in ("utf-16", "utf-32"):  # those two need their mark
-        return named
-    # Without a mark, UTF-16 shows in the zero byte that goes with each ASCII character.
-    even, odd = head[0:512:2].count(0), head[1:512:2].count(0)
-    if max(even, odd) * 4 > len(head[:512]):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8-sig"
+    """The encoding of a file that begins with `head`."""
+    detected = json.detect_encoding(head)
+    if detected in ("utf-8-sig", "utf-16", "utf-32"):
+        return detected  # A byte-order mark outranks `named`, as the file may have been saved again since.
+    if not named or codecs.lookup(named).name in ("utf-16", "utf-32"):  # These two names give no byte order.
+        return detected
+    return named
+
+
+def _as_text(stream: io.BufferedReader, named: str | None) -> io.TextIOWrapper:
+    return io.TextIOWrapper(stream, _encoding(stream.peek(4), named), _MARK_BAD_BYTES)
+
+
+def _not_unicode(where: str, named: str | None) -> NotUnicode:
+    if named:
+        return NotUnicode(f"{where}: not {named}; save the file as UTF-8")
+    return NotUnicode(f"{where}: not UTF-8 or UTF-16, and its code page cannot be told; save the file as UTF-8")
 
 
 def _lines(stream: io.BufferedReader, name: str, named: str | None = None) -> Iterator[str]:
-    encoding = _encoding(stream.peek(512), named)
-    # Escaping bad bytes, instead of failing inside a buffer, lets the error name their line.
-    errors = "strict" if encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
     number = 0
-    with io.TextIOWrapper(stream, encoding, errors) as text:
-        try:
-            while line := text.readline(MAX_LINE_CHARS + 1):
-                number += 1
-                if len(line) > MAX_LINE_CHARS:
-                    raise BadInput(f"{name}, line {number}: longer than the limit of {MAX_LINE_CHARS} characters")
-                if "\0" in line:
-                    raise BadInput(f"{name} is not a text file; export it as UTF-8 text")
-                line.encode()
-                yield line.lstrip("\ufeff")
-        except UnicodeError:
-            problem = f"not {named}" if named else "not UTF-8 or UTF-16, and its code page cannot be told"
-            raise NotUnicode(f"{name}, line {max(number, 1)}: {problem}; save the file as UTF-8") from None
+    with _as_text(stream, named) as text:
+        while line := text.readline(MAX_LINE_CHARS + 1):
+            number += 1
+            if len(line) > MAX_LINE_CHARS:
+                raise BadInput(f"{name}, line {number}: longer than the limit of {MAX_LINE_CHARS} characters")
+            if "\0" in line:
+                raise BadInput(f"{name} is not a text file; export it as UTF-8 text")
+            if not is_unicode(line):
+                raise _not_unicode(f"{name}, line {number}", named)
+            yield line.lstrip("\ufeff")  # Files that were joined each bring their mark.
 
 
 def _unreadable(path: Path, error: OSError) -> BadInput:
@@ -87,11 +91,8 @@ def decode_text(data: bytes, name: str, encoding: str | None = None) -> str:
 
 def decode_leniently(data: bytes, encoding: str | None = None) -> str:
     """Decode a file of which only parts are needed. The caller checks those parts with `is_unicode`."""
-    encoding = _encoding(data[:512], encoding)
-    try:
-        return data.decode(encoding, "surrogateescape")
-    except UnicodeError:  # a broken UTF-16 character cannot be escaped
-        return data.decode(encoding, "replace").replace("\ufffd", "\udcff")
+    with _as_text(io.BufferedReader(io.BytesIO(data)), encoding) as text:
+        return text.read()
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

@@ -1,9 +1,12 @@
-"""Dates and times as people, spreadsheets and logs write them.
+"""Reads dates and times as people, spreadsheets and logs write them.
 
 One date often cannot be read alone: 01/02/2030 is in January or in February. So reading has two steps.
 `TimeReader.possible_times` gives every time that a text could mean, one for each order of day, month and year. Then
 `TimeReader.choose` takes those of a whole file, and keeps the order that fits all its rows. What is still ambiguous
 after that is reported, and never guessed.
+
+That is why no library does this. dateutil and dateparser read each text alone and return one time. They take the order
+as a preference, so one file's 01/02 can come out as January 2 and its 13/02 as February 13, without a word.
 """
 
 import re

@@ -98,7 +98,7 @@ def _misquoted(path: Path, account: str, user: str) -> BadInput:
 def _misquoted_entry(line: str) -> tuple[str, str] | None:
     """The account and user that a line was meant to give, if better quotes would mend it."""
     entry = re.fullmatch(r"""(["']?)([^"=]{1,256}?)\1[ \t]*=[ \t]*(["']?)([^"=#]{1,256}?)\3[ \t]*(#.*)?""", line)
-    if not entry or re.search("[“”‘’\u00a0]", line):  # The parser's own message has the right hint for these.
+    if not entry or re.search("[“”‘’\u00a0]", line):  # Better quotes around these would mend nothing.
         return None
     account_quote, account, user_quote, user, _ = entry.groups()
     if "\\" in account + user or not user_quote or not (account_quote or re.fullmatch("[A-Za-z0-9_-]+", account)):

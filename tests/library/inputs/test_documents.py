@@ -13,14 +13,10 @@ from ppia.inputs.schema import convert, without_version
     [
         ('{"a": [1], "a ": [2]}', "appears twice"),
         ('{"a": [NaN]}', "NaN is not a number"),
-        ('{"a": [1],}', "remove the comma"),
-        ("{“a”: [1]}", "curly quotes"),
-        ("{'a': [1]}", "use double quotes"),
-        ('{"a": [1]}\n{"a": [2]}', "several objects"),
-        ('// mine\n{"a": [1]}', "remove the comment"),
-        ('```json\n{"a": [1]}\n```', "remove the ``` lines"),
+        ("{\n“a”: [1]}", "s.json is not valid JSON: Expecting property name enclosed in double quotes: line 2"),
+        ('{"a": [1]}\n{"a": [2]}', "Extra data: line 2"),
         pytest.param("[" * 100_000, "nested too deeply", id="deep"),
-        (" \n", "it is empty"),
+        (" \n", "Expecting value"),
         ('["a"]', "one JSON object"),
     ],
 )
@@ -30,13 +26,10 @@ def test_a_bad_sample_file_names_the_cause(tmp_path, text, message):
         read_values(tmp_path / "s.json")
 
 
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [("a = 1\nlow = 0,5", "line 2.*with a point"), ("a = “x”", "curly quotes"), ("a =\u00a01", "no-break")],
-)
-def test_bad_toml_names_the_cause(text, message):
-    with pytest.raises(BadInput, match=message):
-        parse_toml(text, "p.toml")
+@pytest.mark.parametrize("line", ["low = 0,5", "b = “x”", "b =\u00a01"])
+def test_bad_toml_names_the_line(line):
+    with pytest.raises(BadInput, match=r"p\.toml is not valid TOML: .*line 2, column"):
+        parse_toml(f"a = 1\n{line}\n", "p.toml")
 
 
 class Cat(Struct, tag="cat"):
