@@ -47,7 +47,7 @@ def _inode(path: Path) -> int | None:
 
 
 def sqlite_engine(path: Path, *, write: bool, shared: bool = True) -> Engine:
-    """One that is not for writing refuses to, so that no write can get past `sqlite_turn`.
+    """An engine for an SQLite file. Without `write` it refuses to write, so that nothing gets past `sqlite_turn`.
 
     A file that is not `shared` has no log and no locks. Those need what a network share may lack, such as shared mmap.
     """
@@ -123,7 +123,8 @@ def _begin(connection: "psycopg.Connection[Any]", statements: bytes) -> None:
     """Run the statements that begin a transaction. This goes through libpq, as psycopg's calls have no time limit."""
     import psycopg
 
-    libpq, give_up = connection.pgconn, time.monotonic() + BEGIN_SECONDS
+    libpq = connection.pgconn
+    give_up = time.monotonic() + BEGIN_SECONDS
     libpq.send_query(statements)
     libpq.flush()
     readable = select.poll()

@@ -1,77 +1,50 @@
-"""Turning the store's postgresql:// URL into libpq's connection parameters.
+"""Turns the store's postgresql:// URL into libpq's connection parameters.
 
-libpq itself reads the hosts, ports and database, so every form in its manual works: several hosts, a percent-encoded
-socket folder, or no host at all. A few forms that libpq refuses are taken too, because existing configs have them:
-a bare / or % in the password, a bare = in a parameter, and `?host=HOST:PORT&host=HOST:PORT`.
-
-No error from here quotes the URL. When a password is badly escaped, any part of the URL may be a piece of it.
+libpq reads the URL. We only refuse those that it would read otherwise than they were meant, and keep its messages back.
+No error from here quotes the URL: when a password is badly escaped, any part of the URL may be a piece of it.
 """
 
 import re
 from collections.abc import Collection
-from urllib.parse import unquote
 
 from ppia.errors import BadInput
 
 
 def _invalid() -> BadInput:
     return BadInput(
-        "store is not a valid URL; write postgresql://USER:PASSWORD@HOST:PORT/DATABASE, with %40 for an @ in the "
-        "password"
+        "store is not a valid URL; write postgresql://USER:PASSWORD@HOST:PORT,HOST:PORT/DATABASE?NAME=VALUE&NAME=VALUE "
+        "with libpq's names, each once. In a password or a value, write %40 for @, %2F for /, %25 for %, %3D for = and "
+        "%20 for a space"
     )
 
 
-def _split_credentials(url: str) -> tuple[dict[str, str], str]:
-    """The user and password, and what follows them."""
-    rest = url.partition("://")[2]
-    before, at, after = rest.partition("@")
-    user, _, password = before.partition(":")
-    if not at or "/" in user or re.search(r"/[^?]*\?[a-z_]+=", before):  # Any @ belongs to a later part.
-        return {}, rest
-    return {name: unquote(value) for name, value in (("user", user), ("password", password)) if value}, after
+def _has_stray_password(place: str, parameters: dict[str, str]) -> bool:
+    """Whether some of the password may have been read as a host, a port or a name, which later messages quote."""
+    if "@" in place or not re.fullmatch("[0-9,]*", parameters.get("port", "")):
+        return True
+    return any("password=" in parameters.get(name, "") for name in ("user", "host", "dbname"))
 
 
-def _query_parameters(query: str) -> dict[str, str]:
-    parameters: dict[str, str] = {}
-    hosts: list[str] = []
-    for pair in filter(None, query.split("&")):
-        name, equals, value = pair.partition("=")
-        if not equals or not re.fullmatch(r"\w+", name := unquote(name)):
-            raise _invalid()
-        if name == "host":
-            hosts.append(unquote(value))
-        elif name == "options":
-            # Tools that build URLs often write the space between two switches as a plus sign.
-            switches = unquote(re.sub(r"(?<=-c)\+|\+(?=-)", " ", value))
-            parameters[name] = f"{parameters.get(name, '')} {switches}"
-        elif (name, value) == ("ssl", "true"):  # libpq takes this JDBC spelling in a URL, but not as a parameter.
-            parameters["sslmode"] = "require"
-        else:
-            parameters[name] = unquote(value)
-    if hosts:
-        with_ports = [re.fullmatch(r"([^:/]+):([0-9]+)", host) for host in hosts]
-        parameters["host"] = ",".join(
-            found[1] if found else host for found, host in zip(with_ports, hosts, strict=True)
-        )
-        if any(with_ports):
-            parameters["port"] = ",".join(found[2] if found else "" for found in with_ports)
-    return parameters
+def _is_another_drivers(query: str, parameters: dict[str, str]) -> bool:
+    """Whether the URL has a form of SQLAlchemy's that libpq misreads. Of two hosts, it would drop the standby."""
+    names = [pair.partition("=")[0] for pair in query.split("&")]
+    is_repeated = names.count("host") > 1 or names.count("options") > 1
+    has_port_in_host = re.fullmatch(r"[^:/]+:[0-9]+", parameters.get("host", ""))
+    has_plus_for_space = re.search(r"-c\+|\+-", parameters.get("options", ""))
+    return bool(is_repeated or has_port_in_host or has_plus_for_space)
 
 
 def connection_parameters(url: str) -> dict[str, str]:
     from psycopg import ProgrammingError
     from psycopg.conninfo import conninfo_to_dict
 
-    credentials, rest = _split_credentials(url)
-    place, _, query = rest.partition("?")
-    if "@" in place:  # This is the rest of a password that holds an @.
-        raise _invalid()
     try:
-        located = {name: str(value) for name, value in conninfo_to_dict(f"postgresql://{place}").items()}
+        parameters = {name: str(value) for name, value in conninfo_to_dict(url).items()}
     except (ProgrammingError, UnicodeError):
         raise _invalid() from None
-    parameters = credentials | located | _query_parameters(query)
-    if not re.fullmatch("[0-9,]*", parameters.get("port", "")) or "\0" in "".join(parameters.values()):
+    after_password = re.sub(r"^\w+://([^@/]*@)?", "", url)
+    place, _, query = after_password.partition("?")
+    if "\0" in url or _has_stray_password(place, parameters) or _is_another_drivers(query, parameters):
         raise _invalid()
     return parameters
 
@@ -81,7 +54,8 @@ def take_settings(options: str, names: Collection[str]) -> tuple[dict[str, str],
 
     The server takes a setting as `-c name=value`, `-cname=value` or `--name=value`, and a backslash escapes a space.
     """
-    taken, left = {}, []
+    taken = {}
+    left = []
     for switch in re.findall(r"(?:-c\s+)?(?:\\.|\S)+", options):
         setting = re.fullmatch(r"(?:-c\s*|--)([\w-]+)=(.*)", switch)
         if setting and (name := setting[1].lower().replace("-", "_")) in names:

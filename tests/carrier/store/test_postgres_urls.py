@@ -5,7 +5,7 @@ from urllib.parse import quote
 import pytest
 from psycopg.conninfo import conninfo_to_dict
 
-from ppia.errors import PpiaError
+from ppia.errors import BadInput, PpiaError
 from ppia_carrier.store.database import Database
 from ppia_carrier.store.postgres_url import connection_parameters, take_settings
 from tests.support import run_command
@@ -28,6 +28,8 @@ from tests.support import run_command
         "postgresql://h:5432/db?user=ana@corp&password=a+b@c",
         "postgresql://u:@h/db?ssl=true&passfile=/etc/a+b",
         "postgresql://h?service=ppia",
+        "postgresql://h/a%40b?options=-c%20lock_timeout%3D2s",
+        "postgresql://ppia@db.example.org/ppia?sslmode=verify-full&sslrootcert=/etc/ppia/db-ca.pem",
     ],
 )
 def test_a_url_is_read_as_libpq_reads_it(url):
@@ -35,15 +37,23 @@ def test_a_url_is_read_as_libpq_reads_it(url):
 
 
 @pytest.mark.parametrize(
-    ("url", "expected"),
+    "url",
     [
-        ("postgresql://u:a/b%c@h/db", {"password": "a/b%c", "host": "h"}),
-        ("postgresql://u@/db?host=h1:1&host=h2:2", {"host": "h1,h2", "port": "1,2"}),
-        ("postgresql://h/db?options=-c+a=1&options=-c%20b%3D2", {"options": " -c a=1 -c b=2"}),
+        "postgresql://u:a/b@h/db",
+        "postgresql://u:12/b@h/db",
+        "postgresql://u:a%c@h/db",
+        "postgresql://u:a b@h/db",
+        "postgresql://u:a\0b@h/db",
+        "postgresql://u@/db?host=h1&host=h2",
+        "postgresql://u@/db?host=h1:1",
+        "postgresql://h/db?options=-c%20a=1",
+        "postgresql://h/db?options=-c+a%3D1",
+        "postgresql://h/db?options=-c%20a%3D1&options=-c%20b%3D2",
     ],
 )
-def test_the_forms_that_libpq_lacks_and_configs_have_still_work(url, expected):
-    assert connection_parameters(url).items() >= expected.items()
+def test_a_form_that_libpq_refuses_or_would_misread_is_refused_with_the_right_one(url):
+    with pytest.raises(BadInput, match=r"HOST:PORT,HOST:PORT.*each once.*%2F for /"):
+        connection_parameters(url)
 
 
 @pytest.mark.parametrize("switch", [r"-c lock_timeout=2\ s", r"-cLock_Timeout=2\ s", r"--lock-timeout=2\ s"])
@@ -66,6 +76,7 @@ def test_several_hosts_and_a_socket_folder_reach_the_server(postgres, sandbox):
     "url",
     [
         "postgresql://ppia:hunter2/postgres",
+        "postgresql://ppia@{address}/postgres&password=hunter2",
         "postgresql://ppia:x@hunter2/y@{address}/postgres",
         "postgresql://ppia:x@y?hunter2@{address}/postgres",
         "postgresql://ppia:hunter2@[::1/postgres",
