@@ -17,7 +17,7 @@ from ppia.inputs.documents import read_toml
 from ppia.inputs.names import unknown_name
 from ppia.inputs.numbers import parse_duration
 from ppia.inputs.schema import convert, without_version
-from ppia.wire.address import parse_address
+from ppia.wire.address import is_loopback, parse_address
 from ppia_agent.sources.base import Source, absolute, config_home
 from ppia_agent.sources.keyboard import Keyboard
 from ppia_agent.sources.kinds import KINDS
@@ -88,12 +88,11 @@ def _watch(table: dict[str, Any], keyboards: list[str], where: str, folder: Path
     raise BadInput(f'{where}: action is "lock", "observe", or a command as a list, such as ["swaylock", "-f"]')
 
 
-def _is_loopback(host: str) -> bool:
-    return host in ("127.0.0.1", "[::1]", "localhost") or host.endswith(".localhost")
-
-
 def _as_browsers_send_it(written: str) -> str:
-    """A request's Origin is compared byte for byte. Raises ValueError for one that is unsafe, or could never match."""
+    """An origin as a browser spells it, since a request's Origin is compared byte for byte.
+
+    Raises ValueError for one that is unsafe, or could never match.
+    """
     text = written.strip().lower()
     if "*" in text:
         raise ValueError("wildcards are not allowed; list each origin")
@@ -102,10 +101,14 @@ def _as_browsers_send_it(written: str) -> str:
     found = _ORIGIN.fullmatch(text)
     if not found or not 0 < int(found[3] or 1) < 65536 or len(text) > _LONGEST_AUDIENCE:
         raise ValueError("write a scheme, a host and perhaps a port, with no path, such as https://shop.example.org")
-    scheme, host, port = found[1], found[2], int(found[3] or _USUAL_PORTS[found[1]])
+    scheme = found[1]
+    host = found[2]
+    port = int(found[3] or _USUAL_PORTS[scheme])
     if host.startswith("["):
         host = f"[{ipaddress.IPv6Address(host[1:-1])}]"
-    if scheme == "http" and not _is_loopback(host):
+    # Browsers keep the names under .localhost on this machine themselves, and ask no resolver.
+    is_local = is_loopback(host.strip("[]")) or host.endswith(".localhost")
+    if scheme == "http" and not is_local:
         raise ValueError("anyone on the network can pose as an http:// page; use https://")
     return f"{scheme}://{host}" if port == _USUAL_PORTS[scheme] else f"{scheme}://{host}:{port}"
 

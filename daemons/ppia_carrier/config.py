@@ -1,7 +1,6 @@
 """The carrier's config file."""
 
 import hashlib
-import ipaddress
 import os
 import re
 import shlex
@@ -19,7 +18,7 @@ from ppia.inputs.documents import read_toml
 from ppia.inputs.names import unknown_name
 from ppia.inputs.numbers import parse_duration
 from ppia.inputs.schema import convert, without_version
-from ppia.wire.address import Address, parse_address
+from ppia.wire.address import Address, is_loopback, parse_address
 from ppia.wire.budget import BASE_SECONDS
 from ppia.wire.messages import Label
 from ppia_carrier import events
@@ -210,15 +209,8 @@ def _optional_address(key: str, text: str) -> Address | None:
     return None if text.strip().lower() == "off" else _address(key, text)
 
 
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 def _url(key: str, text: str) -> SplitResult:
-    """No error quotes it, as it may be a password."""
+    """The parts of the URL that `key` is set to. No error quotes it, as it may be a password."""
     try:
         url = urlsplit(text.strip())
         host = url.hostname or ""

@@ -21,7 +21,7 @@ from urllib.parse import unquote_to_bytes
 import trio
 
 from ppia.errors import BadInput
-from ppia.wire.address import Address, parse_address
+from ppia.wire.address import Address, ip_address_of, is_loopback, parse_address
 
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 
@@ -43,20 +43,6 @@ def _variable(environment: Mapping[str, str], name: str) -> str:
     return (environment.get(name.lower()) or environment.get(name) or "").strip()
 
 
-def _ip_address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-    try:
-        address = ipaddress.ip_address(host)
-    except ValueError:
-        return None
-    return getattr(address, "ipv4_mapped", None) or address
-
-
-def _is_loopback(host: str) -> bool:
-    if ip := _ip_address(host):
-        return ip.is_loopback or ip.is_unspecified
-    return f".{host}".endswith(".localhost")
-
-
 def _covers(entry: str, target: Address) -> bool:
     """Whether one entry of NO_PROXY applies to `target`."""
     if with_port := re.fullmatch(r"(\[.*\]|[^:]*):([0-9]{1,5})", entry):
@@ -65,7 +51,7 @@ def _covers(entry: str, target: Address) -> bool:
         entry = with_port[1]
     if entry == "*":
         return True
-    if ip := _ip_address(target.host):
+    if ip := ip_address_of(target.host):
         with suppress(ValueError):
             return ip in ipaddress.ip_network(re.sub(r"[][]", "", entry), strict=False)
         return False
@@ -73,7 +59,9 @@ def _covers(entry: str, target: Address) -> bool:
 
 
 def _parse(url: str) -> Proxy:
-    scheme, _, rest = url.partition("://") if re.match(r"\w+://", url) else ("http", "", url)
+    if not re.match(r"\w+://", url):
+        url = f"http://{url}"
+    scheme, _, rest = url.partition("://")
     scheme = scheme.lower()
     credentials, _, place = rest.rpartition("@")
     place = place.rstrip("/")
@@ -92,7 +80,9 @@ def proxy_for(target: Address, environment: Mapping[str, str] = os.environ) -> P
     exceptions = _variable(environment, "NO_PROXY").lower().replace(",", " ").split()
     if not url or any(_covers(entry, target) for entry in exceptions):
         return None
-    if _is_loopback(target.host) and "<-loopback>" not in exceptions:
+    # A proxy would take a name under .localhost for its own machine.
+    is_local = is_loopback(target.host) or target.host.endswith(".localhost")
+    if is_local and "<-loopback>" not in exceptions:
         return None
     return _parse(url)
 

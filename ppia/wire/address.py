@@ -18,6 +18,29 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+def ip_address_of(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    """The IP address that `host` spells, or None for a name. ::ffff:10.0.0.1 is the IPv4 address inside it."""
+    try:
+        address = ipaddress.ip_address(host)
+    except ValueError:
+        return None
+    if isinstance(address, ipaddress.IPv6Address) and address.ipv4_mapped:
+        return address.ipv4_mapped
+    return address
+
+
+def is_loopback(host: str) -> bool:
+    """Whether traffic to or from `host` is sure to stay on this machine. Give it in lower case, without brackets.
+
+    0.0.0.0 does not count, since a server that listens there is open to the network. Nor does a name under .localhost,
+    which the system's resolver may look up in DNS.
+    """
+    address = ip_address_of(host)
+    if address is None:
+        return host == "localhost"
+    return address.is_loopback
+
+
 def _is_ipv6(host: str) -> bool:
     try:
         ipaddress.IPv6Address(host)

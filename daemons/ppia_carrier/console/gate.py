@@ -12,7 +12,7 @@ import hmac
 from collections.abc import Mapping
 from urllib.parse import urlsplit
 
-from ppia_carrier.config import is_loopback
+from ppia.wire.address import is_loopback
 
 COOKIE = "ppia_console"
 HEADERS = {

@@ -1,4 +1,4 @@
-"""One event to one receiver, over HTTP. No redirect is followed, and of the answer only the status is read."""
+"""Sends one event to one receiver, over HTTP. No redirect is followed, and of the answer only the status is read."""
 
 import importlib
 import re
@@ -10,9 +10,11 @@ from urllib.parse import urlsplit
 import trio
 
 from ppia.common.tasks import deadline
-from ppia.errors import BadInput, Unavailable
+from ppia.errors import BadInput, Unavailable, os_reason
 from ppia.inputs.text import read_text
-from ppia_carrier.config import Config, Receiver, is_loopback
+from ppia.wire.address import is_loopback
+from ppia.wire.trust import client_context, system_cause
+from ppia_carrier.config import Config, Receiver
 from ppia_carrier.events import Event
 from ppia_carrier.notify import formats
 from ppia_carrier.notify.signal_key import SignalKey
@@ -20,38 +22,25 @@ from ppia_carrier.notify.signal_key import SignalKey
 SEND_SECONDS = 10  # This is less than a claim lasts, so that two carriers seldom send the same event.
 
 
-def _trusting(receiver: Receiver) -> ssl.SSLContext:
-    if receiver.ca_file is None and receiver.url.startswith("https:"):
-        return ssl.create_default_context()
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    if receiver.ca_file:
-        try:
-            context.load_verify_locations(cadata=read_text(receiver.ca_file))
-        except (ssl.SSLError, TypeError, ValueError):
-            raise BadInput(f"{receiver.ca_file} holds no PEM certificate") from None
-    return context
-
-
 def _cause(error: BaseException) -> str:
-    """In words that cannot quote the URL."""
-    cause: BaseException | None = error
-    while cause:
-        if isinstance(cause, ssl.SSLCertVerificationError):
-            return f"its certificate is not trusted ({cause.verify_message}); see ca_file"
-        if isinstance(cause, OSError) and cause.strerror:
-            return cause.strerror
-        cause = cause.exceptions[0] if isinstance(cause, BaseExceptionGroup) else cause.__cause__ or cause.__context__
+    """Why a receiver could not be reached, in words that cannot quote its URL."""
+    cause = system_cause(error)
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        return f"its certificate is not trusted ({cause.verify_message}); see ca_file"
+    if cause is not None:
+        return os_reason(cause)
     return type(error).__name__
 
 
 class Sender:
-    """Making one reads the receiver's files, and blocks."""
+    """Sends events to one receiver. Making one reads the receiver's files, and blocks."""
 
     def __init__(self, receiver: Receiver, config: Config) -> None:
-        self.receiver, self._config = receiver, config
+        self.receiver = receiver
+        self._config = config
         try:
             self._secret = read_text(receiver.secret_file).strip() if receiver.secret_file else ""
-            self._context = _trusting(receiver)
+            self._context = client_context(receiver.ca_file)
         except BadInput as error:
             raise BadInput(f"notify {receiver.name}: {error}") from None
         try:
@@ -73,10 +62,11 @@ class Sender:
         return list(formats.caep(event, self.receiver, self._config, self._secret, signal_key().sign, time.time()))
 
     async def send(self, event: Event, signal_key: Callable[[], SignalKey]) -> None:
-        """Raises `Unavailable` unless the receiver has accepted it."""
+        """Post the event. Raises `Unavailable` unless the receiver has accepted it."""
         import httpx
 
-        url, posts = self.receiver.url, await trio.to_thread.run_sync(self._posts, event, signal_key)
+        url = self.receiver.url
+        posts = await trio.to_thread.run_sync(self._posts, event, signal_key)
         use_proxy = not is_loopback(urlsplit(url).hostname or "")
         try:
             with deadline(SEND_SECONDS, "its answer"):

@@ -1,6 +1,5 @@
 """Making a new carrier: its config, policy, keys and store. Nothing that exists is overwritten."""
 
-import ipaddress
 import json
 import os
 import pwd
@@ -14,7 +13,7 @@ from ppia.errors import BadInput, os_reason
 from ppia.features.policy_file import load_policy, policy_warnings
 from ppia.inputs.documents import parse_toml
 from ppia.rhythm import PRESET
-from ppia.wire.address import Address, parse_address
+from ppia.wire.address import Address, is_loopback, parse_address
 from ppia_carrier.config import Config, load_config, parse_config, parse_store
 from ppia_carrier.keys import Keys
 from ppia_carrier.operations.site import open_store
@@ -25,12 +24,11 @@ PRESETS = {"typing": PRESET}
 
 def _listen_host(host: str) -> str:
     """Loopback for a local trial; otherwise every interface."""
-    try:
-        if ipaddress.ip_address(host).is_loopback:
-            return host
-    except ValueError:
-        pass
-    return "127.0.0.1" if host == "localhost" else "::"
+    if host == "localhost":
+        return "127.0.0.1"
+    if is_loopback(host):
+        return host
+    return "::"
 
 
 def _config_text(given: dict[str, str]) -> str:

@@ -13,6 +13,8 @@ from ppia_agent.config import WebSettings, parse_web
         ("https://xn--bcher-kva.example", "https://xn--bcher-kva.example"),
         ("http://localhost:80", "http://localhost"),
         ("http://127.0.0.1:8000", "http://127.0.0.1:8000"),
+        ("http://127.0.0.2", "http://127.0.0.2"),
+        ("http://shop.localhost", "http://shop.localhost"),
         ("http://[0:0::1]:8000", "http://[::1]:8000"),
     ],
 )

@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-HEAVY = {"cryptography.x509", "gmpy2", "http.client", "jwt", "msgspec", "pysodium", "rich", "ssl", "trio"}
+HEAVY = {"cryptography.x509", "gmpy2", "http.client", "httpx", "jwt", "msgspec", "pysodium", "rich", "ssl", "trio"}
 
 
 def test_neither_command_imports_anything_heavy():
