@@ -64,7 +64,7 @@ def test_commits_are_synchronous_whatever_the_server_or_the_url_adds(postgres, t
         ("postgresql://ppia:hunter2@{address}/postgres", StoreError, "password authentication failed"),
         ("postgresql://ppia:x@hunter2@{address}/postgres?host=127.0.0.1", BadInput, "%40"),
         ("postgresql://ppia:hunter2@127.0.0.1:port/postgres", BadInput, "not a valid URL"),
-        ("postgresql://ppia:hunter2@{address}/postgres?colour=red", StoreError, "colour"),
+        ("postgresql://ppia:hunter2@{address}/postgres?colour=red", BadInput, "libpq's names"),
     ],
 )
 def test_a_wrong_url_is_named_without_its_password(postgres, url, kind, words):
