@@ -9,7 +9,7 @@ from ppia.pam.config import DEFAULT_TIMEOUT
 from ppia.suites import suites_for
 from ppia.wire.budget import authentication_seconds, total_cost
 from ppia.wire.local import MARGIN_SECONDS
-from ppia_agent.evidence.sampler import PATIENCE
+from ppia_agent.evidence.sampler import SAMPLE_TIMEOUT
 from ppia_agent.keyring import RECOVERY_SECONDS
 from tests.support import POLICY
 from tests.support.pam_machine import CONFIG
@@ -91,4 +91,4 @@ def test_it_cannot_stall_for_ever(machine, agent):
 def test_by_default_the_helper_outwaits_an_honest_agent(tmp_path):
     (tmp_path / "policy.toml").write_text(POLICY)
     cost = total_cost(suites_for(load_policy(tmp_path / "policy.toml").shape))
-    assert PATIENCE + authentication_seconds(cost) + RECOVERY_SECONDS + MARGIN_SECONDS < DEFAULT_TIMEOUT
+    assert SAMPLE_TIMEOUT + authentication_seconds(cost) + RECOVERY_SECONDS + MARGIN_SECONDS < DEFAULT_TIMEOUT

@@ -33,7 +33,7 @@ def sign_in(stamps, stamp):
     assert stamps.confirm()
 
 
-@pytest.mark.parametrize("other", [{"account": "bob"}, {"service": "su"}, {"parent": SAME_PID_EARLIER}], ids=str)
+@pytest.mark.parametrize("other", [{"account": "bob"}, {"service": "su"}, {"parent": SAME_PID_EARLIER}])
 def test_only_the_same_process_account_and_service_confirm_and_only_once(stamps, other):
     stamps().leave_pending("a")
     assert not stamps(**other).confirm()
