@@ -316,7 +316,8 @@ def parse_config(table: dict[str, Any], path: Path) -> Config:
 
 
 def _secret_in(config: Config) -> str | None:
-    if config.receivers:
+    # Slack's URL is its only credential. A webhook's and a CAEP receiver's is in a file, unless the URL has one too.
+    if any(each.format == "slack" or re.search("[@?]", each.url) for each in config.receivers):
         return "a receiver's URL"
     if isinstance(config.store, str) and re.search(r"://[^/@:]*:[^/@]+@|[?&](ssl)?password=", config.store):
         return "the database's password"

@@ -24,11 +24,12 @@ set -x
 
 def write_history(path):
     with closing(sqlite3.connect(path)) as history, history:
-        history.execute("CREATE TABLE moz_places (id, url, hidden)")
-        history.execute("CREATE TABLE moz_historyvisits (place_id, visit_date, visit_type)")
-        for index in range(10):
-            history.execute("INSERT INTO moz_places VALUES (?, ?, 0)", (index, f"https://site-{index}.example/"))
-            history.execute("INSERT INTO moz_historyvisits VALUES (?, ?, 1)", (index, (time.time() - 60) * 1e6))
+        history.execute("CREATE TABLE moz_places (id, url, title, hidden, frecency)")
+        history.execute("CREATE TABLE moz_historyvisits (id, place_id, visit_date, visit_type, from_visit)")
+        microseconds = int(time.time() - 60) * 10**6 + 1  # A whole millisecond would look like a synced visit.
+        for index in range(1, 11):
+            history.execute("INSERT INTO moz_places VALUES (?, ?, '', 0, 1)", (index, f"https://site-{index}.example/"))
+            history.execute("INSERT INTO moz_historyvisits VALUES (?, ?, ?, 2, 0)", (index, index, microseconds))
 
 
 def run_in_a_scratch_root(tmp_path, script, *folders):

@@ -12,6 +12,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import NamedTuple
 
+import msgspec
 import trio
 from msgspec.structs import replace
 
@@ -80,11 +81,21 @@ def _as_the_person(layout: Layout) -> Retirement:
     return trio.run(retire_keys, [folder for folder in folders if os.access(folder, os.F_OK)], address)
 
 
+class _Answer(NamedTuple):
+    """It travels as JSON, because root must not unpickle what a process with the person's rights has written."""
+
+    devices: list[str] = []
+    damaged: list[str] = []
+    error: tuple[str, str] | None = None  # its text and its code
+
+
 def _answer(layout: Layout, parent: Connection) -> None:
     try:
-        parent.send(_as_the_person(layout))
+        done = _as_the_person(layout)
+        answer = _Answer(done.devices, list(map(str, done.damaged)))
     except PpiaError as error:
-        parent.send(error)
+        answer = _Answer(error=(str(error), error.code))
+    parent.send_bytes(msgspec.json.encode(answer))
 
 
 def retire_own_keys(layout: Layout) -> Retirement:
@@ -93,14 +104,14 @@ def retire_own_keys(layout: Layout) -> Retirement:
     child = multiprocessing.get_context("fork").Process(target=_answer, args=(layout, sending))
     child.start()
     sending.close()
-    answer: Retirement | PpiaError = Unavailable(f"retiring {layout.person}'s old keys did not finish; try again")
+    answer = _Answer(error=(f"retiring {layout.person}'s old keys did not finish; try again", Unavailable.code))
     try:
         with receiving, suppress(EOFError):
             if receiving.poll(_SECONDS):
-                answer = receiving.recv()
+                answer = msgspec.json.decode(receiving.recv_bytes(), type=_Answer)
     finally:
         child.kill()
         child.join()
-    if isinstance(answer, PpiaError):
-        raise answer
-    return answer
+    if answer.error:
+        raise Unavailable(*answer.error)
+    return Retirement(answer.devices, list(map(Path, answer.damaged)))

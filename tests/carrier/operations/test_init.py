@@ -171,11 +171,14 @@ def open_folder():
         ('store = "postgresql://ppia:invented@localhost/ppia"', True),
         ('store = "postgresql:///ppia?host=/run/postgresql&password=invented"', True),
         ('store = "postgresql://ppia@localhost:5432/ppia?passfile=/etc/ppia/pass"', False),
+        ('[[notify]]\nurl = "https://hooks.example.org/?key=invented"\nsecret_file = "hook.secret"', True),
+        ('[[notify]]\nurl = "https://hooks.example.org/ppia"\nsecret_file = "hook.secret"', False),
         ("", False),
     ],
 )
 def test_a_config_is_refused_only_while_it_shows_a_secret_to_all(open_folder, line, is_secret):
     place = SimpleNamespace(config_path=open_folder / "carrier.toml")
+    (open_folder / "hook.secret").write_text("whsec_" + "A" * 44)
     place.config_path.write_text(f'address = "localhost:1"\nlisten = "localhost:1"\npolicy = "{PRESET}"\n{line}')
     place.config_path.chmod(0o644)
     if is_secret:
