@@ -70,13 +70,11 @@ async def measure(arguments, card):
     carrier = report["daemons"]["carrier"]
     cores = len(os.sched_getaffinity(0))
     card.check("carrier: peak memory with all its processes", carrier["megabytes"]["peak"], "under", 125 * cores, "MB")
-    # A worker for each core, and for each but the first a helper, which may have a worker of its own.
-    card.check("carrier: workers and helpers", carrier["workers"]["peak"], "at most", 3 * cores - 2)
+    card.check("carrier: workers", carrier["workers"]["peak"], "at most", cores)
     card.check("carrier: descriptors of the store", after["carrier"][1], "at most", MOST_STORE_DESCRIPTORS)
     for name, figures in report["daemons"].items():
         check_daemon(card, name, figures)
-        for_helpers = 2 * (cores - 1) if name == "carrier" else 0  # each one's line, and the handle of its process
-        card.check(f"{name}: other descriptors gained", after[name][0] - before[name], "at most", for_helpers)
+        card.check(f"{name}: other descriptors gained", after[name][0] - before[name], "at most", 0)
         if name != "carrier":
             card.check(f"{name}: workers when idle", idle[name].workers, "at most", 0)
             card.check(f"{name}: memory when idle", idle[name].megabytes, "under", 60, "MB")

@@ -57,7 +57,7 @@ def processes_of(carrier):
 
 
 async def kill_in_turn(carrier, every, kills, megabytes):
-    for kind in itertools.cycle(("ppia_carrier.helpers", "ppia.workers", "ppia_carrier")):
+    for kind in itertools.cycle(("ppia.workers", "ppia_carrier")):
         await trio.sleep(every)
         processes = processes_of(carrier)
         for name, process in processes.items():

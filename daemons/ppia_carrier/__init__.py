@@ -4,7 +4,6 @@ Start at `connections.py`, which takes one device's connection from its handshak
 `authentication.py`. What the scores earn is decided in `ppia.decisions.judgement`.
 
 `server.py` opens the ports, `carrier.py` holds what the sessions share, and `admission.py` turns away what is too much.
-Under load, `helpers/` serve from further processes, and `books.py` is what those share with the first.
 `store/` is the database, and `keys.py` the secrets that are kept apart from it. `web.py` serves applications and
 monitoring. `operations/` is what an operator can do, `cli/` the commands for it, and `console/` the web pages.
 

@@ -84,14 +84,11 @@ class Kept:
                 if self._resting.get(device_key) is scope:
                     del self._resting[device_key]
 
-    def clear(self) -> None:
+    def close(self) -> None:
+        """Close them all, and keep none from now on."""
+        self._closed = True
         for scope in self._resting.values():
             scope.cancel()
-
-    def close(self) -> None:
-        """Keep none from now on."""
-        self._closed = True
-        self.clear()
 
 
 class Admission:

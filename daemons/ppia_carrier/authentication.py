@@ -11,6 +11,7 @@ import math
 import secrets
 import time
 from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager, nullcontext
 from functools import partial
 from typing import Any, NoReturn, TypeVar
 
@@ -28,8 +29,7 @@ from ppia.wire import messages as m
 from ppia.wire.budget import authentication_seconds, frame_limit
 from ppia.wire.channel import Channel
 from ppia.workers.inline import Step
-from ppia_carrier.books import Books, Judged, open_session
-from ppia_carrier.carrier import Host, LoadedShape
+from ppia_carrier.carrier import Carrier, LoadedShape
 from ppia_carrier.config import Config
 from ppia_carrier.enrolment import blinded
 from ppia_carrier.keys import Signer
@@ -40,6 +40,8 @@ from ppia_carrier.store.devices import Device, Revoked
 from ppia_carrier.store.profiles import Profile
 
 R = TypeVar("R")
+
+_SHORT_CHECK_SECONDS = 0.15  # of arithmetic for one profile, which is enough for a check of typing
 
 
 def issue_token(
@@ -58,15 +60,19 @@ def issue_token(
     # Every kind is given the longest one's length, so that the network cannot tell them apart.
     length = max(len(msgspec.json.encode(each)) for each in possible)
     token = signer.sign(possible.of_answer(device.epoch, accepted=accepted), length)
-    return possible.plain | ({"stamp": stamp} if device.epoch else {}), token
+    if device.epoch:
+        return possible.plain | {"stamp": stamp}, token
+    return possible.plain, token
 
 
 class _Comparison:
     """One challenge about a device's profiles, and the scores of its response. Profiles go by their names here."""
 
-    def __init__(self, host: Host, loaded: LoadedShape, device: Device, stored: list[Profile], awaited: bool) -> None:
-        self._keys = host.keys
-        self._compute = host.compute
+    def __init__(
+        self, carrier: Carrier, loaded: LoadedShape, device: Device, stored: list[Profile], awaited: bool
+    ) -> None:
+        self._keys = carrier.keys
+        self._compute = carrier.compute
         self._loaded = loaded
         self._stored = stored
         self._awaited = awaited
@@ -116,96 +122,140 @@ def _attempt(first: m.Begin | m.Propose, device: Device, loaded: LoadedShape) ->
     return Attempt(device.key_fingerprint, loaded.shape, first, Purpose.of(first.audience))
 
 
+def _check_request(attempt: Attempt, policy: Policy) -> None:
+    doubt_adds_up = bool(policy.rule.doubt)
+    if (doubt_adds_up and attempt.begin.stands_alone) or (attempt.begin.adds_up and not doubt_adds_up):
+        raise Unavailable("the watch is now judged in another way; ask for the provisions again", "terms-changed")
+    if attempt.purpose is Purpose.VERDICT and attempt.begin.audience == PROFILE_AUDIENCE:
+        raise ProtocolError(f"the audience {PROFILE_AUDIENCE} is reserved for proposals")
+
+
+def _cancelled_if_device_leaves(
+    channel: Channel, attempt: Attempt, loaded: LoadedShape
+) -> AbstractAsyncContextManager[None]:
+    """Wrap the arithmetic in this. A short check by the watch runs to its end instead.
+
+    Such checks are nearly all of a fleet's load, and listening would be an eighth of what each costs this process.
+    """
+    if not attempt.wants_verdict and loaded.cost.carrier <= _SHORT_CHECK_SECONDS:
+        return nullcontext()
+    return channel.watching()
+
+
 async def _compare_and_decide(
-    host: Host, channel: Channel, attempt: Attempt, loaded: LoadedShape, device: Device, stored: list[Profile]
+    carrier: Carrier, channel: Channel, attempt: Attempt, loaded: LoadedShape, device: Device, stored: list[Profile]
 ) -> Decision:
-    comparison, new = _Comparison(host, loaded, device, stored, attempt.wants_verdict), None
-    async with channel.watching():
+    comparison = _Comparison(carrier, loaded, device, stored, attempt.wants_verdict)
+    async with _cancelled_if_device_leaves(channel, attempt, loaded):
         challenge = await comparison.challenge()
     await channel.send(challenge)
-    channel.frames.buffer.limit = frame_limit(loaded.cost, len(stored) + (attempt.purpose is Purpose.PROFILE))
+
+    expected_profiles = len(stored)
+    if attempt.purpose is Purpose.PROFILE:
+        expected_profiles += 1
+    channel.frames.buffer.limit = frame_limit(loaded.cost, expected_profiles)
     response = await channel.receive()
     assert isinstance(response, m.Response | m.Candidate)  # The table of states allows nothing else.
-    async with channel.watching():
+
+    proposed = None
+    async with _cancelled_if_device_leaves(channel, attempt, loaded):
         scores = await comparison.scores(response)
         if isinstance(response, m.Candidate):
             try:
-                new = (await blinded(host, loaded, response.record))._replace(name=response.name)
+                profile = await blinded(carrier, loaded, response.record)
+                proposed = profile._replace(name=response.name)
             except ProtocolError as refusal:
                 scores = refusal
-    readiness.require_room(host.config.store)
+
+    if not attempt.wants_verdict:
+        await carrier.database.wait_for_company()
+    readiness.require_room(carrier.config.store)
     if isinstance(response, m.Candidate):
-        return await host.database.write(consider, host.config.lockout, attempt, scores, new)
-    issue = partial(issue_token, host.config, host.keys.signer)
-    return await host.database.write_jointly(decide, host.config.lockout, issue, attempt, scores)
+        return await carrier.database.write(consider, carrier.config.lockout, attempt, scores, proposed)
+    issue = partial(issue_token, carrier.config, carrier.keys.signer)
+    return await carrier.database.write_jointly(decide, carrier.config.lockout, issue, attempt, scores)
+
+
+def _count_and_log(carrier: Carrier, attempt: Attempt, device: Device, decision: Decision) -> None:
+    notes = ""
+    if attempt.purpose is not Purpose.VERDICT:
+        notes += f" ({attempt.purpose})"
+    if any(isinstance(event, LockoutBegan) for event in decision.judged.events):
+        carrier.metrics.lockouts.inc()
+        notes += ", and now locked out"
+    level = logging.DEBUG if decision.routine else logging.INFO
+    log.log(level, "device %s of %s: %s%s", device.id, device.user, decision.judged.outcome, notes)
 
 
 async def authenticate(
-    host: Host, books: Books, channel: Channel, first: m.Begin | m.Propose, device: Device, stored: list[Profile]
+    carrier: Carrier, channel: Channel, first: m.Begin | m.Propose, device: Device, stored: list[Profile]
 ) -> str:
-    started, limits = trio.current_time(), host.config.limits
-    loaded = await host.loaded_shape(device.policy_id)
-    attempt, policy = _attempt(first, device, loaded), device.policy(loaded.shape)
-    attempt = attempt._replace(only_counted=host.config.counts_passed_checks)
-    if attempt.begin.stands_alone if policy.rule.doubt else attempt.begin.adds_up:
-        raise Unavailable("the watch is now judged in another way; ask for the provisions again", "terms-changed")
+    """Run one session from its first message to its answer. Returns the outcome's name."""
+    started = trio.current_time()
+    loaded = await carrier.loaded_shape(device.policy_id)
+    policy = device.policy(loaded.shape)
+    attempt = _attempt(first, device, loaded)._replace(only_counted=carrier.config.counts_passed_checks)
+    _check_request(attempt, policy)
     if attempt.purpose is Purpose.VERDICT:
-        if attempt.begin.audience == PROFILE_AUDIENCE:
-            raise ProtocolError(f"the audience {PROFILE_AUDIENCE} is reserved for proposals")
         # Nothing proves what a proposed profile holds, so one that no operator approved may be a thief's own.
         stored = [profile for profile in stored if profile.approved]
-    # The watch has its own share of the rate, so that nothing else on the device can delay a lock by using it up.
-    peer = device.key_fingerprint + (b"watch" if attempt.purpose is Purpose.WATCH else b"")
-    seconds = len(stored) * authentication_seconds(loaded.cost, limits.session_seconds)
-    async with open_session(books, peer, len(stored) * loaded.cost.carrier, seconds, "the session to finish"):
+    peer = device.key_fingerprint
+    if attempt.purpose is Purpose.WATCH:
+        # The watch has its own share of the rate, so that nothing else on the device can delay a lock by using it up.
+        peer += b"watch"
+    cpu_seconds = len(stored) * loaded.cost.carrier
+    timeout = len(stored) * authentication_seconds(loaded.cost, carrier.config.limits.session_seconds)
+
+    with carrier.session(peer, cpu_seconds, timeout, "the session to finish"):
         decision = None
         if device.tally.strikes_for(attempt.purpose, policy).locked_for(time.time()):
-            decision = await host.database.write(turn_away_if_locked, attempt)
-        try:
-            decision = decision or await _compare_and_decide(host, channel, attempt, loaded, device, stored)
-        except Revoked:
-            log.info("device %s of %s: revoked during its session", device.id, device.user)
-            raise
-        outcome, locked_out = decision.judged.outcome, any(isinstance(e, LockoutBegan) for e in decision.judged.events)
-        failed_watch = attempt.purpose is Purpose.WATCH and outcome in (Outcome.REJECT, Outcome.REFUSED)
-        books.record(Judged(loaded.shape.suite, trio.current_time() - started, locked_out, failed_watch))
-        notes = ("" if attempt.purpose is Purpose.VERDICT else f" ({attempt.purpose})") + (
-            ", and now locked out" * locked_out
-        )
-        level = logging.DEBUG if decision.routine else logging.INFO
-        log.log(level, "device %s of %s: %s%s", device.id, device.user, outcome, notes)
+            decision = await carrier.database.write(turn_away_if_locked, attempt)
+        if decision is None:
+            try:
+                decision = await _compare_and_decide(carrier, channel, attempt, loaded, device, stored)
+            except Revoked:
+                log.info("device %s of %s: revoked during its session", device.id, device.user)
+                raise
+        outcome = decision.judged.outcome
+        carrier.metrics.latency.labels(loaded.shape.suite).observe(trio.current_time() - started)
+        _count_and_log(carrier, attempt, device, decision)
+        if attempt.purpose is Purpose.WATCH and outcome in (Outcome.REJECT, Outcome.REFUSED):
+            carrier.periodic.wake()  # An alarm may now be waiting for its time.
         if isinstance(decision.answer, ProtocolError):
             raise decision.answer
         await channel.send(decision.answer)
     return outcome.value
 
 
-async def refuse_revoked(host: Host, books: Books, first: m.Message, refusal: Revoked) -> NoReturn:
+async def refuse_revoked(carrier: Carrier, first: m.Message, refusal: Revoked) -> NoReturn:
     """Put the attempt on record. The device hears that it is revoked even if the carrier is too busy for that."""
-    device, level = refusal.device, logging.DEBUG
+    device = refusal.device
+    worth_logging = False
     try:
-        async with books.admitted(device.key_fingerprint, 0):
-            worth_logging = True
+        with carrier.admission.session(carrier.config.limits, device.key_fingerprint, 0):
             if isinstance(first, m.Begin | m.Propose):
-                attempt = _attempt(first, device, await host.loaded_shape(device.policy_id))
-                worth_logging = await host.database.write(record_revoked, attempt, device.id)
-            level = logging.INFO if worth_logging else logging.DEBUG
+                attempt = _attempt(first, device, await carrier.loaded_shape(device.policy_id))
+                worth_logging = await carrier.database.write(record_revoked, attempt, device.id)
+            else:
+                worth_logging = True
     except StoreError as error:
         log.error("%s", error)
-        level = logging.INFO
+        worth_logging = True
     except Unavailable:
         pass
+    level = logging.INFO if worth_logging else logging.DEBUG
     log.log(level, "device %s of %s: revoked", device.id, device.user)
     raise refusal
 
 
-async def _provisions(host: Host, device: Device, policy: Policy, probe: m.Probe, now: float) -> m.Provisions:
-    budgets = host.config.lockout
-    further = await host.database.read(profiles.further, device.id)
+async def _provisions(carrier: Carrier, device: Device, policy: Policy, probe: m.Probe, now: float) -> m.Provisions:
+    budgets = carrier.config.lockout
+    further = await carrier.database.read(profiles.further, device.id)
     in_use = [each for each in further if not each.waits]
-    ticket = unlocked_ago = None
+    ticket = None
     if probe.ticket:
-        _, ticket = issue_token(host.config, host.keys.signer, device, probe.ticket, now, accepted=False)
+        _, ticket = issue_token(carrier.config, carrier.keys.signer, device, probe.ticket, now, accepted=False)
+    unlocked_ago = None
     if device.unlocked_at is not None and device.unlocked_at <= now:
         unlocked_ago = now - device.unlocked_at
     return m.Provisions(
@@ -213,8 +263,8 @@ async def _provisions(host: Host, device: Device, policy: Policy, probe: m.Probe
         watch_locked_for=math.ceil(device.tally.strikes_for(Purpose.WATCH, policy).locked_for(now)),
         attempts=budgets.attempts,
         per_day=budgets.per_day,
-        per_minute=host.config.limits.per_device_per_minute,
-        longest_pause=host.config.longest_pause,
+        per_minute=carrier.config.limits.per_device_per_minute,
+        longest_pause=carrier.config.longest_pause,
         further=[each.name for each in in_use],
         waiting=any(each.waits for each in further),
         unapproved=[each.name for each in in_use if not each.approved],
@@ -223,19 +273,20 @@ async def _provisions(host: Host, device: Device, policy: Policy, probe: m.Probe
     )
 
 
-async def report_standing(host: Host, books: Books, channel: Channel, probe: m.Probe, device: Device) -> str:
-    limits, now = host.config.limits, time.time()
-    async with open_session(books, device.key_fingerprint, 0, limits.session_seconds, "the device"):
+async def report_standing(carrier: Carrier, channel: Channel, probe: m.Probe, device: Device) -> str:
+    now = time.time()
+    with carrier.session(device.key_fingerprint, 0, carrier.config.limits.session_seconds, "the device"):
         if probe.news or probe.desk:
-            await host.database.write(desks.record, device.key_fingerprint, probe.desk, probe.news, now)
-        policy = device.policy((await host.loaded_shape(device.policy_id)).shape)
+            await carrier.database.write_jointly(desks.record, device.key_fingerprint, probe.desk, probe.news, now)
+        loaded = await carrier.loaded_shape(device.policy_id)
+        policy = device.policy(loaded.shape)
         standing = m.Standing(
             device=device.id,
             locked_for=math.ceil(device.tally.strikes.locked_for(now)),
-            outdated=device.is_due(policy.shape, host.policy),
+            outdated=device.is_due(policy.shape, carrier.policy),
             time=int(now),
             terms=m.Terms.of(policy),
-            provisions=await _provisions(host, device, policy, probe, now),
+            provisions=await _provisions(carrier, device, policy, probe, now),
         )
         await channel.send(standing)
     return "probed"

@@ -1,5 +1,4 @@
-"""A `Host` holds what the sessions of one process share: the config, the policy, the keys, the store and the workers.
-The `Carrier` is the first process's. It also keeps the books, and does all that is not a session.
+"""`Carrier` holds what the sessions share: the config, the policy, the keys, the store, the workers and the limits.
 
 A start and a reload both read and check everything first, and only then put it in force. One that fails therefore
 changes nothing.
@@ -7,15 +6,15 @@ changes nothing.
 
 import pickle
 import time
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple, Self
 
 import trio
 from sqlalchemy import Connection
 
-from ppia.common.tasks import Bell
+from ppia.common.tasks import Bell, deadline
 from ppia.errors import BadInput
 from ppia.features.policy import Policy, PolicyShape
 from ppia.features.policy_file import PAILLIER_WARNING, load_policy, threshold_warnings
@@ -28,10 +27,9 @@ from ppia.workers.compute import PooledCompute
 from ppia.workers.pool import WorkerPool
 from ppia_carrier.admission import Admission, Kept, Lobby
 from ppia_carrier.authority import ServerTls
-from ppia_carrier.books import Ended, Judged
 from ppia_carrier.config import Config, check_private, load_config
 from ppia_carrier.keys import Keys
-from ppia_carrier.metrics import Metrics, Vitals
+from ppia_carrier.metrics import Metrics
 from ppia_carrier.notify.dispatcher import Dispatcher
 from ppia_carrier.notify.sending import Sender, load_senders
 from ppia_carrier.notify.signal_key import signal_key
@@ -70,7 +68,7 @@ class _Draft(NamedTuple):
     senders: list[Sender]
 
 
-class Host:
+class Carrier:
     policy: Policy
     offered: LoadedShape  # for new enrolments
     tls: ServerTls
@@ -81,57 +79,32 @@ class Host:
         self.database = database
         self.lobby = Lobby()
         self.kept = Kept()
+        self.admission = Admission(pool.size)
+        self.metrics = Metrics(self.admission, self.lobby, self.kept, pool)
+        self.signal_key = partial(signal_key, database, keys)
+        self.dispatcher = Dispatcher(database, self.signal_key, self.metrics.registry)
+        self.periodic = PeriodicJobs(database, self.metrics.registry)
+        self.reconfigured = Bell()
         self._pool = pool
         self._shapes: dict[str, LoadedShape] = {}
+        self._warned = False
 
     @property
     def compute(self) -> PooledCompute:
         """A new one each time, for one session."""
         return PooledCompute(self._pool)
 
-    def serve_by(self, config: Config, policy: Policy, offered: LoadedShape, tls: ServerTls) -> None:
-        self.config, self.policy, self.offered, self.tls = config, policy, offered, tls
-        self._shapes[offered.id] = offered
-
     async def loaded_shape(self, policy_id: str) -> LoadedShape:
         if policy_id not in self._shapes:
-            self._shapes[policy_id] = LoadedShape.of(
-                policy_id, await self.database.read(policies.load_shape, policy_id)
-            )
+            shape = await self.database.read(policies.load_shape, policy_id)
+            self._shapes[policy_id] = LoadedShape.of(policy_id, shape)
         return self._shapes[policy_id]
 
-    def vitals(self) -> Vitals:
-        return Vitals(self._pool.queued, self._pool.cpu_seconds, len(self.kept))
-
-
-class Carrier(Host):
-    """Implements `Books`."""
-
-    def __init__(self, config: Config, keys: Keys, database: Database, pool: WorkerPool) -> None:
-        super().__init__(config, keys, database, pool)
-        self.admission = Admission(pool.size)
-        self.metrics = Metrics(self.admission, self.lobby, self.vitals)
-        self.signal_key = partial(signal_key, database, keys)
-        self.dispatcher = Dispatcher(database, self.signal_key, self.metrics.registry)
-        self.periodic = PeriodicJobs(database, self.metrics.registry)
-        self.reconfigured = Bell()
-        self.busier = Bell()  # rings for each session that is admitted
-        self._warned = False
-
-    @asynccontextmanager
-    async def admitted(self, peer: bytes, cpu_seconds: float) -> AsyncIterator[None]:
-        with self.admission.session(self.config.limits, peer, cpu_seconds):
-            self.busier.ring()
+    @contextmanager
+    def session(self, peer: bytes, cpu_seconds: float, timeout: float, waiting_for: str) -> Iterator[None]:
+        """Admit a session, and give it `timeout` seconds. It is refused as "busy" if it would pass a limit."""
+        with self.admission.session(self.config.limits, peer, cpu_seconds), deadline(timeout, waiting_for):
             yield
-
-    def record(self, entry: Judged | Ended) -> None:
-        if isinstance(entry, Ended):
-            self.metrics.sessions.labels(entry.outcome).inc()
-            return
-        self.metrics.latency.labels(entry.suite).observe(entry.seconds)
-        self.metrics.lockouts.inc(entry.locked_out)
-        if entry.failed_watch:
-            self.periodic.wake()
 
     async def prepare(self) -> _Draft:
         """Do every part of starting that can fail, except opening the ports. The rule in the store does not change."""
@@ -172,7 +145,11 @@ class Carrier(Host):
         policy_id, abandoned = await self.database.write(store)
         if abandoned:
             log.warning("notify: %d events wait for a receiver that left the config; a new one gets them", abandoned)
-        self.serve_by(config, policy, loaded._replace(id=policy_id), tls)
+        self.config = config
+        self.policy = policy
+        self.tls = tls
+        self.offered = loaded._replace(id=policy_id)
+        self._shapes[policy_id] = self.offered
         self.dispatcher.use(senders)
         self.periodic.wake()
         self.reconfigured.ring()

@@ -42,7 +42,7 @@ class Limits(Struct, frozen=True):
     unidentified: Count = 1024
     greeting_seconds: Seconds = 10.0
     session_seconds: Seconds = BASE_SECONDS
-    kept_connections: CountOrOff = 1000
+    kept_connections: CountOrOff = 5000
     kept_seconds: Seconds = 90.0
 
 

@@ -15,34 +15,34 @@ from ppia.wire import messages as m
 from ppia.wire.budget import enrolment_seconds, frame_limit
 from ppia.wire.channel import Channel, Disconnected
 from ppia_carrier.authority import key_fingerprint
-from ppia_carrier.books import Books, open_session
-from ppia_carrier.carrier import Host, LoadedShape
-from ppia_carrier.store import desks, devices, invitations, ledger, ledger_copy
+from ppia_carrier.carrier import Carrier, LoadedShape
+from ppia_carrier.store import devices, invitations, ledger, ledger_copy
 from ppia_carrier.store.invitations import OpenInvitation, token_hash
 from ppia_carrier.store.profiles import Profile
 
 
-async def blinded(host: Host, loaded: LoadedShape, records: dict[str, Fields]) -> Profile:
+async def blinded(carrier: Carrier, loaded: LoadedShape, records: dict[str, Fields]) -> Profile:
     """Check the records of some of the policy's features, and put them in the form that is stored."""
     enrolment = secrets.token_bytes(16)
-    features = await steps.blind(loaded.suites, records, partial(host.keys.kappa, enrolment), host.compute)
+    features = await steps.blind(loaded.suites, records, partial(carrier.keys.kappa, enrolment), carrier.compute)
     return Profile(enrolment, features)
 
 
 async def enrol(
-    host: Host, books: Books, channel: Channel, invite: m.Invite, invitation: OpenInvitation, previous_key: bytes | None
+    carrier: Carrier, channel: Channel, invite: m.Invite, invitation: OpenInvitation, previous_key: bytes | None
 ) -> str:
-    offered, rule = host.offered, host.policy.rule
-    seconds = enrolment_seconds(offered.cost, host.config.limits.session_seconds)
-    async with open_session(books, token_hash(invite.token), offered.cost.carrier, seconds, "the enrolment"):
+    offered = carrier.offered
+    rule = carrier.policy.rule
+    seconds = enrolment_seconds(offered.cost, carrier.config.limits.session_seconds)
+    with carrier.session(token_hash(invite.token), offered.cost.carrier, seconds, "the enrolment"):
         # The device gets its certificate first, so that it can save it before we commit. That is safe, because a
         # certificate is worthless until the store knows its key.
-        certificate = host.keys.authority.device_certificate(invite.request)
+        certificate = carrier.keys.authority.device_certificate(invite.request)
         learning_key = None
         if invite.learning:
-            report = desks.as_text(invite.desk) if invite.desk else None
-            invitation = await host.database.write(invitations.hold, invite.token, time.time(), report)
-            learning_key = invitation.learning_salt and host.keys.learning_key(invitation.learning_salt)
+            invitation = await carrier.database.write(invitations.hold, invite.token, time.time(), invite.desk)
+            if invitation.learning_salt:
+                learning_key = carrier.keys.learning_key(invitation.learning_salt)
         expires_in = max(0, int(invitation.expires_at - time.time()))
         terms = m.Terms.of(Policy(offered.shape, rule))
         vote = rule.weights, rule.needed
@@ -59,24 +59,26 @@ async def enrol(
         if records.keys() != offered.suites.keys():
             raise ProtocolError("the enrolment has other features than the policy", "bad-length")
         async with channel.watching():
-            profile = await blinded(host, offered, records)
+            profile = await blinded(carrier, offered, records)
         new = devices.NewEnrolment(key_fingerprint(certificate), offered.id, profile)
-        device_id = await host.database.write(devices.enrol, invite.token, new, previous_key, time.time())
+        device_id = await carrier.database.write(devices.enrol, invite.token, new, previous_key, time.time())
         log.info("enrolled device %s of %s", device_id, invitation.user)
         await channel.send(m.Enrolled(device_id))
     return "enrolled"
 
 
-async def retire(host: Host, channel: Channel, device: devices.Device) -> str:
+async def retire(carrier: Carrier, channel: Channel, device: devices.Device) -> str:
     """Revoke a device that asks for it.
 
     A key can do this only once, so it is not counted among the device's sessions. If it were, somebody with a copy of
     the key could keep it alive by using those up.
     """
-    await host.database.write(devices.retire, device.key_fingerprint, time.time())
+    await carrier.database.write(devices.retire, device.key_fingerprint, time.time())
     log.warning("device %s of %s: retired its own key", device.id, device.user)
     try:
-        await trio.to_thread.run_sync(ledger_copy.update, host.config.keys, await host.database.read(ledger.entries))
+        await trio.to_thread.run_sync(
+            ledger_copy.update, carrier.config.keys, await carrier.database.read(ledger.entries)
+        )
     except PpiaError as error:
         log.warning("%s. If the store is lost, an older backup would bring that device back; take a new one", error)
     await channel.send(m.Retired())

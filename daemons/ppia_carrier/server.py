@@ -1,7 +1,8 @@
 """`ppia-carrier run`: put the carrier together, open its ports, and serve them until it is told to stop.
 
-Devices connect to the first port (`connections.py`), and under load `helpers/` share them. Applications redeem verdicts
-on the second, and the third has health checks and metrics (both in `web.py`). The fourth is the operator's `console/`.
+Devices connect to the first port (`connections.py`). Applications redeem verdicts on the second, and the third has
+health checks and metrics (both in `web.py`). The fourth is the operator's `console/`. One process serves the first
+three, and its workers do the arithmetic.
 """
 
 import gc
@@ -22,8 +23,8 @@ from ppia_carrier.admission import Lobby
 from ppia_carrier.authority import server_stream
 from ppia_carrier.carrier import Carrier
 from ppia_carrier.config import Config
-from ppia_carrier.console.keeper import keep_console
-from ppia_carrier.helpers.keeper import Helpers
+from ppia_carrier.connections import serve_device
+from ppia_carrier.console.activation import run_console_on_demand
 from ppia_carrier.keys import Keys
 from ppia_carrier.store.database import Database
 from ppia_carrier.store.transfer import bring_up_to_date, serving_lock
@@ -36,6 +37,13 @@ _LAST_CALL_SECONDS = 1.0
 def _address_of(listener: socket.socket) -> str:
     name = listener.getsockname()
     return str(Address(*name[:2]) if isinstance(name, tuple) else name)
+
+
+def _passed_sockets(manager: ServiceManager, port: str) -> list[socket.socket]:
+    """Those that the service manager passed for this port. One without another port's name is for the devices."""
+    if port == "devices":
+        return [each for name, each in manager.sockets if name not in ("api", "monitor", "console")]
+    return [each for name, each in manager.sockets if name == port]
 
 
 async def _listen(port: str, address: Address | None, passed: list[socket.socket]) -> list[trio.SocketListener]:
@@ -56,7 +64,7 @@ async def _listen(port: str, address: Address | None, passed: list[socket.socket
 
 
 async def _open_ports(
-    carrier: Carrier, helpers: Helpers, manager: ServiceManager, api_lobby: Lobby, monitor_lobby: Lobby
+    carrier: Carrier, manager: ServiceManager, api_lobby: Lobby, monitor_lobby: Lobby
 ) -> list[tuple[trio.SocketListener, Handler]]:
     async def serve_api(tcp: trio.SocketStream) -> None:
         with server_stream(tcp, carrier.tls.current().api) as stream:
@@ -66,29 +74,29 @@ async def _open_ports(
         await serve_http(monitor_routes(carrier), monitor_lobby, carrier.config.limits, tcp)
 
     ports: dict[str, tuple[Address | None, Handler]] = {
-        "devices": (carrier.config.listen, helpers.serve),
+        "devices": (carrier.config.listen, partial(serve_device, carrier)),
         "api": (carrier.config.api, serve_api),
         "monitor": (carrier.config.monitor, serve_monitor),
     }
     listeners = []
     for port, (address, handler) in ports.items():
-        passed = [
-            each for name, each in manager.sockets if port == (name if name in (*ports, "console") else "devices")
-        ]
+        passed = _passed_sockets(manager, port)
         listeners += [(listener, handler) for listener in await _listen(port, address, passed)]
     return listeners
 
 
 async def _open_console(config: Config, manager: ServiceManager) -> list[trio.SocketListener]:
-    passed = [each for name, each in manager.sockets if name == "console"]
-    return await _listen("console", config.console, passed) if config.console else []
+    if not config.console:
+        return []
+    return await _listen("console", config.console, _passed_sockets(manager, "console"))
 
 
 async def run_carrier(config: Config) -> None:
     use_one_heap()
     manager = ServiceManager()
     # Each port has its own limit on waiting connections, so that a crowd on one pushes no health check out of another.
-    api_lobby, monitor_lobby = Lobby(), Lobby()
+    api_lobby = Lobby()
+    monitor_lobby = Lobby()
     with prepare_process() as signals:
         log.info("ristretto255 back end: %s", backend_name())
         keys = Keys.load(config.keys)
@@ -97,9 +105,8 @@ async def run_carrier(config: Config) -> None:
             async with open_pool(config.workers) as pool:
                 carrier = Carrier(config, keys, database, pool)
                 loaded = await carrier.prepare()
-                helpers = Helpers(carrier, pool.size - 1)
-                listeners = await _open_ports(carrier, helpers, manager, api_lobby, monitor_lobby)
-                console = partial(keep_console, carrier, await _open_console(config, manager))
+                listeners = await _open_ports(carrier, manager, api_lobby, monitor_lobby)
+                console = partial(run_console_on_demand, carrier, await _open_console(config, manager))
                 await carrier.start(loaded)
                 gc.freeze()  # full collections would otherwise walk every imported module, and stall the loop
 
@@ -107,14 +114,12 @@ async def run_carrier(config: Config) -> None:
                     for lobby in (carrier.lobby, api_lobby, monitor_lobby):
                         lobby.hurry(_LAST_CALL_SECONDS)
                     carrier.kept.close()
-                    helpers.drain()
 
                 watch_lag = partial(watch_loop_lag, carrier.metrics.loop_lag.observe)
                 background: list[Callable[[], Awaitable[None]]] = [
                     carrier.keep_tidy,
                     carrier.keep_watch,
                     carrier.dispatcher.run,
-                    helpers.run,
                     console,
                     watch_lag,
                 ]

@@ -2,6 +2,10 @@
 
 h11 does the parsing. This module adds the limits on size, and the headers that every answer carries. Deadlines, routes
 and the number of open connections are left to the caller, since the carrier and the agent differ in all three.
+
+A server library such as hypercorn would take over the connection. The daemons need it themselves, to count it against
+their limits before its first byte, and in the agent to learn whose it is. They would also load a web framework that
+their few routes do not need.
 """
 
 import json

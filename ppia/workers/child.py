@@ -5,7 +5,6 @@ It imports as little as it can, and not trio, so that it starts quickly and stay
 
 import os
 import pickle
-import signal
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,35 +12,14 @@ from functools import partial
 from typing import Any
 
 from ppia.errors import PpiaError, Unavailable
+from ppia.service import child
 
-HEADER_BYTES = 4
 _NICENESS = 3  # half the event loop's share of a core
-
-
-def pack(message: Any) -> bytes:
-    payload = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-    return len(payload).to_bytes(HEADER_BYTES) + payload
-
-
-def _send(kind: str, value: Any, cpu_seconds: float = 0.0) -> None:
-    data = memoryview(pack((kind, value, cpu_seconds)))
-    try:
-        while data:
-            data = data[os.write(0, data) :]
-    except OSError:
-        os._exit(0)  # the daemon is gone
 
 
 def advance(amount: float) -> None:
     """For a job to call: tell the daemon of progress."""
-    _send("progress", amount)
-
-
-def _give_way() -> None:
-    """On full cores the daemon's event loop goes first, and a worker that wakes does not push it off its core."""
-    with suppress(OSError):  # a sandbox may forbid both
-        os.nice(_NICENESS)
-        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    child.send(("progress", amount, 0.0))
 
 
 def run_job(work: Callable[[], Any]) -> tuple[str, Any, float]:
@@ -56,23 +34,19 @@ def run_job(work: Callable[[], Any]) -> tuple[str, Any, float]:
     return *outcome, time.thread_time() - started
 
 
-def _work_on(job: bytes) -> None:
+def _work_on(job: bytearray) -> None:
     # Unpickling imports the job's modules, which can fail as the job can. Its time does not count as arithmetic.
-    kind, work, _ = run_job(partial(pickle.loads, job))
-    _send(*(run_job(work) if kind == "result" else (kind, work, 0.0)))
+    kind, value, _ = run_job(partial(pickle.loads, job))
+    if kind == "error":
+        child.send((kind, value, 0.0))
+    else:
+        child.send(run_job(value))
 
 
 def serve() -> None:
-    # The daemon decides when work stops, also when a signal goes to its whole process group.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, signal.SIG_IGN)
-    _give_way()
-    jobs = os.fdopen(0, "rb")
-    while True:
-        try:
-            job = jobs.read(int.from_bytes(jobs.read(HEADER_BYTES)))
-        except OSError:
-            return
-        if not job:
-            return
+    child.defer_to_daemon(_NICENESS)
+    # A worker that wakes must not push the daemon's event loop off its core. A sandbox may forbid this.
+    with suppress(OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    while job := child.receive_pickle():
         _work_on(job)

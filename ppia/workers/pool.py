@@ -2,15 +2,14 @@
 
 At most `size` jobs have a turn on a process at once, and the others wait in a queue. A job whose process dies is simply
 run again, because nothing that it computed has been used.
+
+The standard library's pools cannot cancel one running job. trio-parallel can, but it serves jobs only in their order of
+arrival, and a job cannot report its progress. Sessions need both, so the pool is our own.
 """
 
 import heapq
 import itertools
 import os
-import pickle
-import socket
-import subprocess
-import sys
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
@@ -20,68 +19,37 @@ from typing import Any, Self, TypeVar, cast
 import trio
 
 from ppia.errors import Unavailable, os_reason
-from ppia.workers.child import HEADER_BYTES, pack, run_job
+from ppia.service.child import pack
+from ppia.service.supervisor import ChildDied, Supervisor
+from ppia.workers.child import run_job
 
+R = TypeVar("R")
 Progress = Callable[[float], None]
 
-
-class WorkerDied(Exception):
-    pass
+# A cancelled job may finish if it is this close: otherwise hanging up in a loop would keep the pool restarting.
+_GRACE_SECONDS = 0.25
+_ATTEMPTS = 3
 
 
 class Worker:
-    """It uses a bare socket. A trio stream yields at every call, which would leave the worker idle on a busy loop."""
+    """One worker process, which runs one job at a time."""
 
-    def __init__(self, process: trio.Process, connection: socket.socket) -> None:
-        self._process = process
-        self._socket = connection
-        self._unsent = memoryview(b"")
-        self._received = bytearray()
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor = supervisor
         self.busy = False
 
     @classmethod
     async def start(cls) -> Self:
-        ours, theirs = socket.socketpair()
-        with theirs, trio.CancelScope(shield=True):
-            try:
-                command = [sys.executable, "-P", "-m", "ppia.workers"]
-                process = await trio.lowlevel.open_process(command, stdin=theirs.fileno(), stdout=subprocess.DEVNULL)
-            except OSError:
-                ours.close()
-                raise
-        ours.setblocking(False)
-        return cls(process, ours)
+        return cls(await Supervisor.start("ppia.workers"))
 
     def begin(self, job: bytes) -> None:
-        """Send what fits at once. `outcome` sends the rest, and meets any error again."""
-        self.busy, self._unsent = True, memoryview(job)
-        with suppress(OSError):
-            self._send_some()
-
-    def _send_some(self) -> None:
-        sent = self._socket.send(self._unsent)
-        self._unsent = self._unsent[sent:] or memoryview(b"")  # an empty slice would keep the job, and its secrets
-
-    async def _next_message(self) -> Any:
-        try:
-            while self._unsent:
-                await trio.lowlevel.wait_writable(self._socket)
-                with suppress(BlockingIOError):
-                    self._send_some()
-            while len(self._received) < (end := HEADER_BYTES + int.from_bytes(self._received[:HEADER_BYTES])):
-                await trio.lowlevel.wait_readable(self._socket)
-                if not (data := self._socket.recv(2**16)):
-                    raise WorkerDied
-                self._received += data
-        except OSError:
-            raise WorkerDied from None
-        message = pickle.loads(self._received[HEADER_BYTES:end])
-        del self._received[:end]
-        return message
+        self.busy = True
+        self._supervisor.begin_sending(job)
 
     async def outcome(self, progress: Progress | None) -> tuple[str, Any, float]:
+        await self._supervisor.finish_sending()
         while True:
-            kind, value, cpu_seconds = await self._next_message()
+            kind, value, cpu_seconds = await self._supervisor.receive()
             if kind != "progress":
                 self.busy = False
                 return kind, value, cpu_seconds
@@ -89,19 +57,7 @@ class Worker:
                 progress(value)
 
     async def stop(self) -> None:
-        self._process.kill()
-        self._socket.close()
-        with trio.CancelScope(shield=True):
-            await self._process.wait()
-
-
-__all__ = ["Progress", "WorkerPool", "open_pool"]
-
-R = TypeVar("R")
-
-# A cancelled job may finish if it is this close: otherwise hanging up in a loop would keep the pool restarting.
-_GRACE_SECONDS = 0.25
-_ATTEMPTS = 3
+        await self._supervisor.stop()
 
 
 @dataclass
@@ -176,7 +132,8 @@ class WorkerPool:
         Waiting jobs are served by `due`, a time on the monotonic clock. Without one, a job is due now.
         """
         await trio.lowlevel.checkpoint_if_cancelled()
-        job, worker = pack(work), None
+        job = pack(work)
+        worker = None
         if self._running < self.size:
             self._running += 1
         else:
@@ -185,7 +142,7 @@ class WorkerPool:
             # Any of the idle workers may have died unnoticed, so trying those does not count as an attempt.
             for _ in range(len(self._idle) + _ATTEMPTS):
                 worker = worker or await self._begin(job)
-                with suppress(WorkerDied):
+                with suppress(ChildDied):
                     result: R = await self._result(worker, progress)
                     return result
                 await worker.stop()
@@ -209,7 +166,7 @@ class WorkerPool:
         try:
             outcome = await worker.outcome(progress)
         except trio.Cancelled:
-            with trio.move_on_after(_GRACE_SECONDS, shield=True), suppress(WorkerDied):
+            with trio.move_on_after(_GRACE_SECONDS, shield=True), suppress(ChildDied):
                 await worker.outcome(None)
             raise
         return self._unwrap(*outcome)

@@ -25,7 +25,7 @@ from ppia_carrier.carrier import Carrier, LoadedShape
 from ppia_carrier.config import Limits
 from ppia_carrier.store.attempts import Decision
 from ppia_carrier.store.profiles import Profile
-from tests.support.devices import BEGIN, Inline
+from tests.support.devices import BEGIN
 
 
 def admits(admission, limits, peer, cpu_seconds=0, held=None):
@@ -85,22 +85,16 @@ async def test_session_seconds_with_the_policys_share(autojump_clock, seconds, o
     shaped = LoadedShape(
         "id", SimpleNamespace(suite="ristretto"), {"sites": suite}, Cost(0, 0.05, 0.05, 0), compact=False
     )
-    carrier = Mock(
-        config=Mock(limits=Limits(session_seconds=7)),
-        compute=Inline(),
-        loaded_shape=AsyncMock(return_value=shaped),
-        database=Mock(
-            write_jointly=AsyncMock(return_value=Decision(Judgement(Tally(), Outcome.REJECT, ()), m.Reject("0"), False))
-        ),
-    )
-    books = Carrier(carrier.config, Mock(), Mock(), WorkerPool(1))
+    decision = Decision(Judgement(Tally(), Outcome.REJECT, ()), m.Reject("0"), False)
+    database = Mock(write_jointly=AsyncMock(return_value=decision))
+    carrier = Carrier(Mock(limits=Limits(session_seconds=7)), Mock(), database, WorkerPool(1))
+    carrier.loaded_shape = AsyncMock(return_value=shaped)
     ours, theirs = map(Channel, memory_stream_pair(), (Role.CARRIER, Role.DEVICE))
 
     async def serve():
         try:
             return await authenticate(
                 carrier,
-                books,
                 ours,
                 await ours.receive(),
                 Mock(tally=Tally(), key_fingerprint=b""),
@@ -116,7 +110,7 @@ async def test_session_seconds_with_the_policys_share(autojump_clock, seconds, o
         await theirs.send(m.Response({"sites": {}}))
 
     assert (await gather(serve, answer_slowly))[0] == outcome
-    assert books.admission.sessions == 0
+    assert carrier.admission.sessions == 0
 
 
 async def tries_until_giving_up(code):

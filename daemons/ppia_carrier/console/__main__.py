@@ -1,12 +1,8 @@
-"""The console's process, which `keeper.py` starts. Its arguments are the descriptors of the listening sockets."""
+"""The console's process, which `activation.py` starts. Its arguments are the descriptors of the listening sockets."""
 
-import base64
-import os
 import pickle
-import signal
 import sys
 import time
-from collections.abc import AsyncIterator
 from contextlib import suppress
 from typing import Any, cast
 
@@ -16,6 +12,7 @@ import trio
 
 from ppia.common.tasks import open_nursery
 from ppia.errors import PpiaError, first_cause
+from ppia.service import child
 from ppia.service.logs import log, log_bug, start_logging
 from ppia_carrier.config import Config
 from ppia_carrier.console.application import REQUEST_SECONDS, Console
@@ -27,12 +24,13 @@ _IDLE_SECONDS = 60
 _NICENESS = 10
 
 
-async def _configs() -> AsyncIterator[Config]:
-    unfinished = b""
-    async for data in trio.lowlevel.FdStream(0):
-        *lines, unfinished = (unfinished + data).split(b"\n")
-        for line in lines:
-            yield pickle.loads(base64.b64decode(line))
+async def _next_config() -> Config | None:
+    """Returns None once the carrier is gone."""
+    await trio.lowlevel.wait_readable(child.DESCRIPTOR)
+    pickled = child.receive_pickle()
+    if pickled is None:
+        return None
+    return cast(Config, pickle.loads(pickled))
 
 
 async def _until_unwanted(database: Database) -> None:
@@ -44,16 +42,18 @@ async def _until_unwanted(database: Database) -> None:
 
 
 async def _serve(descriptors: list[str]) -> None:
-    configs = _configs()
-    if (config := await anext(configs, None)) is None:
+    config = await _next_config()
+    if config is None:
         return
     settings = hypercorn.Config()
     settings.bind = [f"fd://{descriptor}" for descriptor in descriptors]
-    settings.errorlog, settings.include_server_header, settings.read_timeout = None, False, REQUEST_SECONDS
+    settings.errorlog = None
+    settings.include_server_header = False
+    settings.read_timeout = REQUEST_SECONDS
 
     async def follow_carrier() -> None:
-        async for console.config in configs:
-            pass
+        while reloaded := await _next_config():
+            console.config = reloaded
         nursery.cancel_scope.cancel()
 
     with open_store(config.store) as database:
@@ -66,10 +66,7 @@ async def _serve(descriptors: list[str]) -> None:
 
 
 def main() -> None:
-    for number in (signal.SIGINT, signal.SIGHUP):  # A terminal sends these to the carrier too, which decides.
-        signal.signal(number, signal.SIG_IGN)
-    with suppress(OSError):  # The service's sandbox may forbid it.
-        os.nice(_NICENESS)
+    child.defer_to_daemon(_NICENESS)
     start_logging(verbose=False)
     try:
         trio.run(_serve, sys.argv[1:])

@@ -15,7 +15,6 @@ from ppia.features.policy import Policy, PolicyShape
 from ppia.features.policy_file import TO_ALLOW_INSECURE, check_threshold, insecurity, load_policy, threshold_warnings
 from ppia.inputs.names import unknown_name
 from ppia.wire.invitation import Invitation, encode_invitation
-from ppia.wire.messages import DeskReport
 from ppia_carrier.events import Revoked
 from ppia_carrier.keys import Keys
 from ppia_carrier.operations import names, shown_once
@@ -35,6 +34,7 @@ from ppia_carrier.store import (
 from ppia_carrier.store.desks import Desk
 from ppia_carrier.store.devices import Device
 from ppia_carrier.store.profiles import Further
+from ppia_carrier.store.reports import StoredReport
 
 _LAST_DELIVERY_SECONDS = 5
 
@@ -117,7 +117,7 @@ def invite(
 
 
 def _describe_desk(desk: Desk) -> dict[str, Any]:
-    said = msgspec.structs.asdict(desk.report) if desk.report else dict.fromkeys(DeskReport.__struct_fields__)
+    said = msgspec.structs.asdict(desk.report) if desk.report else dict.fromkeys(StoredReport.__struct_fields__)
     times = {"last_heard": timestamp(desk.heard_at), "reported": desk.reported_at and timestamp(desk.reported_at)}
     return {"condition": desk.condition} | times | said
 

@@ -8,6 +8,7 @@ quotes neither a row nor a password.
 
 import os
 import sqlite3
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ IfOlder = Literal["refuse", "keep", "migrate"]
 
 _OLDER_REVISIONS = [str(number) for number in range(1, int(schema.REVISION))]
 _ADVISORY_LOCK = int.from_bytes(b"ppia")
+_COMPANY_SECONDS = 0.03  # three checks, at the peak of 10,000 desks
 _WAIT = "try again, or end the program that holds it"
 _RESTORE = "stop the carrier, move it aside with its -wal and -shm files, then run 'ppia-carrier restore'"
 # What to tell the operator, by SQLite's primary result code or PostgreSQL's SQLSTATE.
@@ -114,7 +116,6 @@ class Database:
         create: bool = False,
         create_as: str = schema.REVISION,
         if_older: IfOlder = "refuse",
-        connections: int = engines.CONNECTIONS,
         shared: bool = True,
     ) -> None:
         self.store = store
@@ -134,9 +135,10 @@ class Database:
             self._reading_engine = self._engine
             self.name = f"PostgreSQL database {self._engine.url.database or 'of the default name'}"
         # SQLite has one writer at a time and makes the others sleep and retry. It is quicker to queue them here.
-        self._writers = trio.CapacityLimiter(1 if self._is_sqlite else connections // 2)
-        self._readers = trio.CapacityLimiter(connections // 2)
+        self._writers = trio.CapacityLimiter(1 if self._is_sqlite else engines.CONNECTIONS // 2)
+        self._readers = trio.CapacityLimiter(engines.CONNECTIONS // 2)
         self._joining: list[_JointWrite[Any]] = []
+        self._next_joint_commit_at = 0.0
         try:
             self.revision = self._settle_revision(create, create_as, if_older)
         except BaseException:
@@ -260,11 +262,20 @@ class Database:
         for write, outcome in zip(writes, outcomes, strict=True):
             write.outcome = outcome
 
+    async def wait_for_company(self) -> None:
+        """For a joint write that is in no hurry. If a commit has only just begun, wait, so that more share the next.
+
+        Under load, that saves the CPU time of most transactions. An idle carrier never waits here.
+        """
+        too_early = self._next_joint_commit_at - time.monotonic()
+        if too_early > 0:
+            await trio.sleep(too_early)
+
     async def write_jointly(self, operation: Operation[P, R], *args: P.args, **kwargs: P.kwargs) -> R:
         """Like `write`, but whoever gets SQLite's turn also runs the operations that queued up behind it.
 
-        Nobody waits for company, and nobody has a result before the shared commit is on the disk. PostgreSQL joins
-        commits by itself, and there one transaction over several devices could deadlock with another carrier's.
+        Nobody has a result before the shared commit is on the disk. PostgreSQL joins commits by itself, and there one
+        transaction over several devices could deadlock with another carrier's.
         """
         if not self._is_sqlite:
             return await self.write(operation, *args, **kwargs)
@@ -273,6 +284,7 @@ class Database:
         try:
             async with self._writers:
                 if ours in self._joining:
+                    self._next_joint_commit_at = time.monotonic() + _COMPANY_SECONDS
                     writes, self._joining = self._joining, []
                     with trio.CancelScope(shield=True):  # The others now depend on this caller.
                         await trio.to_thread.run_sync(self._commit_together, writes)

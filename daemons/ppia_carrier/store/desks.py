@@ -1,8 +1,4 @@
-"""What agents say of themselves: each one's latest report, its news, and the silence when there is neither.
-
-A report is the agent's own word, and its texts are whatever it chose. They are made printable here, once, and are still
-never more than text to whoever shows them.
-"""
+"""What agents say of themselves: each one's latest report, its news, and the silence when there is neither."""
 
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
@@ -17,6 +13,7 @@ from ppia.wire.messages import MOST_NEWS, DeskReport, News
 from ppia_carrier import events as payloads
 from ppia_carrier.store import alarms, audit, devices, events, schema
 from ppia_carrier.store.devices import Device
+from ppia_carrier.store.reports import StoredReport
 from ppia_carrier.store.schema import desks
 
 NEWS_PER_HOUR = 100
@@ -38,14 +35,7 @@ class Desk(NamedTuple):
     condition: str
     heard_at: float
     reported_at: float | None
-    report: DeskReport | None
-
-
-def as_text(report: DeskReport) -> DeskReport:
-    trouble = printable(report.trouble) if report.trouble else None
-    return msgspec.structs.replace(
-        report, host=printable(report.host), version=printable(report.version), trouble=trouble
-    )
+    report: StoredReport | None
 
 
 def _take_in(connection: Connection, device: Device, news: News, now: float) -> Device:
@@ -57,7 +47,8 @@ def _take_in(connection: Connection, device: Device, news: News, now: float) -> 
     device = device._replace(tally=tally)
     if left_out is None:
         return device
-    at, detail = min(news.time, now), news.detail and printable(news.detail)
+    at = min(news.time, now)
+    detail = news.detail and printable(news.detail)
     row = audit.Report(news.kind, timestamp(at), news.seconds, news.decided_by, news.lock, detail, left_out)
     audit.append(connection, now, row, device.user, device.id)
     if news.kind == "alarm":
@@ -78,7 +69,7 @@ def record(
     device = devices.find(connection, key_fingerprint, lock=True)
     if report:
         connection.execute(desks.delete().where(desks.c.device_id == device.id))
-        row = msgspec.structs.asdict(as_text(report))
+        row = msgspec.structs.asdict(StoredReport.of(report))
         connection.execute(desks.insert(), row | {"device_id": device.id, "reported_at": now})
     taken = list(device.news_taken)
     for item in news:
@@ -117,7 +108,9 @@ def _condition(since: float) -> ColumnElement[str]:
 
 
 def _desk(row: Row[Any]) -> Desk:
-    report = DeskReport(*(getattr(row, name) for name in DeskReport.__struct_fields__)) if row.reported_at else None
+    report = None
+    if row.reported_at:
+        report = StoredReport(**{name: getattr(row, name) for name in StoredReport.__struct_fields__})
     return Desk(row.id, row.user_name, row.condition, row.heard_at, row.reported_at, report)
 
 

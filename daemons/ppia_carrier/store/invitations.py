@@ -17,6 +17,7 @@ from ppia.wire.messages import DeskReport
 from ppia_carrier.events import InvitationExpired
 from ppia_carrier.horizon import Now
 from ppia_carrier.store import audit, events
+from ppia_carrier.store.reports import StoredReport
 from ppia_carrier.store.schema import devices, invitations
 
 # An invitation is kept this long after it expires, so that whoever uses it late is told "expired", not "unknown".
@@ -40,7 +41,7 @@ class Unfinished(NamedTuple):
     expires_at: float
     heard_at: float | None
     progressed_at: float | None
-    report: DeskReport | None
+    report: StoredReport | None
 
 
 def token_hash(token: bytes) -> bytes:
@@ -85,7 +86,7 @@ def hold(connection: Connection, token: bytes, now: float, report: DeskReport | 
     if report:
         earlier = connection.scalar(select(invitations.c.desk).where(invitations.c.token_hash == token_hash(token)))
         progress = {} if earlier and earlier["learning"] == report.learning else {"progressed_at": now}
-        _update(connection, token, desk=msgspec.to_builtins(report), heard_at=now, **progress)
+        _update(connection, token, desk=msgspec.to_builtins(StoredReport.of(report)), heard_at=now, **progress)
     return held
 
 
@@ -141,7 +142,7 @@ def _still_matters(now: float) -> ColumnElement[bool]:
 
 
 def _unfinished(row: Row[Any]) -> Unfinished:
-    report = msgspec.convert(row.desk, DeskReport) if row.desk else None
+    report = msgspec.convert(row.desk, StoredReport) if row.desk else None
     return Unfinished(row.user_name, row.state, row.created_at, row.expires_at, row.heard_at, row.progressed_at, report)
 
 

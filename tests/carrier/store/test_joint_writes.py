@@ -82,3 +82,14 @@ async def test_a_caller_who_gives_up_while_waiting_writes_nothing(database):
         release.set()
     await database.write_jointly(partial(mark, 2))
     assert marks(database) == [2]
+
+
+async def test_only_a_write_that_asks_for_company_waits_and_only_just_after_a_commit(database, monkeypatch):
+    monkeypatch.setattr("ppia_carrier.store.database._COMPANY_SECONDS", 3600)
+    with trio.fail_after(30):
+        await database.wait_for_company()
+        await database.write_jointly(partial(mark, 1))
+        await database.write_jointly(partial(mark, 2))
+    with trio.move_on_after(0.01) as waiting:
+        await database.wait_for_company()
+    assert waiting.cancelled_caught

@@ -1,10 +1,9 @@
 """Only `run` and `restore` migrate a store. Until then the release that wrote it can go on, or restore its backup."""
 
-import base64
 import json
-import pickle
 import shutil
 import sqlite3
+import subprocess
 from contextlib import closing
 from pathlib import Path
 
@@ -12,6 +11,8 @@ import pytest
 from sqlalchemy import MetaData, select
 
 from ppia.errors import BadInput
+from ppia.lab.trial.daemon import python_module
+from ppia.service.child import pack
 from ppia_carrier.cli import cli
 from ppia_carrier.config import load_config
 from ppia_carrier.store import engines, schema, sign_ins, transfer
@@ -106,9 +107,9 @@ def test_other_commands_refuse_it_and_change_nothing(older, sandbox, postgres):
 
 def test_the_consoles_process_refuses_it_too(older):
     before = stored_by(older)
-    config = base64.b64encode(pickle.dumps(load_config(older.config_path))).decode()
-    done = run_command("ppia_carrier.console", stdin=config + "\n")
-    [line] = done.stderr.splitlines()
+    config = pack(load_config(older.config_path))
+    done = subprocess.run(python_module("ppia_carrier.console"), input=config, capture_output=True, timeout=120)
+    [line] = done.stderr.decode().splitlines()
     assert done.returncode and "from an older ppia" in line
     assert stored_by(older) == before
 

@@ -6,7 +6,19 @@ import psutil
 import trio
 
 from ppia.client import AsyncClient
-from tests.support import OWNER, PAILLIER, PROFILE, SITES_POLICY, attempts, enrolled_agent, sites, start_carrier, until
+from ppia.wire import messages as m
+from tests.support import (
+    OWNER,
+    PAILLIER,
+    PROFILE,
+    SITES_POLICY,
+    STRANGER,
+    attempts,
+    enrolled_agent,
+    sites,
+    start_carrier,
+    until,
+)
 from tests.support.devices import BEGIN, Device
 from tests.support.services import accepted, metrics
 
@@ -34,6 +46,14 @@ async def test_the_carrier_answers_meanwhile_and_stops_the_work_of_devices_that_
     assert await accepted(device)
     assert len(device.attempts()) == 1
     assert len(psutil.Process(load_carrier.pid).children()) == 1
+
+
+async def test_a_short_check_by_the_watch_is_judged_although_its_device_leaves(load_carrier, limited):
+    device = await Device.enrol(load_carrier, sites(PROFILE))
+    async with device.challenged(begin=m.Begin("ppia:watch", "nonce", stands_alone=True)) as (channel, challenge):
+        await channel.send(await device.respond(challenge, sites(STRANGER)))
+    await until(lambda: metrics(load_carrier)["ppia_sessions_open",] == 0)
+    assert [row["decision"] for row in device.attempts()] == ["reject"]
 
 
 async def test_the_agent_answers_meanwhile_and_stops_the_large_job_of_a_caller_that_leaves(sandbox):

@@ -76,14 +76,6 @@ def test_the_upgraded_guard_may_ask_polkit(desktop, released_checkout):
     assert desktop.status()["watch"]["state"] == "paused"
 
 
-def test_the_upgraded_carriers_unit_lets_a_helper_serve(machine, released_checkout):
-    edits = "s/^version = 1/&\\nworkers = 2/; s/^\\[limits\\]/&\\nsessions_per_device = 8\\nsession_seconds = 600/"
-    machine.run(f"sed -i '{edits}' /etc/ppia/carrier.toml; systemctl restart ppia-carrier")
-    invitation = "$(runuser -u ppia-carrier -- ppia-carrier invite crowd 2>/dev/null)"
-    assert machine.run(f'/opt/ppia/bin/python -P /usr/local/lib/trial/crowd.py "{invitation}"') == "Accept"
-    assert "helper failed" not in machine.run("journalctl -u ppia-carrier")
-
-
 def test_removing_and_installing_again_keeps_the_enrolment(machine, desktop, released_checkout):
     device = desktop.status()["device"]
     machine.run("sed -i '1a auth sufficient pam_exec.so /opt/ppia/bin/python -I -m ppia pam' /etc/pam.d/sudo")

@@ -1,25 +1,21 @@
-"""The carrier's part in the console: it holds the port, and runs the console's process while somebody wants it.
+"""Socket activation of the console: the carrier holds the port, and starts the console's process for a caller.
 
 Python's threads take turns, so a page that was made in the carrier's own process would hold up every check beside it.
 A process of its own does not, and while nobody is signed in it does not run, and takes no memory. The two share the
-store. The console is sent each config that the carrier puts in force, as a line on its standard input, and stops when
-that closes, so it cannot outlive a carrier that is killed.
+store. The console's first message is its start-up config, and each reload sends it another.
 """
 
-import base64
-import pickle
-import subprocess
-import sys
 from contextlib import suppress
-from functools import partial
 from http import HTTPStatus
 
 import trio
 
 from ppia.common.tasks import open_nursery
 from ppia.errors import os_reason
+from ppia.service.child import pack
 from ppia.service.http import Request, Response, answer_one_request
 from ppia.service.logs import log
+from ppia.service.supervisor import ChildDied, Supervisor
 from ppia_carrier.carrier import Carrier
 
 _REST_AFTER_A_FAILURE_SECONDS = 5
@@ -35,26 +31,32 @@ async def _wait_for_a_caller(descriptors: list[int]) -> None:
             nursery.start_soon(wait, descriptor)
 
 
-async def _send_configs(carrier: Carrier, pipe: trio.abc.SendStream) -> None:
-    with suppress(trio.BrokenResourceError):
+async def _send_configs(carrier: Carrier, console: Supervisor) -> None:
+    with suppress(ChildDied):
         while True:
             sent = carrier.config
-            await pipe.send_all(base64.b64encode(pickle.dumps(sent)) + b"\n")
+            console.begin_sending(pack(sent))
+            await console.finish_sending()
             while carrier.config is sent:
                 await carrier.reconfigured.wait()
 
 
-async def _run(carrier: Carrier, descriptors: list[int]) -> int:
-    command = [sys.executable, "-P", "-m", "ppia_carrier.console", *map(str, descriptors)]
-    start = partial(trio.run_process, command, stdin=subprocess.PIPE, pass_fds=descriptors, check=False)
-    async with open_nursery() as nursery:
-        process = await nursery.start(start)
-        assert isinstance(process, trio.Process) and process.stdin
-        nursery.start_soon(_send_configs, carrier, process.stdin)
-        status = await process.wait()
-        nursery.cancel_scope.cancel()
-    await process.stdin.aclose()
-    return status
+async def _run(carrier: Carrier, descriptors: list[int]) -> str | None:
+    """Run the console's process to its end. Returns what went wrong, if anything did."""
+    try:
+        console = await Supervisor.start("ppia_carrier.console", descriptors)
+    except OSError as error:
+        return os_reason(error)
+    try:
+        async with open_nursery() as nursery:
+            nursery.start_soon(_send_configs, carrier, console)
+            status = await console.wait()
+            nursery.cancel_scope.cancel()
+    finally:
+        await console.stop()
+    if status:
+        return f"it ended with status {status}"
+    return None
 
 
 async def _turn_callers_away(listener: trio.SocketListener) -> None:
@@ -70,14 +72,11 @@ async def _turn_callers_away(listener: trio.SocketListener) -> None:
                     await answer_one_request(stream, unavailable, 2**16)
 
 
-async def keep_console(carrier: Carrier, listeners: list[trio.SocketListener]) -> None:
+async def run_console_on_demand(carrier: Carrier, listeners: list[trio.SocketListener]) -> None:
     descriptors = [listener.socket.fileno() for listener in listeners]
     while descriptors:
         await _wait_for_a_caller(descriptors)
-        try:
-            failure = (status := await _run(carrier, descriptors)) and f"it ended with status {status}"
-        except OSError as error:
-            failure = os_reason(error)
+        failure = await _run(carrier, descriptors)
         if failure:
             log.error("the console failed: %s; it starts again with the next request", failure)
             with trio.move_on_after(_REST_AFTER_A_FAILURE_SECONDS):
