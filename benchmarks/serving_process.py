@@ -125,11 +125,20 @@ async def connected_desks(stack, carrier, pool, traits, users):
     return desks
 
 
-async def cpu_for_one(process, desks, steps):
-    before = process.cpu_times()
-    await together(desks, *steps)
-    after = process.cpu_times()
-    return (after.user + after.system - before.user - before.system) / len(desks)
+async def time_for_one(clock, desks, steps):
+    """The clock stops while the desks compute, or a slow machine would add the carrier's idle time to each check."""
+    seconds = 0
+    for step in steps:
+        before = clock()
+        await together(desks, step)
+        if step is not Desk.compute:
+            seconds += clock() - before
+    return seconds / len(desks)
+
+
+def own_cpu_seconds(process):
+    times = process.cpu_times()
+    return times.user + times.system
 
 
 def names(prefix, count):
@@ -150,7 +159,7 @@ async def measure_cpu(card, sandbox, pool, arguments):
         desks = await connected_desks(stack, carrier, pool, TRAITS, names("checking", DESKS_IN_A_BURST))
         for _ in range(arguments.rounds):
             for name, steps in SESSIONS.items():
-                costs[name].append(await cpu_for_one(process, desks, steps))
+                costs[name].append(await time_for_one(partial(own_cpu_seconds, process), desks, steps))
         card.check("kept connections", int(metrics(carrier)["ppia_kept_connections",]), "at least", arguments.typing)
         card.note("memory of the serving process", process.memory_info().rss / 1e6, "MB")
     carrier.stop()
@@ -170,13 +179,7 @@ async def measure_slow_disk(card, sandbox, pool):
     carrier.start()
     async with AsyncExitStack() as stack:
         desks = await connected_desks(stack, carrier, pool, TINY_TRAITS, names("desk", DESKS_AT_A_SLOW_DISK))
-        waited = 0
-        for step in KEPT_CHECK:
-            began = trio.current_time()
-            await together(desks, step)
-            if step is not Desk.compute:
-                waited += trio.current_time() - began
-    rate = len(desks) / waited
+        rate = 1 / await time_for_one(trio.current_time, desks, KEPT_CHECK)
     card.check(f"checks a second if a commit takes {SLOW_COMMIT_SECONDS} s", rate, "at least", CHECKS_A_SECOND)
 
 

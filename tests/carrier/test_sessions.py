@@ -40,8 +40,14 @@ EXAMPLES = {
     "locked": m.Locked(1),
     "probe": m.Probe(),
     "standing": STANDING,
+    "retire": m.Retire(),
+    "retired": m.Retired(),
 }
-EXPECTED = {"START": {"invite", "begin", "propose", "probe"}, "OFFERED": {"enrol"}, "CHALLENGED": {"response"}}
+EXPECTED = {
+    "START": {"invite", "begin", "propose", "probe", "retire"},
+    "OFFERED": {"enrol"},
+    "CHALLENGED": {"response"},
+}
 
 
 @pytest.fixture(scope="module")
