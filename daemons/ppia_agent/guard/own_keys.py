@@ -81,7 +81,7 @@ def _as_the_person(layout: Layout) -> Retirement:
     return trio.run(retire_keys, [folder for folder in folders if os.access(folder, os.F_OK)], address)
 
 
-class _Answer(NamedTuple):
+class _Answer(msgspec.Struct):
     """It travels as JSON, because root must not unpickle what a process with the person's rights has written."""
 
     devices: list[str] = []
