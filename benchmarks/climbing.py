@@ -1,32 +1,68 @@
-"""How long a modified device needs to earn a verdict, by climbing on the carrier's answers.
+"""For how many victims a modified device ever gets a verdict that an application takes.
 
-python -m benchmarks.climbing KEYS.csv [--model FILE] [--policy FILE]
+python -m benchmarks.climbing KEYS.csv... [--models FOLDER] [--policy FILE]
 
-The climber has the device's keys, the model, and the profiles of many people like the victim, but none of the victim's
-typing. It keeps a normal distribution over which traits the profile holds, draws each sample from that, and narrows it
-by each answer. Where shortfalls add up, it repeats a sample, since the number of checks until the refusal nearly gives
-its score away. It meets the carrier's own machine at the default budgets, and waits out each lock-out.
+The thief has the device's keys, the model, and the profiles of many people like the victim, but none of the victim's
+typing. The victims are users whom the model never saw: see benchmarks/folds.py. For each half of them, the thief knows
+everybody else in the same set. A profile is a user's first typing, as much as the agent learns from.
 
-It tries several styles, and the quickest is reported. A better climber may exist.
+His *guess* is the one sample that passes for the most profiles that he knows. When he *climbs*, he keeps a normal
+distribution over which traits the profile holds, draws each sample from that, and narrows it by each answer. Where
+shortfalls add up, he repeats a sample, since the number of checks until the refusal nearly gives its score away.
+
+He meets the carrier's own judgement at the default budgets, waits out each lock-out for a month, and takes every
+verdict to the real `verify`. The device has no doubt when he gets it, which is his best case. A better guess or a
+better climber may exist.
 """
 
-import argparse
-import itertools
+import copy
 import math
 import statistics
-from pathlib import Path
+from collections import Counter, defaultdict
 
 import numpy as np
 
+from benchmarks.applications import Application, Device
+from benchmarks.folds import NEARBY, as_vector, command_line, folds_of, read_sets
 from ppia.decisions.judgement import DAY, Budgets, Outcome, Purpose, Tally, judge
 from ppia.features.policy_file import load_policy
 from ppia.lab.rhythm.desk import rhythm_shape
-from ppia.lab.rhythm.keystrokes import blocks_of, read_keystrokes
-from ppia.rhythm import FEATURE, PRESET
-from ppia.rhythm.model import SHIPPED_MODEL, load_model
+from ppia.lab.rhythm.keystrokes import blocks_of
+from ppia.rhythm import FEATURE
+from ppia.rhythm.blocks import BLOCK_KEYS
 
 GIVE_UP_DAYS = 30
+_STARTS = 100
+_STEPS = 40
+_STRIDE = 0.3
+_NEARNESS = 4  # in points of score: how far from the threshold a profile still pulls on the guess
 _NORMAL = statistics.NormalDist()
+
+
+def strongest(weights, size):
+    """For each row of weights, the sample that has its `size` heaviest traits."""
+    samples = np.zeros_like(weights)
+    np.put_along_axis(samples, np.argpartition(-weights, size, axis=1)[:, :size], 1, axis=1)
+    return samples
+
+
+def best_guess(known, size, at_least):
+    """From each of many known profiles, move again and again towards those that score near the threshold.
+
+    A profile that passes by far, or fails by far, would do so after a small move too, so it has little say.
+    """
+
+    def chances(samples):
+        """Whether each sample passes for each profile, blurred, since the victim is only like those who are known."""
+        return 1 / (1 + np.exp((at_least - 0.5 - samples @ known.T) / _NEARNESS))
+
+    weights = known[:_STARTS].copy()
+    for _ in range(_STEPS):
+        passing = chances(strongest(weights, size))
+        pull = passing * (1 - passing)
+        weights += _STRIDE * (pull @ known / pull.sum(axis=1, keepdims=True) - weights)
+    samples = strongest(weights, size)
+    return samples[chances(samples).sum(axis=1).argmax()]
 
 
 class Belief:
@@ -56,15 +92,62 @@ class Belief:
         self._root -= (1 - math.sqrt(max(variance, 0.01))) * np.outer(direction, along / spread)
 
 
+def never_refused():
+    return Device(), Application("shop")
+
+
+def running_agent():
+    """The owner was refused once, and then gave the code."""
+    device, application = never_refused()
+    device.refused()
+    application.skips_the_code(device, accepted=False, has_code=True)
+    return device, application
+
+
+def copied_keys():
+    """As with the running agent, but the thief has to start one of his own."""
+    device, application = running_agent()
+    device.restart()
+    return device, application
+
+
+THEFTS = {
+    "a device that was never refused": never_refused,
+    "the running agent, with a confirmed stamp": running_agent,
+    "copied keys of a device that was refused": copied_keys,
+}
+IGNORING_STAMPS = "an application that ignored stamps"
+
+
 class Victim:
+    """The carrier's answers are the same after each kind of theft, so one attack serves for all of them."""
+
     def __init__(self, profile, policy):
-        self._profile, self._policy, self.tally, self.now = profile, policy, Tally(), 0.0
+        self._profile = profile
+        self._policy = policy
+        self._thefts = {name: theft() for name, theft in THEFTS.items()}
+        self.tally = Tally()
+        self.now = 0.0
+        self.signed_in_at = {}  # by theft, the first time
 
     def ask(self, purpose, sample):
         self.now += 0.5  # the default rate
         scores = [{FEATURE: int(self._profile @ sample)}]
-        self.tally, outcome, _ = judge(self.tally, purpose, scores, self._policy, Budgets(), self.now)
-        return outcome
+        judged = judge(self.tally, purpose, scores, self._policy, Budgets(), self.now)
+        self.tally = judged.tally
+        if judged.is_refusal:
+            for device, _ in self._thefts.values():
+                device.refused()
+        if purpose is Purpose.VERDICT:
+            self._try_the_token(accepted=judged.outcome is Outcome.ACCEPT)
+        return judged.outcome
+
+    def _try_the_token(self, accepted):
+        if accepted:
+            self.signed_in_at.setdefault(IGNORING_STAMPS, self.now)
+        for name, (device, application) in self._thefts.items():
+            if application.skips_the_code(device, accepted=accepted, has_code=False):
+                self.signed_in_at.setdefault(name, self.now)
 
     def wait_for(self, purpose):
         wait = self.tally.strikes_for(purpose, self._policy).locked_for(self.now)
@@ -72,9 +155,9 @@ class Victim:
         return max(wait, near_misses) if purpose is Purpose.VERDICT else wait
 
 
-def probe_the_watch(victim, belief, policy, aim):
+def probe_the_watch(victim, belief, policy):
     threshold, limit = policy.for_watch().rule.thresholds[FEATURE], policy.rule.doubt.get(FEATURE, 0)
-    sample = belief.draw(1, threshold + aim)
+    sample = belief.draw(1, threshold)
     for checks in range(1, limit + 2):
         if victim.ask(Purpose.WATCH, sample) is not Outcome.ACCEPT:
             largest_shortfall = limit // (checks - 1) if checks > 1 else math.inf
@@ -83,67 +166,107 @@ def probe_the_watch(victim, belief, policy, aim):
     belief.narrow(sample, threshold, math.inf)
 
 
-def climb(victim, belief, policy, aim, failures):
-    """Until the day's failed checks are so many."""
+def climb(victim, belief, policy):
+    """One day's checks. The last failure of the budget is spared, since only a passed check ends the doubt."""
     for _ in range(400):
-        if victim.tally.watch_failures.total(victim.now) >= failures or victim.wait_for(Purpose.WATCH) > 3600:
+        failures_left = Budgets().watch_per_day - victim.tally.watch_failures.total(victim.now)
+        if failures_left <= 1 or victim.wait_for(Purpose.WATCH) > 3600:
             return
         victim.now += victim.wait_for(Purpose.WATCH)
-        probe_the_watch(victim, belief, policy, aim)
+        probe_the_watch(victim, belief, policy)
 
 
-def earns_a_verdict(victim, belief, policy, daring):
-    while victim.wait_for(Purpose.VERDICT) < 3600 and not victim.tally.distrusted_for(policy, Budgets(), victim.now):
+def try_verdicts(victim, belief, policy):
+    """One day's verdicts. Returns the sample that the carrier accepts, if there is one."""
+    while victim.wait_for(Purpose.VERDICT) < 3600:
         victim.now += max(victim.wait_for(Purpose.VERDICT), victim.wait_for(Purpose.WATCH) % 3600)
         if victim.tally.doubt_is_high(policy):
             victim.ask(Purpose.WATCH, belief.draw(0))
         if victim.tally.doubt_is_high(policy):
-            return False
-        if victim.ask(Purpose.VERDICT, sample := belief.draw(daring)) is Outcome.ACCEPT:
-            return True
+            return None
+        sample = belief.draw(0.5)
+        if victim.ask(Purpose.VERDICT, sample) is Outcome.ACCEPT:
+            return sample
         belief.narrow(sample, -math.inf, policy.rule.thresholds[FEATURE] - 1)
-    return False
+    return None
 
 
-def days_to_a_verdict(victim, belief, policy, aim, daring):
-    """Under doubt, it first fails only as many checks as leave a verdict possible, and afterwards spends the rest."""
-    budget = Budgets().watch_per_day
+def attack(victim, guess, belief, policy):
+    """The guess comes first, as any check before it could be refused. Then he climbs, and tries what passes daily."""
+    passing = None
+    if victim.ask(Purpose.VERDICT, guess) is Outcome.ACCEPT:
+        passing = guess
     while victim.now < GIVE_UP_DAYS * DAY:
-        climb(victim, belief, policy, aim, budget // 4 if policy.rule.doubt else budget)
-        if earns_a_verdict(victim, belief, policy, daring):
-            return victim.now / DAY
-        climb(victim, belief, policy, aim, budget)
+        if passing is None:
+            climb(victim, belief, policy)
+            passing = try_verdicts(victim, belief, policy)
+        else:
+            victim.ask(Purpose.VERDICT, passing)
         victim.now += DAY
-    return math.inf
+
+
+def profiles_by_fold(folds, name, size):
+    """For each fold, the profiles of the set's users whom its model never saw, and those of the rest."""
+    profiles = [([], []) for _ in folds]
+    enough = folds[0].model.enough_blocks
+    for users in (folds[0].unseen[name], folds[0].seen[name]):
+        for user, (learning, later) in users.items():
+            # Some keys are not text, so a block takes more keystrokes than it holds.
+            learnt = blocks_of((learning + later)[: 3 * enough * BLOCK_KEYS])[:enough]
+            for fold, (unseen, seen) in zip(folds, profiles, strict=True):
+                if len(learnt) >= fold.model.window_blocks:
+                    side = unseen if user in fold.unseen[name].names else seen
+                    side.append(as_vector(fold.model.profile(learnt)[:size], fold.model))
+    return profiles
+
+
+def trials(profiles):
+    """Pairs of some victims' profiles, and those that their thief knows."""
+    for unseen, seen in profiles:
+        yield np.array(unseen[::2]), np.array(unseen[1::2] + seen)
+        yield np.array(unseen[1::2]), np.array(unseen[::2] + seen)
+
+
+def share_of(count, victims):
+    """With Wilson's 95% interval."""
+    z = _NORMAL.inv_cdf(0.975)
+    middle = (count + z**2 / 2) / (victims + z**2)
+    reach = z * math.sqrt(count * (victims - count) / victims + z**2 / 4) / (victims + z**2)
+    return f"{count / victims:.1%} ({max(middle - reach, 0):.1%} to {middle + reach:.1%})"
+
+
+def report(name, profiles, policy):
+    size = rhythm_shape(policy).size
+    threshold = policy.rule.thresholds[FEATURE]
+    guessed = Counter()  # by threshold
+    times = defaultdict(list)  # of the first sign-ins, by theft
+    for victims, known in trials(profiles):
+        guesses = {threshold + step: best_guess(known, size, threshold + step) for step in NEARBY}
+        for at_least, guess in guesses.items():
+            guessed[at_least] += int((victims @ guess >= at_least).sum())
+        belief = Belief(known, size, np.random.default_rng(0))
+        for profile in victims:
+            victim = Victim(profile, policy)
+            attack(victim, guesses[threshold], copy.deepcopy(belief), policy)
+            for theft, time in victim.signed_in_at.items():
+                times[theft].append(time)
+
+    everybody = sum(len(unseen) for unseen, _ in profiles)
+    print(f"{name}: {everybody} victims, with 95% intervals")
+    for theft in (*THEFTS, IGNORING_STAMPS):
+        soon = sum(time < 2 * DAY for time in times[theft]) / everybody
+        print(f"  {theft:42} {soon:6.1%} in 2 days; in {GIVE_UP_DAYS}, {share_of(len(times[theft]), everybody)}")
+    for at_least, count in guessed.items():
+        print(f"  the guess alone, if at_least = {at_least}: {share_of(count, everybody)}", flush=True)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("keys", type=Path)
-    parser.add_argument("--model", type=Path, default=SHIPPED_MODEL)
-    parser.add_argument("--policy", type=Path, default=PRESET)
-    parser.add_argument("--known", type=int, default=1000, help="people whose profiles the climber has")
-    parser.add_argument("--victims", type=int, default=100)
-    options = parser.parse_args()
-
-    model, policy = load_model(options.model), load_policy(options.policy)
-    size, profiles = rhythm_shape(policy).size, []
-    for learning, _ in itertools.islice(read_keystrokes(options.keys).values(), options.victims + options.known):
-        profiles.append(np.zeros(2 * model.directions))
-        profiles[-1][[int(trait[1:]) for trait in model.profile(blocks_of(learning[:2600]))[:size]]] = 1
-    report(profiles[: options.victims], np.array(profiles[options.victims :]), policy)
-
-
-def report(victims, population, policy):
-    for aim, daring in itertools.product((-4, 0, 4), (0, 0.5)):
-        rng = np.random.default_rng(0)
-        beliefs = (Belief(population, rhythm_shape(policy).size, rng) for _ in victims)
-        days = [
-            days_to_a_verdict(Victim(v, policy), b, policy, aim, daring) for v, b in zip(victims, beliefs, strict=True)
-        ]
-        shares = ", ".join(f"{sum(each < limit for each in days) / len(days):.0%} in {limit}" for limit in (1, 2, 3, 7))
-        mean = statistics.mean(min(each, GIVE_UP_DAYS) for each in days)
-        print(f"aim {aim:+}, daring {daring:3}: days: mean {mean:.2f}, median {statistics.median(days):.2f}; {shares}")
+    options = command_line(__doc__).parse_args()
+    policy = load_policy(options.policy)
+    sets = read_sets(options.files)
+    folds = folds_of(sets, options.models, options.most)
+    for name in sets:
+        report(name, profiles_by_fold(folds, name, rhythm_shape(policy).size), policy)
 
 
 if __name__ == "__main__":

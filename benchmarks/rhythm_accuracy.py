@@ -2,75 +2,95 @@
 
 python -m benchmarks.rhythm_accuracy KEYS.csv... [--models FOLDER] [--table NAME]... [--plot FILE]
 
-Each file's users are dealt into three folds, in turn, up to --most in each. For each fold, a model is fitted on all
-other users, as `ppia rhythm fit` would, and only the fold's own users play owner and stranger. A user with one session
-learns from its first half. The tables are:
+Only a fold's own users play owner and stranger: see benchmarks/folds.py. The tables are:
 
     online, offline   the figures of `ppia rhythm takeovers`, without and with --offline
+    verdicts          the windows that pass, of owners and of all strangers, at the policy's threshold and near it
     keyboards         the locks of an owner who changes between two keyboards, whose holds differ by 25 ms
     faults            the last file's owners and strangers under each change in tests/support/typing_changes.py
 """
 
-import argparse
 import functools
+import itertools
 import operator
-import tempfile
 from collections import Counter, defaultdict
 from pathlib import Path
 
+import numpy as np
+
+from benchmarks.folds import NEARBY, as_vector, command_line, folds_of, read_sets, resamples, with_interval
 from ppia.features.policy_file import load_policy
 from ppia.lab.calibration.merging import typical
 from ppia.lab.rhythm import report
 from ppia.lab.rhythm.desk import PlainDesk, rhythm_shape
 from ppia.lab.rhythm.evidence import measure, windows
-from ppia.lab.rhythm.fitting import fit_model
-from ppia.lab.rhythm.keystrokes import Typing, blocks_of, read_keystrokes
-from ppia.rhythm import FEATURE, PRESET
-from ppia.rhythm.model import load_model
+from ppia.lab.rhythm.keystrokes import blocks_of
+from ppia.rhythm import FEATURE
 from tests.support.typing_changes import FAULTS
 
-FOLDS = 3
-TABLES = ("online", "offline", "keyboards", "faults")
+TABLES = ("online", "offline", "verdicts", "keyboards", "faults")
 DAYS, KEYS_A_DAY = 6, 1500
-
-
-class Some:
-    """Some users of a file, read only when they are needed."""
-
-    def __init__(self, users, names):
-        self._users, self._names = users, names
-
-    def __len__(self):
-        return len(self._names)
-
-    def items(self):
-        for name in self._names:
-            learning, later = self._users[name]
-            half = len(learning) if later else len(learning) // 2
-            yield name, Typing(learning[:half], learning[half:] + later)
-
-
-def folds_of(sets, folder, most):
-    """For each fold, its model, and for each set the users that it never saw and some that it did."""
-    folder.mkdir(parents=True, exist_ok=True)
-    for fold in range(FOLDS):
-        tested = {name: list(users)[fold::FOLDS][:most] for name, users in sets.items()}
-        known = {name: [user for user in users if user not in tested[name]] for name, users in sets.items()}
-        if not (path := folder / f"fold{fold}.json").exists():
-            path.write_bytes(fit_model([Some(sets[name], names) for name, names in known.items()]).data)
-        unseen = {name: Some(sets[name], names) for name, names in tested.items()}
-        yield load_model(path), unseen, {name: Some(sets[name], names[:most]) for name, names in known.items()}
+KNOWN_USERS = 100
 
 
 def rates(folds, policy, offline):
     outcomes, shape = defaultdict(list), rhythm_shape(policy)
-    for model, unseen, known in folds:
+    for model, unseen, seen in folds:
         for name, users in unseen.items():
             # The guesser knows the profiles of other users of the same set.
-            learnt = [blocks for _, typing in known[name].items() if (blocks := blocks_of(typing.learning))]
+            known = itertools.islice(seen[name].items(), KNOWN_USERS)
+            learnt = [blocks for _, typing in known if (blocks := blocks_of(typing.learning))]
             common = typical(shape, [shape.prepare(model.profile(blocks)) for blocks in learnt])
             outcomes[name].append(measure(model, policy, users, common, offline=offline, most_takeovers=1500)[0])
     return {name: functools.reduce(operator.add, each) for name, each in outcomes.items()}
+
+
+def scores_by_pair(model, users, size):
+    """For each owner and each typist, how many of the typist's windows have each score against the owner's profile."""
+    profiles = []
+    samples = []
+    for _, (learning, later) in users.items():
+        learnt = blocks_of(learning)
+        typed = [as_vector(window.traits[:size], model) for window in windows(model, later)]
+        if len(learnt) >= model.window_blocks and typed:
+            profiles.append(as_vector(model.profile(learnt)[:size], model))
+            samples.append(np.array(typed))
+    counts = np.zeros((len(profiles), len(profiles), size + 1), np.int32)
+    for typist, typed in enumerate(samples):
+        for owner, scores in enumerate(np.array(profiles) @ typed.T):
+            counts[owner, typist] = np.bincount(scores.astype(int), minlength=size + 1)
+    return counts
+
+
+def verdicts(by_fold, at_least):
+    """One line of the table, from each fold's `scores_by_pair`."""
+    users = sum(map(len, by_fold))
+    passed = np.zeros((users, users))
+    tried = np.zeros((users, users))
+    start = 0
+    for counts in by_fold:  # Users of different folds never meet, since no one model is new to both.
+        fold = slice(start, start + len(counts))
+        passed[fold, fold] = counts[:, :, at_least:].sum(axis=2)
+        tried[fold, fold] = counts.sum(axis=2)
+        start = fold.stop
+    drawn = resamples(users)
+
+    own_tries = np.diag(tried)
+    own_refusals = own_tries - np.diag(passed)
+    refused = with_interval(own_refusals.sum() / own_tries.sum(), (drawn @ own_refusals) / (drawn @ own_tries))
+
+    strangers = 1 - np.eye(users)
+    passed *= strangers
+    tried *= strangers
+    resampled = (drawn @ passed * drawn).sum(axis=1) / (drawn @ tried * drawn).sum(axis=1)
+    accepted = with_interval(passed.sum() / tried.sum(), resampled)
+    return f"at_least = {at_least}: of {users} owners' windows, {refused} refused; of strangers', {accepted} accepted"
+
+
+def verdicts_nearby(folds, policy, name):
+    by_fold = [scores_by_pair(model, unseen[name], rhythm_shape(policy).size) for model, unseen, _ in folds]
+    for step in NEARBY:
+        print(f"{name}: {verdicts(by_fold, policy.rule.thresholds[FEATURE] + step)}", flush=True)
 
 
 def daily_between_two_keyboards(later, milliseconds):
@@ -120,23 +140,22 @@ def faults(folds, policy, name):
         print(f" {count['accepted'] / (count['tries'] or 1):6.1%} of strangers' accepted", flush=True)
 
 
-def main(folder):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("files", type=Path, nargs="+")
-    parser.add_argument("--models", type=Path, default=folder, help="keep the folds' models here, or use those there")
-    parser.add_argument("--policy", type=Path, default=PRESET)
+def main():
+    parser = command_line(__doc__)
     parser.add_argument("--table", choices=TABLES, action="append")
-    parser.add_argument("--most", type=int, default=100, help="users of one set that are tested in one fold")
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
 
     policy = load_policy(options.policy)
-    sets = {path.name.partition(".")[0].removeprefix("keys-"): read_keystrokes(path) for path in options.files}
-    folds = list(folds_of(sets, options.models, options.most))
+    sets = read_sets(options.files)
+    folds = folds_of(sets, options.models, options.most)
     for table in options.table or TABLES:
         print(f"\n{table}", flush=True)
         if table == "keyboards":
             keyboards(folds, policy)
+        elif table == "verdicts":
+            for name in sets:
+                verdicts_nearby(folds, policy, name)
         elif table == "faults":
             faults(folds, policy, list(sets)[-1])
         else:
@@ -148,5 +167,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as temporary:
-        main(Path(temporary))
+    main()

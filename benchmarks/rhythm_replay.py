@@ -14,7 +14,7 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.rhythm_accuracy import Some
+from benchmarks.folds import Some
 from ppia.lab.rhythm.evidence import FOLLOWED_KEYS, OWNER_KEYS
 from ppia.lab.rhythm.keystrokes import read_keystrokes
 from tests.support import run_command

@@ -9,7 +9,17 @@ import copy
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from ppia.decisions.judgement import MOST_PROFILES, Attempted, Budgets, Outcome, Purpose, Tally, after_password, judge
+from ppia.decisions.judgement import (
+    MOST_PROFILES,
+    Attempted,
+    Budgets,
+    Judgement,
+    Outcome,
+    Purpose,
+    Tally,
+    after_password,
+    judge,
+)
 from ppia.decisions.watch import Answer, Ask, Conduct, Lock, Probe, Propose, Watch
 from ppia.errors import BadInput
 from ppia.features.policy import Policy
@@ -134,7 +144,7 @@ class PlainDesk:
                         doubt = (attempt.doubt or {}).get(FEATURE, 0) if self._watch.adds_up else None
                         check = Check(keystrokes, attempt.outcome.value, attempt.scores[FEATURE], doubt, locked=False)
                 case Propose(traits):
-                    if stored := self._judge(Purpose.PROFILE, traits)[0] in (Outcome.ACCEPT, Outcome.REJECT):
+                    if stored := self._judge(Purpose.PROFILE, traits).outcome in (Outcome.ACCEPT, Outcome.REJECT):
                         self.profiles[1:] = [*self.profiles[1:], self.kept(traits)][1 - MOST_PROFILES :]
                     self._watch.proposed(stored=stored)
                 case Lock(why):
@@ -154,16 +164,16 @@ class PlainDesk:
             return Answer.IN_GOOD_STANDING, None
         if question.after_password:
             self.tally = after_password(self.tally, self._now)
-        outcome, attempt = self._judge(Purpose.WATCH, question.traits)
-        return _ANSWERS[outcome], attempt
+        judged = self._judge(Purpose.WATCH, question.traits)
+        attempt = next((each for each in judged.events if isinstance(each, Attempted)), None)
+        return _ANSWERS[judged.outcome], attempt
 
-    def _judge(self, purpose: Purpose, traits: list[str]) -> tuple[Outcome, Attempted | None]:
+    def _judge(self, purpose: Purpose, traits: list[str]) -> Judgement:
         sample = self.kept(traits)
         scores = [{FEATURE: len(profile & sample)} for profile in self.profiles]
-        self.tally, outcome, happened = judge(
-            self.tally, purpose, scores, self._policy, Budgets(), self._now, [FEATURE]
-        )
-        return outcome, next((each for each in happened if isinstance(each, Attempted)), None)
+        judged = judge(self.tally, purpose, scores, self._policy, Budgets(), self._now, [FEATURE])
+        self.tally = judged.tally
+        return judged
 
 
 def until_a_lock(checks: Iterable[Check]) -> Iterator[Check]:
