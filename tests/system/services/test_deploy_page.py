@@ -23,7 +23,7 @@ def test_the_page_leads_to_an_accept_that_survives_a_lost_database_and_an_upgrad
     headings = list(sections())
     daily_work = headings[headings.index("A person's own agent") : headings.index("Install with pip")]
     page = commands("Install with pip", "Set up the carrier", *daily_work, "Upgrade with pip")
-    page = page.replace("rhythm=76", "sites=9")
+    page = page.replace("rhythm=80", "sites=9")
     checks = """
         ppia auth
         grep -q '"decision": "accept", "scores": {"sites": 10}' ~/audit.jsonl
