@@ -206,6 +206,6 @@ def test_the_real_sets_give_their_known_rates(real_data, name):
 def test_the_keystroke_benchmark_gives_the_published_rates(real_data, request):
     command = [sys.executable, "-m", "benchmarks.keystrokes", real_data / "DSL-StrongPasswordData.csv.zip"]
     table = subprocess.check_output(command, cwd=request.config.rootpath, text=True)
-    rates = {name: float(rate) for name, rate in re.findall(r"(?m)^(\D+?) +(0\.\d+)", table)}
+    rates = {name: float(rate) for name, rate in re.findall(r"(?m)^([A-Za-z ]+?) +(0\.\d+)", table)}
     assert [rates["Manhattan"], rates["scaled Manhattan"]] == [0.153, 0.096]
     assert rates["Case C"] <= 0.07
