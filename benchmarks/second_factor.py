@@ -12,6 +12,7 @@ long history, where a refusal at the end of one is paid for by the next. The dev
 
 import itertools
 import random
+from dataclasses import replace
 from typing import NamedTuple
 
 from benchmarks.applications import Application, Device
@@ -21,6 +22,7 @@ from ppia.features.policy_file import load_policy
 from ppia.lab.rhythm.desk import PlainDesk
 from ppia.lab.rhythm.keystrokes import blocks_of
 from ppia.rhythm import PAUSE_SECONDS
+from ppia.watch.events import Reconfigured, SampleRefused, Tick
 
 APPLICATIONS = (1, 3, 5)
 SIGN_INS_A_DAY = 20
@@ -39,7 +41,7 @@ class SigningInDesk(PlainDesk):
 
     def __init__(self, model, policy, learnt, every):
         super().__init__(model, policy, learnt)
-        self._watch.fresh = FRESH_SECONDS
+        self._send(Reconfigured(replace(self._watch.snapshot().settings, fresh_for=FRESH_SECONDS)))
         self._every = every
         self._keystrokes = 0
         self._refused = False
@@ -53,12 +55,12 @@ class SigningInDesk(PlainDesk):
 
     def _sign_in(self):
         outcome = None
-        self._watch.advance(self._now)
-        if blocks := self._watch.evidence(self._model):
+        self._send(Tick())
+        if blocks := self._watch.snapshot().evidence(self._model):
             traits = self._model.traits(blocks)
             outcome = self._judge(Purpose.VERDICT, traits).outcome
             if outcome is Outcome.REJECT:
-                self._watch.note_refusal(Purpose.VERDICT, traits)
+                self._send(SampleRefused(Purpose.VERDICT, traits))
         self.sign_ins.append(SignIn(outcome, self._refused))
         self._refused = False
 

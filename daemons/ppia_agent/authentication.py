@@ -27,12 +27,12 @@ from ppia.wire.budget import authentication_seconds
 from ppia.workers.compute import PooledCompute
 from ppia.workers.pool import WorkerPool
 from ppia_agent.evidence.feed import NotAsked
-from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.presence import explain_withheld, to_withhold
 from ppia_agent.evidence.sampler import SAMPLE_TIMEOUT, Sampler, left_to_sources
-from ppia_agent.keyring import RECOVERY_SECONDS
+from ppia_agent.keyring import RECOVERY_SECONDS, Keyring
 from ppia_agent.requests import Authenticate, Caller
-from ppia_agent.standing import Contact
+from ppia_agent.runtime import WatchRuntime
+from ppia_agent.standing import StatusClient
 
 Sample = Mapping[str, Values]
 
@@ -54,21 +54,26 @@ def _emptied(values: Sample, features: Collection[str]) -> dict[str, Values]:
 class Authenticator:
     def __init__(
         self,
-        desk: Desk,
+        runtime: WatchRuntime,
+        keyring: Keyring,
         sampler: Sampler,
-        contact: Contact,
+        status_client: StatusClient,
         pool: WorkerPool,
         on_verdict: Callable[[str], Awaitable[None]],
         *,
         guarded: bool,
     ) -> None:
         """`on_verdict` is called with the carrier's decision on each verdict, whoever asked for it."""
-        self._desk, self._keyring, self._sampler, self._pool = desk, desk.keyring, sampler, pool
-        self._on_verdict, self._guarded = on_verdict, guarded
-        self._places = trio.CapacityLimiter(PARALLEL_AUTHENTICATIONS)
+        self._runtime = runtime
+        self._keyring = keyring
+        self._sampler = sampler
+        self._status_client = status_client
+        self._pool = pool
+        self._on_verdict = on_verdict
+        self._guarded = guarded
+        self._slots = trio.CapacityLimiter(PARALLEL_AUTHENTICATIONS)
         self._terms: dict[bytes, m.Terms] = {}
         self._kept = KeptConnection()
-        self._contact = contact
         self._salts: dict[tuple[bytes, bytes], bytes] = {}
 
     def _salt(self, credentials: Credentials) -> bytes:
@@ -80,10 +85,11 @@ class Authenticator:
         """For a sign-in that will get no verdict. This spends no attempt, and takes a second at most."""
         if (credentials := self._keyring.current) is None:
             return None
-        return await self._contact.ticket(credentials, m.TicketRequest(audience, nonce, self._salt(credentials)))
+        request = m.TicketRequest(audience, nonce, self._salt(credentials))
+        return await self._status_client.ticket(credentials, request)
 
     def _refuse_if_paused(self) -> None:
-        if left := self._desk.watch.pause_left:
+        if left := self._runtime.snapshot().pause_left:
             wait = describe_duration(left)
             raise NotAsked(f"the watch is paused for another {wait}, so nothing vouches; see 'ppia resume'", "paused")
 
@@ -175,7 +181,7 @@ class Authenticator:
         given, purpose = request.sample or {}, Purpose.of(begin.audience)
         feeds = self._sampler.feeds(left_to_sources(credentials.profile.shape.features, given))
         async with AsyncExitStack() as held:
-            for turn in (*(feed.vouching() for feed in feeds), self._places):
+            for turn in (*(feed.vouching() for feed in feeds), self._slots):
                 await held.enter_async_context(turn)
             self._refuse_if_paused()
             values, warnings = await self.sample(credentials, given)
@@ -189,7 +195,7 @@ class Authenticator:
             log.info("authentication for %s: %s", begin.audience, decision)
             if purpose is Purpose.VERDICT:
                 await self._on_verdict(decision)
-            for refusal in filter(None, [feed.hear(purpose, values, decision) for feed in feeds]):
+            for refusal in filter(None, [feed.handle_decision(purpose, values, decision) for feed in feeds]):
                 raise refusal
         if decision == "reject":
             fields["token"] = fields.pop("blank")

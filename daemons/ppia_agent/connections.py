@@ -18,8 +18,7 @@ from ppia_agent import requests
 from ppia_agent.authentication import Authenticator
 from ppia_agent.learner import Learner
 from ppia_agent.status import StatusReporter
-from ppia_agent.watch.watcher import Watcher
-from ppia_agent.watch.wishes import Wishes
+from ppia_agent.watch.commands import WatchCommands
 
 MAX_CONNECTIONS = 256
 
@@ -59,8 +58,7 @@ def _refuse_values(request: requests.Request) -> None:
 class SocketServer:
     authenticator: Authenticator
     learner: Learner
-    watcher: Watcher
-    wishes: Wishes
+    commands: WatchCommands
     status: StatusReporter
     person_uid: int
     guarded: bool
@@ -77,13 +75,13 @@ class SocketServer:
             case requests.Status():
                 return await self.status.report(caller)
             case requests.Lock():
-                return (await self.watcher.lock(None))._asdict()
+                return await self.commands.try_lock()
             case requests.Learn():
-                return await self.wishes.learn(caller)
+                return await self.commands.learn(caller)
             case requests.Pause():
-                return await self.wishes.pause(request.seconds, caller)
+                return await self.commands.pause(request.seconds, caller)
             case requests.Resume():
-                return await self.wishes.resume()
+                return self.commands.resume()
             case requests.Follow():
                 return await self.status.follow(request.seen, caller)
             case requests.Enroll():

@@ -15,16 +15,17 @@ from ppia.errors import BadInput, Unavailable
 from ppia.features.shapes import Values, prepare
 from ppia.rhythm.model import Model
 from ppia.suites import suites_for
+from ppia.watch.events import Enrolled, TypingDiscarded
 from ppia.wire import messages as m
 from ppia.wire.budget import BASE_SECONDS, enrolment_seconds, total_cost
 from ppia.wire.invitation import Invitation, decode_invitation
 from ppia.workers.pool import open_pool
-from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.learning import Learning
 from ppia_agent.evidence.presence import explain_withheld, to_withhold
 from ppia_agent.evidence.sampler import Sampler, left_to_sources
 from ppia_agent.keyring import RECOVERY_SECONDS, Keyring
 from ppia_agent.requests import Caller, Enroll
+from ppia_agent.runtime import WatchRuntime
 from ppia_agent.sources.names import SPELLING
 
 # The longest wait for an offer. It allows for asking about an earlier attempt, connecting, and a busy carrier.
@@ -38,9 +39,14 @@ def _describe(credentials: Credentials, warnings: list[str]) -> dict[str, Any]:
 
 
 class Enrolment:
-    def __init__(self, keyring: Keyring, sampler: Sampler, desk: Desk, workers: int | None, *, guarded: bool) -> None:
-        self._keyring, self._sampler, self._desk = keyring, sampler, desk
-        self._workers, self._guarded = workers, guarded
+    def __init__(
+        self, runtime: WatchRuntime, keyring: Keyring, sampler: Sampler, workers: int | None, *, guarded: bool
+    ) -> None:
+        self._runtime = runtime
+        self._keyring = keyring
+        self._sampler = sampler
+        self._workers = workers
+        self._guarded = guarded
         self._running = trio.Lock()
 
     def _why_empty(self, name: str) -> str:
@@ -147,9 +153,8 @@ class Enrolment:
                 )
                 credentials = await enroller.enrol(profile_for, keyring.add_unconfirmed, caller.advance)
             if learning:
-                self._desk.start_afresh()  # the typing that made the profile would only vouch for itself
+                self._runtime.send(TypingDiscarded())  # The typing that made the profile would only vouch for itself.
             with trio.CancelScope(shield=True):
                 await keyring.confirm(credentials)
-            self._desk.watch.enrolled()
-            self._desk.changed.ring()
+            self._runtime.send(Enrolled())
         return _describe(credentials, remarks + warnings)

@@ -21,17 +21,19 @@ from ppia.errors import BadInput, PpiaError, ProtocolError, Unavailable, os_reas
 from ppia.features.shapes import prepare
 from ppia.rhythm.model import Model
 from ppia.service.logs import log, log_bug
+from ppia.watch.events import Enrolling
 from ppia.wire import messages as m
 from ppia.wire.invitation import Invitation, decode_invitation
 from ppia.workers.pool import WorkerPool
 from ppia_agent.enrolment import OFFER_SECONDS, Enrolment
 from ppia_agent.evidence import saved_learning
-from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.learning import Learning
 from ppia_agent.evidence.sampler import Sampler, left_to_sources
+from ppia_agent.keyring import Keyring
+from ppia_agent.reports import REPORT_SECONDS, SETTLING_SECONDS
 from ppia_agent.requests import Caller, Enroll
+from ppia_agent.runtime import WatchRuntime
 from ppia_agent.sources.names import SPELLING
-from ppia_agent.standing import REPORT_SECONDS, SETTLING_SECONDS, Contact
 
 # trio's clock stops while the machine is suspended. Waking every minute to read the boot clock counts that time too.
 _LONGEST_SLEEP = 60.0
@@ -47,17 +49,24 @@ def _learning_key(offer: m.Offer) -> bytes:
 class Learner:
     def __init__(
         self,
-        enrolment: Enrolment,
-        desk: Desk,
+        runtime: WatchRuntime,
+        keyring: Keyring,
         sampler: Sampler,
-        contact: Contact,
+        enrolment: Enrolment,
+        describe_desk: Callable[[dict[str, Any] | None], m.DeskReport],
         pool: WorkerPool,
         nursery: trio.Nursery,
     ) -> None:
+        """`describe_desk` takes the `report` of the learning period, and adds how the rest of the agent stands."""
         self.model: Model | None = None  # the configured one, if there is a keyboard source
-        self._enrolment, self._desk, self._keyring, self._sampler = enrolment, desk, desk.keyring, sampler
-        self._contact, self._pool, self._nursery = contact, pool, nursery
-        self._path = desk.keyring.file.path.with_name(saved_learning.FILE_NAME)
+        self._runtime = runtime
+        self._keyring = keyring
+        self._sampler = sampler
+        self._enrolment = enrolment
+        self._describe_desk = describe_desk
+        self._pool = pool
+        self._nursery = nursery
+        self._path = keyring.file.path.with_name(saved_learning.FILE_NAME)
         self._learning: Learning | None = None
         self._key = b""  # of the period that runs
         self._invitation: Invitation | None = None  # of that period, even while what was saved cannot be opened
@@ -67,9 +76,12 @@ class Learner:
         self._saving = trio.Lock()
         self._problem: str | None = None
 
+    def _desk_report(self) -> m.DeskReport:
+        return self._describe_desk(self.report())
+
     async def _offer(self, invitation: str) -> m.Offer:
         enroller = Enroller(decode_invitation(invitation), self._pool, address=self._keyring.address)
-        return await enroller.preview(self._contact.describe())
+        return await enroller.preview(self._desk_report())
 
     def _check_carrier(self, invitation: Invitation, request: Enroll) -> None:
         """What has been learnt for one carrier is as much to lose as an enrolment there."""
@@ -141,10 +153,12 @@ class Learner:
         }
 
     def _take_up(self, learning: Learning | None, key: bytes) -> None:
-        self._learning, self._key, self._problem = learning, key, None
+        self._learning = learning
+        self._key = key
+        self._problem = None
         self._began = boot_seconds() - (learning.elapsed if learning else 0)
         self._sampler.learn(learning)
-        self._desk.changed.ring()
+        self._runtime.changed.notify_all()
 
     async def _end(self, problem: str | None = None) -> None:
         """Stop any period, and remove what was saved of it."""
@@ -152,7 +166,9 @@ class Learner:
             self._running.cancel()
         self._invitation = None
         self._take_up(None, b"")
-        self._running, self._problem, self._desk.watch.enrolling = None, problem, False
+        self._running = None
+        self._problem = problem
+        self._runtime.send(Enrolling(active=False))
         with trio.CancelScope(shield=True), suppress(OSError):
             async with self._saving:
                 self._path.unlink(missing_ok=True)
@@ -220,7 +236,8 @@ class Learner:
                 if self._running is scope:
                     await self._end(problem)
 
-        self._running, self._desk.watch.enrolling = trio.CancelScope(), True
+        self._running = trio.CancelScope()
+        self._runtime.send(Enrolling(active=True))
         self._nursery.start_soon(run, self._running)
 
     async def _learn_and_enrol(self, learning: Learning) -> None:
@@ -237,15 +254,17 @@ class Learner:
 
     async def _hold_open(self, learning: Learning) -> None:
         """An invitation that was withdrawn ends the period here, and not only when all is learnt."""
-        told = None
+        reported = None
         while True:
             with trio.move_on_after(REPORT_SECONDS):
-                while self._contact.describe() == told:
-                    await self._desk.changed.wait()
+                while self._desk_report() == reported:
+                    await self._runtime.changed.wait()
             await trio.sleep(SETTLING_SECONDS)
             try:
-                desk, offer = self._contact.describe(), await self._offer(learning.request.invitation)
-                told, learning.expires_in = desk, boot_seconds() - self._began + offer.expires_in
+                desk = self._desk_report()
+                offer = await self._offer(learning.request.invitation)
+                reported = desk
+                learning.expires_in = boot_seconds() - self._began + offer.expires_in
             except Unavailable:
                 await trio.sleep(_LONGEST_SLEEP)
 
@@ -254,7 +273,7 @@ class Learner:
         while learning.seconds_left or self._keys_left(learning):
             if learning.counts() == saved:
                 with trio.move_on_after(min(learning.seconds_left or _LONGEST_SLEEP, _LONGEST_SLEEP)):
-                    await self._desk.changed.wait()
+                    await self._runtime.changed.wait()
             if self._has_expired(learning) and self._keys_left(learning):
                 raise BadInput("the invitation expired before there was enough typing", "bad-invitation")
             if learning.counts() != saved:

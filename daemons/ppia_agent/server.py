@@ -23,22 +23,27 @@ from ppia_agent.authentication import Authenticator
 from ppia_agent.config import AgentConfig, load_config
 from ppia_agent.connections import SocketServer
 from ppia_agent.enrolment import Enrolment
-from ppia_agent.evidence.keyboard import Desk
+from ppia_agent.evidence.keyboard import TypingFeed
 from ppia_agent.evidence.sampler import Sampler
 from ppia_agent.keyring import Keyring
 from ppia_agent.learner import Learner
-from ppia_agent.standing import Contact
-from ppia_agent.status import StatusReporter
+from ppia_agent.outbox import Outbox
+from ppia_agent.reports import Reporter
+from ppia_agent.runtime import WatchRuntime
+from ppia_agent.standing import StatusClient
+from ppia_agent.status import StatusReporter, describe_desk
+from ppia_agent.watch.carrier import CarrierClient
+from ppia_agent.watch.commands import WatchCommands
 from ppia_agent.watch.further import FurtherProfiles
-from ppia_agent.watch.watcher import Watcher
-from ppia_agent.watch.wishes import Wishes
+from ppia_agent.watch.locking import Locker
+from ppia_agent.watch.service import WatchService
 from ppia_agent.web.allowance import Allowance
 from ppia_agent.web.listener import WebListener
 
 IDLE_WORKER_SECONDS = 20.0
 
 
-async def _tell(caller: socket.socket, error: BadInput) -> None:
+async def _explain(caller: socket.socket, error: BadInput) -> None:
     async with trio.SocketStream(trio.socket.from_stdlib_socket(caller)) as stream:
         if peer_uid(stream.socket.getsockopt) in (0, os.geteuid()):
             detail = f"the agent cannot start: {error}"
@@ -61,53 +66,72 @@ async def _load_or_explain(config_path: Path | None, manager: ServiceManager) ->
                 listener.setblocking(False)
                 with suppress(OSError):  # nobody else is waiting
                     while True:
-                        nursery.start_soon(_tell, listener.accept()[0], error)
+                        nursery.start_soon(_explain, listener.accept()[0], error)
         raise
 
 
-class _Agent:
+class Agent:
+    """The agent's parts. Each is built from those before it, so none depends on a later one."""
+
     def __init__(
         self, config: AgentConfig, config_path: Path | None, folder: Path, pool: WorkerPool, nursery: trio.Nursery
     ) -> None:
-        self._first_config, self._config_path = config, config_path
-        person, guarded = config.person_uid, config.serves is not None
-        self._keyring = keyring = Keyring(folder)
+        person = config.person_uid
+        guarded = config.serves is not None
+        keyring = Keyring(folder)
         keyring.file.claim()
-        self._desk = desk = Desk(keyring, person)
-        self._sampler = sampler = Sampler({}, desk)
-        contact = Contact(keyring, desk.changed)
-        allowance = Allowance(folder, lambda: contact.provisions, keyring.enrolment_mark)
-        contact.listeners.append(allowance.follow_unlock)
-        authenticator = Authenticator(desk, sampler, contact, pool, allowance.note_verdict, guarded=guarded)
-        enrolment = Enrolment(keyring, sampler, desk, config.workers, guarded=guarded)
-        self._learner = learner = Learner(enrolment, desk, sampler, contact, pool, nursery)
-        further = FurtherProfiles(desk, authenticator, contact, config.workers)
-        self._watcher = watcher = Watcher(desk, authenticator, contact, further, nursery)
-        self._web = web = WebListener(authenticator, allowance, person)
-        wishes = Wishes(desk, watcher, contact)
-        status = StatusReporter(
-            desk, contact, sampler, authenticator, learner, watcher, web, person if guarded else None
+        runtime = WatchRuntime()
+        outbox = Outbox(keyring, runtime.changed)
+        status_client = StatusClient(keyring)
+        sampler = Sampler({}, partial(TypingFeed, runtime=runtime, keyring=keyring, person_uid=person))
+
+        allowance = Allowance(folder, lambda: status_client.provisions, keyring.enrolment_mark)
+        status_client.listeners.append(allowance.follow_unlock)
+        authenticator = Authenticator(
+            runtime, keyring, sampler, status_client, pool, allowance.note_verdict, guarded=guarded
         )
-        contact.describe = status.describe
-        self.socket = SocketServer(authenticator, learner, watcher, wishes, status, person, guarded)
-        self.tasks = sampler.run, web.run, watcher.run, wishes.run, contact.run
-        self._put_in_force(config)
+        web = WebListener(authenticator, allowance, person)
+
+        carrier = CarrierClient(runtime, keyring, sampler, authenticator, status_client)
+        locker = Locker(runtime, person, nursery)
+        further = FurtherProfiles(runtime, keyring, sampler, authenticator, status_client, config.workers)
+        watch = WatchService(runtime, sampler, carrier, locker, further, outbox)
+        commands = WatchCommands(runtime, keyring, carrier, status_client, locker, outbox)
+
+        describe = partial(describe_desk, watch, guarded=guarded)
+        enrolment = Enrolment(runtime, keyring, sampler, config.workers, guarded=guarded)
+        learner = Learner(runtime, keyring, sampler, enrolment, describe, pool, nursery)
+        reporter = Reporter(keyring, status_client, outbox, runtime.changed, lambda: describe(learner.report()))
+        serves_uid = person if guarded else None
+        status = StatusReporter(
+            keyring, runtime.changed, status_client, sampler, authenticator, learner, watch, web, serves_uid
+        )
+
+        self.socket = SocketServer(authenticator, learner, commands, status, person, guarded)
+        self.tasks = (runtime.run, sampler.run, web.run, watch.run, reporter.run)
+        self._first_config = config
+        self._config_path = config_path
+        self._keyring = keyring
+        self._sampler = sampler
+        self._learner = learner
+        self._watch = watch
+        self._web = web
+        self.reconfigure(config)
         learner.go_on_after_a_restart()
 
-    def _put_in_force(self, config: AgentConfig) -> None:
+    def reconfigure(self, config: AgentConfig) -> None:
         self._keyring.address = config.carrier
         self._learner.model = config.keyboard.loaded_model if config.keyboard else None
         self._sampler.reconfigure(config.sources)
-        self._watcher.reconfigure(config.watch)
+        self._watch.reconfigure(config)
         self._web.reconfigure(config.web)
-        self._desk.changed.ring()
 
     async def reload(self) -> None:
         config = await trio.to_thread.run_sync(load_config, self._config_path)
         for key in ("workers", "serves"):
             if getattr(config, key) != getattr(self._first_config, key):
                 raise BadInput(f"a change of {key} needs a restart")
-        self._put_in_force(config)
+        self.reconfigure(config)
 
 
 async def run_agent(config_path: Path | None, folder: Path, socket_path: Path) -> None:
@@ -119,7 +143,7 @@ async def run_agent(config_path: Path | None, folder: Path, socket_path: Path) -
         mode = 0o666 if config.serves else 0o600
         with folder_lock(folder, in_use), listening(socket_path, mode, manager, "agent") as sockets:
             async with open_pool(config.workers, threads=True) as pool, open_nursery() as long_tasks:
-                agent = _Agent(config, config_path, folder, pool, long_tasks)
+                agent = Agent(config, config_path, folder, pool, long_tasks)
                 listeners = [
                     (trio.SocketListener(trio.socket.from_stdlib_socket(each)), agent.socket.serve) for each in sockets
                 ]

@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 import trio
 from sqlalchemy import Connection
 
-from ppia.common.tasks import Bell, deadline
+from ppia.common.tasks import Condition, deadline
 from ppia.errors import BadInput
 from ppia.features.policy import Policy, PolicyShape
 from ppia.features.policy_file import PAILLIER_WARNING, load_policy, threshold_warnings
@@ -84,7 +84,7 @@ class Carrier:
         self.signal_key = partial(signal_key, database, keys)
         self.dispatcher = Dispatcher(database, self.signal_key, self.metrics.registry)
         self.periodic = PeriodicJobs(database, self.metrics.registry)
-        self.reconfigured = Bell()
+        self.reconfigured = Condition()
         self._pool = pool
         self._shapes: dict[str, LoadedShape] = {}
         self._warned = False
@@ -152,7 +152,7 @@ class Carrier:
         self._shapes[policy_id] = self.offered
         self.dispatcher.use(senders)
         self.periodic.wake()
-        self.reconfigured.ring()
+        self.reconfigured.notify_all()
         for warning in threshold_warnings(policy):
             log.warning("%s: %s", config.policy, warning)
         if policy.shape.suite == "paillier" and not self._warned:

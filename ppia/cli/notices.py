@@ -7,19 +7,23 @@ take back. It does no I/O. No notice has a button, since whoever sits at the des
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from ppia.decisions.watch import Why
+from ppia.watch.actions import LockReason
 
-REPEAT_SECONDS = 3600  # A state that comes and goes is told of this seldom.
+REPEAT_SECONDS = 3600  # A state that comes and goes is announced this seldom.
 AGENT_GONE = "the agent is not running"
 _IF_IT_WAS_YOU = (
     "If that was you, as on a new keyboard, run 'ppia learn'. If not, tell whoever looks after this machine."
 )
 _WHY_LOCKED: dict[str, str] = {
-    Why.NOT_RECOGNISED: f"The typing was not recognised as yours. {_IF_IT_WAS_YOU}",
-    Why.DIFFERENT: f"The server gave no answer, and the typing was not like that before it. {_IF_IT_WAS_YOU}",
-    Why.NOBODY_KNOWN: "The server allows no more checks for now, so ppia needed your password to know who is here.",
-    Why.NO_ANSWER: "The server gave no answer, and this machine is set to lock then.",
-    Why.REVOKED: "This device was revoked, so it will go on locking. Ask for a new invitation, and run 'ppia enroll'.",
+    LockReason.NOT_RECOGNISED: f"The typing was not recognised as yours. {_IF_IT_WAS_YOU}",
+    LockReason.DIFFERENT: f"The server gave no answer, and the typing was not like that before it. {_IF_IT_WAS_YOU}",
+    LockReason.NOBODY_KNOWN: (
+        "The server allows no more checks for now, so ppia needed your password to know who is here."
+    ),
+    LockReason.NO_ANSWER: "The server gave no answer, and this machine is set to lock then.",
+    LockReason.REVOKED: (
+        "This device was revoked, so it will go on locking. Ask for a new invitation, and run 'ppia enroll'."
+    ),
 }
 _OFFLINE = {
     "compare": "It compares with your recent typing, and still locks. Your typing cannot sign you in meanwhile.",
@@ -55,27 +59,31 @@ _FURTHER = {
 class Announcer:
     def __init__(self) -> None:
         self._seen: Mapping[str, Any] = {}
-        self._locks_told: int | None = None
-        self._told_at: dict[Notice, float] = {}
+        self._locks_announced: int | None = None
+        self._shown_at: dict[Notice, float] = {}
         self._fault: Notice | None = None  # the one that stands only for as long as its fault
 
     def notices(self, view: Mapping[str, Any], now: float) -> list[Notice | Withdrawal]:
         if view.get("screen_is_locked"):  # Whoever looks at a lock screen need not learn how the watch works.
-            self._locks_told = view["locks"] if self._locks_told is None else self._locks_told
+            if self._locks_announced is None:
+                self._locks_announced = view["locks"]
             return []
-        before, self._seen = self._seen, {**self._seen, **view}
+        before = self._seen
+        self._seen = {**before, **view}
         changed = {key for key in view if view[key] != before.get(key)}
         # On some desktops a notice that stays holds back all later ones, so an outdated one goes first.
         withdrawals = []
         if "fault" in changed and self._fault:
-            withdrawals, self._fault = [Withdrawal(self._fault)], None
+            withdrawals.append(Withdrawal(self._fault))
+            self._fault = None
         return [*withdrawals, *self._events(changed, is_first=not before), *self._states(changed, now)]
 
     def _events(self, changed: set[str], *, is_first: bool) -> Iterator[Notice]:
         view = self._seen
-        if self._locks_told is not None and view["locks"] > self._locks_told and view["why_locked"] in _WHY_LOCKED:
+        is_new_lock = self._locks_announced is not None and view["locks"] > self._locks_announced
+        if is_new_lock and view["why_locked"] in _WHY_LOCKED:
             yield Notice("Why ppia locked the screen", _WHY_LOCKED[view["why_locked"]], stays=True)
-        self._locks_told = view.get("locks")
+        self._locks_announced = view.get("locks")
         if "learning" in changed and view["learning"] in _LEARNING:
             yield _LEARNING[view["learning"]]
         if "further_profile" in changed and view["further_profile"] in _FURTHER and not is_first:
@@ -85,21 +93,21 @@ class Announcer:
         elif "paused" in changed and not is_first:
             yield Notice("ppia is watching again", "The pause is over.")
 
-    def _may_tell(self, notice: Notice, now: float) -> bool:
-        if is_due := now - self._told_at.get(notice, -REPEAT_SECONDS) >= REPEAT_SECONDS:
-            self._told_at[notice] = now
+    def _may_show(self, notice: Notice, now: float) -> bool:
+        if is_due := now - self._shown_at.get(notice, -REPEAT_SECONDS) >= REPEAT_SECONDS:
+            self._shown_at[notice] = now
         return is_due
 
     def _states(self, changed: set[str], now: float) -> Iterator[Notice]:
         view = self._seen
         if "long_offline" in changed and view["long_offline"]:
             body = f"The server gives no answer. {_OFFLINE[view['when_unavailable']]}"
-            if self._may_tell(offline := Notice("ppia has been offline for a while", body), now):
+            if self._may_show(offline := Notice("ppia has been offline for a while", body), now):
                 yield offline
         if "fault" in changed and (fault := view["fault"]):
             once = Notice("ppia is not protecting this desk", f"{fault[0].upper()}{fault[1:]}.", stays=True)
-            if self._may_tell(once, now):
+            if self._may_show(once, now):
                 self._fault = once
                 yield once
-            elif self._may_tell(again := once._replace(title="ppia keeps failing to protect this desk"), now):
+            elif self._may_show(again := once._replace(title="ppia keeps failing to protect this desk"), now):
                 yield again  # This stays true between the faults, so it is not taken back.

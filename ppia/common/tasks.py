@@ -46,13 +46,16 @@ def deadline(seconds: float, waiting_for: str) -> Iterator[None]:
         raise Unavailable(f"gave up after {seconds:.3g} seconds of waiting for {waiting_for}", "timeout")
 
 
-class Bell:
-    """Wakes every task that waits for it. A task checks its condition first, as a ring is not remembered."""
+class Condition:
+    """Lets tasks wait for a change. Each checks what it waits for first, as a notification is not remembered.
+
+    Unlike `trio.Condition` it has no lock, so plain functions can notify.
+    """
 
     def __init__(self) -> None:
         self._waiting = trio.lowlevel.ParkingLot()
 
-    def ring(self) -> None:
+    def notify_all(self) -> None:
         self._waiting.unpark_all()
 
     async def wait(self) -> None:

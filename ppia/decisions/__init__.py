@@ -1,5 +1,5 @@
-"""ppia's two decisions, each a machine without I/O: `judgement.py` is the carrier's, and `watch.py` the agent's.
+"""The carrier's decisions, without I/O. Start at `judgement.py`.
 
-The daemons connect them to the store, the keyboard and the screen. The laboratory and the tests drive the very same
-machines in plaintext, so what is measured there is what a desk does.
+The carrier connects them to the store. The laboratory and the tests drive the very same code in plaintext, so what is
+measured there is what a carrier does. The agent's decisions are in `ppia.watch`.
 """

@@ -167,8 +167,8 @@ class Model:
         """The traits of all the learning, strongest first."""
         return self._ranked(blocks, [1.0] * len(blocks))
 
-    def place(self, block: Block) -> Sequence[float]:
-        """How far one block lies along each direction. Places add up, so the mean of many is cheap to keep."""
+    def embed(self, block: Block) -> Sequence[float]:
+        """How far one block lies along each direction. Embeddings add up, so the mean of many is cheap to keep."""
         along, step = self._along([block], [1.0])
         return array("d", [step * each for each in along])
 
@@ -176,7 +176,7 @@ class Model:
         return traits_at(self._along(blocks, shares)[0]) if blocks else []
 
     def _along(self, blocks: Sequence[Block], shares: list[float]) -> tuple[list[int], float]:
-        """The blocks' mean place, in whole steps, and the size of a step."""
+        """The blocks' mean embedding, in whole steps, and the size of a step."""
         file, whole = self._file, sum(shares)
         columns = zip(*(deviations(block, file.means, file.damping) for block in blocks), strict=True)
         point = [
@@ -189,10 +189,10 @@ class Model:
         return [lane - 2**31 for lane in self._lanes.unpack(packed.to_bytes(self._lanes.size, "little"))], step
 
 
-def traits_at(place: Sequence[float]) -> list[str]:
+def traits_at(embedding: Sequence[float]) -> list[str]:
     """Strongest first."""
-    ranking = sorted(range(len(place)), key=lambda number: -abs(place[number]))
-    return [f"t{2 * number + (place[number] < 0)}" for number in ranking]
+    ranking = sorted(range(len(embedding)), key=lambda number: -abs(embedding[number]))
+    return [f"t{2 * number + (embedding[number] < 0)}" for number in ranking]
 
 
 def load_model(path: Path) -> Model:

@@ -9,11 +9,12 @@ from contextlib import ExitStack
 
 import pytest
 
-from ppia.decisions.watch import PASSWORD_SECONDS, Why
 from ppia.lab.rhythm import invented
 from ppia.lab.trial.daemon import python_module
 from ppia.rhythm import PRESET
 from ppia.rhythm.blocks import BLOCK_KEYS
+from ppia.watch.actions import LockReason
+from ppia.watch.session import PASSWORD_SECONDS
 from tests.support import eventually, invite, operate, ppia, start_carrier
 from tests.support.browsers import installed, running
 from tests.support.bus import MOCK, Bus
@@ -98,7 +99,7 @@ def test_an_owners_week(sandbox, logind, stack):
     # Tuesday: a second keyboard, on which the owner types quite unlike before.
     second = invented.Typist(6)
     why, body = is_locked_out(second)
-    assert (why, "run 'ppia learn'" in body) == (Why.NOT_RECOGNISED, True)
+    assert (why, "run 'ppia learn'" in body) == (LockReason.NOT_RECOGNISED, True)
     office.type_and_wait(second, 5)
     assert (office.client.authenticate().accepted, logind.lock_requests()) == (False, 1)
     refused = ppia(office.agent, "learn")
@@ -142,7 +143,7 @@ def test_an_owners_week(sandbox, logind, stack):
     assert (logind.lock_requests(), "by the agent's own comparison" in summary()) == (1, True)
     with pytest.raises(Exception, match="carrier"):
         office.client.authenticate()
-    assert is_locked_out(office.stranger)[0] == Why.DIFFERENT
+    assert is_locked_out(office.stranger)[0] == LockReason.DIFFERENT
 
     # Friday: the carrier hears of it all.
     carrier.start()

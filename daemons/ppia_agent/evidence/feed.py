@@ -68,13 +68,13 @@ class Feed(ABC):
     # Evidence that is about the present moment has a say in each verdict that rests on it.
 
     def vouching(self) -> AbstractAsyncContextManager[None]:
-        """Held from before the sample is taken until its answer has been heard."""
+        """Held from before the sample is taken until the decision has been handled."""
         return nullcontext()
 
     def refusal(self, purpose: Purpose, sample: Mapping[str, Values]) -> NotAsked | None:
         """Why the carrier should not be asked about this sample."""
         return None
 
-    def hear(self, purpose: Purpose, sample: Mapping[str, Values], decision: str) -> NotAsked | None:
+    def handle_decision(self, purpose: Purpose, sample: Mapping[str, Values], decision: str) -> NotAsked | None:
         """Take note of the carrier's decision. Returns why an accept must not be passed on, if so."""
         return None

@@ -10,7 +10,7 @@ from ppia.common.clock import boot_seconds
 from ppia.common.tasks import gather
 from ppia.features.shapes import Shape
 from ppia_agent.evidence.feed import Feed, SourceHealth
-from ppia_agent.evidence.keyboard import Desk, TypingFeed
+from ppia_agent.evidence.keyboard import TypingFeed
 from ppia_agent.evidence.learning import Learning
 from ppia_agent.evidence.polled import Clock, LiveFeed, RecordedFeed
 from ppia_agent.sources.base import LiveSource, RecordedSource, Source
@@ -38,13 +38,15 @@ class Sampler:
     def __init__(
         self,
         sources: Mapping[str, Source],
-        desk: Desk | None = None,
+        typing_feed: Callable[[str, Keyboard], TypingFeed] | None = None,
         *,
         clock: Clock = boot_seconds,
         timeout: float = SAMPLE_TIMEOUT,
     ) -> None:
-        """Only a keyboard source needs the `desk`."""
-        self._desk, self._clock, self._timeout = desk, clock, timeout
+        """`typing_feed` makes the feed of a keyboard source, if there can be one."""
+        self._typing_feed = typing_feed
+        self._clock = clock
+        self._timeout = timeout
         self._feeds: dict[str, Feed] = {}
         self._learning: Learning | None = None
         self._nursery: trio.Nursery | None = None
@@ -53,6 +55,11 @@ class Sampler:
     def feeds(self, features: Collection[str] | None = None) -> list[Feed]:
         """Those of these features, or all."""
         return [feed for name, feed in self._feeds.items() if features is None or name in features]
+
+    @property
+    def keyboard(self) -> TypingFeed | None:
+        """The feed of typing. A config has one at most."""
+        return next((feed for feed in self.feeds() if isinstance(feed, TypingFeed)), None)
 
     def unattended(self, features: Collection[str]) -> list[str]:
         """Those of these features whose sources need nobody's presence."""
@@ -84,8 +91,8 @@ class Sampler:
         elif isinstance(source, LiveSource):
             feed = LiveFeed(name, source, self._clock, self._timeout)
         else:
-            assert isinstance(source, Keyboard) and self._desk
-            feed = TypingFeed(name, source, self._desk)
+            assert isinstance(source, Keyboard) and self._typing_feed
+            feed = self._typing_feed(name, source)
         if self._learning and name in self._learning.shapes:
             feed.learn(self._learning)
         if self._nursery is not None:

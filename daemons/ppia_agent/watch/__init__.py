@@ -1,5 +1,6 @@
-"""The watch's hands. `ppia.decisions.watch` decides, and `watcher.py` does what it says.
+"""The watch's I/O. `ppia.watch` decides, and the runtime in `ppia_agent.runtime` owns that machine.
 
-`locking.py` locks the screen, `further.py` adds a further profile, and `wishes.py` takes the person's own requests: to
-learn, to pause and to resume.
+Start at `service.py`, which hands each of the machine's actions to the part that does it: `carrier.py` has a check
+made, `locking.py` locks the screen, and `further.py` offers a further profile. `commands.py` takes the person's own
+requests, and `status.py` puts how things stand into words.
 """

@@ -12,60 +12,84 @@ from ppia.device.credentials import Credentials
 from ppia.device.enrolment import set_up_profile
 from ppia.errors import PpiaError, Unavailable
 from ppia.service.logs import log, log_bug
+from ppia.watch.events import ProfilesChanged, ProposalFinished
 from ppia.wire import messages as m
 from ppia.workers.compute import PooledCompute
 from ppia.workers.pool import open_pool
 from ppia_agent.authentication import Authenticator
-from ppia_agent.evidence.keyboard import Desk
 from ppia_agent.evidence.learning import strongest
-from ppia_agent.standing import Contact
+from ppia_agent.evidence.sampler import Sampler
+from ppia_agent.keyring import Keyring
+from ppia_agent.runtime import WatchRuntime
+from ppia_agent.standing import StatusClient
+
+FurtherOutcome = Literal["added", "waiting", "denied"]
 
 
 class FurtherProfiles:
-    def __init__(self, desk: Desk, authenticator: Authenticator, contact: Contact, workers: int | None) -> None:
-        self._desk, self._authenticator, self._contact, self._workers = desk, authenticator, contact, workers
-        self.outcome: Literal["added", "waiting", "denied"] | None = None  # of the latest
+    def __init__(
+        self,
+        runtime: WatchRuntime,
+        keyring: Keyring,
+        sampler: Sampler,
+        authenticator: Authenticator,
+        status_client: StatusClient,
+        workers: int | None,
+    ) -> None:
+        self.outcome: FurtherOutcome | None = None  # of the latest
         self.problem: str | None = None
+        self._runtime = runtime
+        self._keyring = keyring
+        self._sampler = sampler
+        self._authenticator = authenticator
+        self._status_client = status_client
+        self._workers = workers
         self._not_before = 0.0
         self._latest: str | None = None  # the name of the last one that the carrier stored
-        contact.listeners.append(self._hear)
+        status_client.listeners.append(self._handle_standing)
 
-    def _hear(self, standing: m.Standing) -> None:
+    def _handle_standing(self, standing: m.Standing) -> None:
         provisions = standing.provisions
         if provisions.waiting:
             self.outcome = "waiting"
         elif self.outcome == "waiting":
-            current = self._desk.keyring.current
-            self.outcome = "added" if current and set([*current.further][-1:]) & set(provisions.further) else "denied"
-            self._desk.watch.profiles_changed()
-        elif self._latest not in provisions.further:
+            names = self._own_names()
+            was_approved = bool(names) and names[-1] in provisions.further
+            self.outcome = "added" if was_approved else "denied"
+            self._runtime.send(ProfilesChanged())
+        elif self._latest not in provisions.further and self._latest in self._own_names():
             # An operator can also deny one that its score admitted. A new enrolment takes its key away too.
-            current = self._desk.keyring.current
-            if current and self._latest in current.further:
-                self.outcome = "denied"
-        self._desk.changed.ring()
+            self.outcome = "denied"
+        self._runtime.changed.notify_all()
+
+    def _own_names(self) -> list[str]:
+        """The further profiles that this device has keys to, oldest first."""
+        current = self._keyring.current
+        return list(current.further) if current else []
 
     async def propose(self, traits: list[str]) -> None:
         stored = False
+        feed = self._sampler.keyboard
         try:
-            if trio.current_time() >= self._not_before:
-                await self._desk.keyring.use(lambda credentials: self._propose(credentials, traits))
-                stored, self.problem = True, None
+            if feed and trio.current_time() >= self._not_before:
+                await self._keyring.use(lambda credentials: self._propose(credentials, feed.feature, traits))
+                stored = True
+                self.problem = None
         except PpiaError as error:
             self.problem = str(error)
         except Exception as error:
             log_bug(error)
             self.problem = "internal error; see the agent's log"
-        self._desk.watch.proposed(stored=stored)
-        self._desk.changed.ring()
+        self._runtime.send(ProposalFinished(stored))
 
-    async def _propose(self, credentials: Credentials, traits: list[str]) -> None:
-        keyring, feed, first = self._desk.keyring, self._desk.feed, credentials.profile
-        await self._contact.standing(credentials)  # No profile is encrypted for a carrier that is out of reach.
-        assert feed
-        shape = replace(first.shape, features={feed.feature: first.shape.features[feed.feature]})
-        typed = {feed.feature: strongest(traits, feed.feature, shape.features[feed.feature])}
-        values, name = (await self._authenticator.sample(credentials, {}, typed)).values, secrets.token_hex(8)
+    async def _propose(self, credentials: Credentials, feature: str, traits: list[str]) -> None:
+        keyring = self._keyring
+        first = credentials.profile
+        await self._status_client.standing(credentials)  # No profile is encrypted for a carrier that is out of reach.
+        shape = replace(first.shape, features={feature: first.shape.features[feature]})
+        typed = {feature: strongest(traits, feature, shape.features[feature])}
+        values = (await self._authenticator.sample(credentials, {}, typed)).values
+        name = secrets.token_hex(8)
         async with open_pool(self._workers) as pool:  # As at an enrolment, the plaintext leaves with these processes.
             key, own, record = await set_up_profile(shape, values, pool)
             # The key is saved first, so that no crash leaves the carrier with a profile that nobody can answer for.

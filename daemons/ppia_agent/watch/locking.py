@@ -9,20 +9,38 @@ import subprocess
 import time
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
+from functools import partial
 from typing import Literal, NamedTuple
 
 import trio
 
-from ppia.decisions.watch import PASSWORD_SECONDS
+from ppia.common.clock import timestamp
 from ppia.errors import os_reason
+from ppia.service.logs import log
+from ppia.watch.actions import LockReason
+from ppia.watch.events import LockerExited, LockFailed, TypingDiscarded
+from ppia.watch.session import PASSWORD_SECONDS
+from ppia_agent.runtime import WatchRuntime
 from ppia_reader.logind import Logind, LogindError
 
 CONFIRM_SECONDS = 5.0
 _POLL_SECONDS = 0.1
 
 
+LockOutcome = Literal["locked", "requested", "failed"]
+
+
 class LockResult(NamedTuple):
-    outcome: Literal["locked", "requested", "failed"]
+    outcome: LockOutcome
+    detail: str
+
+
+class LastLock(NamedTuple):
+    """The `last_lock` of `ppia status --json`."""
+
+    time: str
+    why: str
+    outcome: LockOutcome
     detail: str
 
 
@@ -96,3 +114,36 @@ async def lock_screen(
     except LogindError as error:
         return LockResult("failed", str(error))
     return await trio.to_thread.run_sync(_outcome, uid, abandon_on_cancel=True)
+
+
+class Locker:
+    """Locks the screen for the watch, and remembers what came of it."""
+
+    def __init__(self, runtime: WatchRuntime, person_uid: int, nursery: trio.Nursery) -> None:
+        self.command: tuple[str, ...] | None = None  # Without one, logind is asked.
+        self.last_lock: LastLock | None = None
+        self.locks = 0  # of the watch's own, that did not fail
+        self._runtime = runtime
+        self._person_uid = person_uid
+        self._nursery = nursery
+
+    async def lock(self, reason: LockReason) -> LockResult:
+        result = await self._lock(str(reason))
+        if result.outcome != "failed":
+            self.locks += 1
+        return result
+
+    async def try_lock(self) -> LockResult:
+        """Lock because the person wants to see that it works."""
+        self._runtime.send(TypingDiscarded())
+        return await self._lock("the lock was tried")
+
+    async def _lock(self, why: str) -> LockResult:
+        on_unlock = partial(self._runtime.send, LockerExited())
+        result = await lock_screen(self._person_uid, self.command, self._nursery, on_unlock)
+        log.warning("%s; lock: %s (%s)", why, result.outcome, result.detail)
+        if result.outcome == "failed":
+            self._runtime.send(LockFailed())
+        self.last_lock = LastLock(timestamp(time.time()), why, result.outcome, result.detail)
+        self._runtime.changed.notify_all()
+        return result

@@ -55,10 +55,11 @@ class Allowance:
     def __init__(
         self,
         folder: Path,
-        told: Callable[[], Provisions | None] = lambda: None,
+        provisions: Callable[[], Provisions | None] = lambda: None,
         enrolment: Callable[[], str | None] = lambda: None,
     ) -> None:
-        self._told, self._enrolment = told, enrolment
+        self._provisions = provisions
+        self._enrolment = enrolment
         self.is_needed = False  # While no page is listed, the counts are not written down.
         self._path = folder / FILE_NAME
         self._refusals = self._saved = _load(self._path)
@@ -120,8 +121,9 @@ class Allowance:
             return f"web pages get no verdict for {wait}, after {limit} refusals"
 
         in_a_row, a_day = REFUSALS_IN_A_ROW, REFUSALS_A_DAY
-        if (told := self._told()) and told.attempts:
-            in_a_row, a_day = min(in_a_row, max(1, told.attempts * 2 // 3)), min(a_day, max(1, told.per_day * 2 // 3))
+        if (provisions := self._provisions()) and provisions.attempts:
+            in_a_row = min(in_a_row, max(1, provisions.attempts * 2 // 3))
+            a_day = min(a_day, max(1, provisions.per_day * 2 // 3))
         if len(times) >= a_day:
             return f"{paused(a_day)} in a day; the operator's 'unlock' ends that sooner"
         if self._refusals.in_a_row >= in_a_row:

@@ -6,6 +6,7 @@ approves the profile that comes of it.
 """
 
 import copy
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -20,18 +21,23 @@ from ppia.decisions.judgement import (
     after_password,
     judge,
 )
-from ppia.decisions.watch import Answer, Ask, Conduct, Lock, Probe, Propose, Watch
 from ppia.errors import BadInput
 from ppia.features.policy import Policy
 from ppia.features.sets import SetShape
-from ppia.lab.rhythm.keystrokes import Key, Typing, blocks_of, events
+from ppia.lab.rhythm import keystrokes
+from ppia.lab.rhythm.keystrokes import Key, Typing, blocks_of
 from ppia.rhythm import FEATURE, PAUSE_SECONDS
 from ppia.rhythm.blocks import BLOCK_KEYS, Block, BlockMaker
 from ppia.rhythm.model import Model
+from ppia.watch import events
+from ppia.watch.actions import AskCarrier, AskStanding, LockScreen, ProposeProfile, Question, WatchAction
+from ppia.watch.events import Reply
+from ppia.watch.machine import Watch
+from ppia.watch.settings import Settings
 
 LOCKED_AFTER_SECONDS = 30 * 60  # So long a silence stands for a screen that was locked and opened.
 _UNLOCKING_SECONDS = 10
-_ANSWERS = {Outcome.ACCEPT: Answer.ACCEPT, Outcome.REJECT: Answer.REJECT, Outcome.LOCKED: Answer.BUDGET_SPENT}
+_REPLIES = {Outcome.ACCEPT: Reply.ACCEPT, Outcome.REJECT: Reply.REJECT, Outcome.LOCKED: Reply.BUDGET_SPENT}
 
 
 class Check(NamedTuple):
@@ -79,20 +85,30 @@ def _silence(before: Key, key: Key) -> float:
 class PlainDesk:
     def __init__(self, model: Model, policy: Policy, learnt: Sequence[Block], *, offline: bool = False) -> None:
         """A device that has just enrolled. If `offline`, its carrier never answers again."""
-        self._model, self._policy, self._shape, self._offline = model, policy, rhythm_shape(policy), offline
+        self._model = model
+        self._policy = policy
+        self._shape = rhythm_shape(policy)
+        self._offline = offline
         self.profiles = [self.kept(model.profile(learnt))]
-        self.tally, self._watch, self._maker = Tally(), Watch(Conduct(when_unavailable="compare")), BlockMaker()
-        self._watch.adds_up = bool(policy.rule.doubt)
-        self._now, self._last_event = 0.0, 0
+        self.tally = Tally()
+        self._watch = Watch(Settings(mode="lock", when_unavailable="compare"))
+        self._actions: deque[WatchAction] = deque()
+        self._maker = BlockMaker()
+        self._now = 0.0
+        self._last_event = 0
         self._across_a_pause = False
-        for block in learnt:  # The watch heard the learning too.
-            self._watch.typed(block, model)
-        self._watch.enrolled()
-        self._watch.session_changed()
-        self._watch.next_action()  # This drops the checks of the learning, which belong to an earlier sitting.
+
+        self._send(events.TermsReceived(adds_up=bool(policy.rule.doubt)))
+        for block in learnt:  # The watch saw the learning too, but had no profile to ask about.
+            self._send(events.Typed(block, model))
+            if self._actions:
+                self._actions.clear()
+                self._send(events.Replied(Reply.NOT_ENROLLED))
+        self._send(events.Enrolled())
+        self._send(events.SessionChanged())
 
     def copy(self) -> "PlainDesk":
-        unchanging = self._model, self._policy, self._shape, *self.profiles, *self._watch.window.blocks()
+        unchanging = (self._model, self._policy, self._shape, *self.profiles, *self._watch.snapshot().blocks)
         return copy.deepcopy(self, {id(each): each for each in unchanging})
 
     def kept(self, traits: Iterable[str]) -> frozenset[str]:
@@ -102,16 +118,23 @@ class PlainDesk:
     def type(self, keys: Sequence[Key], *, without_a_pause: bool = False) -> Iterator[Check]:
         """Each check that these keys bring. A block that is begun outlasts every break but a lock of the watch."""
         pressed = 0
-        for event in events(keys, self._last_event):
-            self._last_event, pressed = event.microseconds, pressed + event.down
-            if event.down and pressed > 1:
-                self._wait(_silence(keys[pressed - 2], keys[pressed - 1]), without_a_pause)
-            for block in (self._maker.press if event.down else self._maker.release)(event.code, event.microseconds):
-                self._watch.advance(self._now)
-                self._watch.typed(block, self._model, across_a_pause=self._across_a_pause)
+        for event in keystrokes.events(keys, self._last_event):
+            self._last_event = event.microseconds
+            if event.down:
+                pressed += 1
+                if pressed > 1:
+                    self._wait(_silence(keys[pressed - 2], keys[pressed - 1]), without_a_pause)
+                blocks = self._maker.press(event.code, event.microseconds)
+            else:
+                blocks = self._maker.release(event.code, event.microseconds)
+            for block in blocks:
+                self._send(events.Typed(block, self._model, self._across_a_pause))
                 self._across_a_pause = False
                 if check := self._act(pressed):
                     yield check
+
+    def _send(self, event: events.WatchEvent) -> None:
+        self._actions.extend(self._watch.handle(event, self._now))
 
     def _wait(self, seconds: float, without_a_pause: bool) -> None:
         if seconds <= PAUSE_SECONDS:
@@ -121,52 +144,65 @@ class PlainDesk:
         elif seconds >= LOCKED_AFTER_SECONDS:
             self._lock_and_open(seconds)
         else:
-            self._now, self._across_a_pause = self._now + seconds, True
-            self._watch.went_quiet()
+            self._now += seconds
+            self._across_a_pause = True
+            self._send(events.WentIdle())
             self._maker.interrupt()
 
     def _lock_and_open(self, seconds: float) -> None:
-        self._watch.advance(self._now)
-        self._watch.screen_locked()
+        self._send(events.ScreenLocked())
         self._now += seconds
-        self._watch.advance(self._now)
-        self._watch.screen_opened()
+        self._send(events.ScreenUnlocked())
 
-    def _act(self, keystrokes: int) -> Check | None:
+    def _act(self, pressed: int) -> Check | None:
+        """Do all that the watch asks for. Returns the check, if there was one."""
         check = None
-        while (action := self._watch.next_action()) is not None:
-            match action:
-                case Ask() | Probe():
-                    answer, attempt = self._answer(action)
-                    self._watch.answered(answer)
-                    check = Check(keystrokes, None, None, None, locked=False)
-                    if attempt and attempt.scores:
-                        doubt = (attempt.doubt or {}).get(FEATURE, 0) if self._watch.adds_up else None
-                        check = Check(keystrokes, attempt.outcome.value, attempt.scores[FEATURE], doubt, locked=False)
-                case Propose(traits):
-                    if stored := self._judge(Purpose.PROFILE, traits).outcome in (Outcome.ACCEPT, Outcome.REJECT):
-                        self.profiles[1:] = [*self.profiles[1:], self.kept(traits)][1 - MOST_PROFILES :]
-                    self._watch.proposed(stored=stored)
-                case Lock(why):
+        while self._actions:
+            match action := self._actions.popleft():
+                case AskCarrier() | AskStanding():
+                    check = self._check(action, pressed)
+                case ProposeProfile(traits):
+                    self._propose(traits)
+                case LockScreen():
                     assert check
-                    check, self._maker = check._replace(locked=True), BlockMaker()
-                    self._watch.locking(why)
-                    self._lock_and_open(_UNLOCKING_SECONDS)
-                    if not self._offline:
-                        self._watch.learn()
-                    self._watch.reader_restarted()
+                    check = check._replace(locked=True)
+                    self._lock_and_learn()
         return check
 
-    def _answer(self, question: Ask | Probe) -> tuple[Answer, Attempted | None]:
+    def _check(self, question: Question, pressed: int) -> Check:
+        reply, attempt = self._answer(question)
+        self._send(events.Replied(reply))
+        if attempt is None or not attempt.scores:
+            return Check(pressed, None, None, None, locked=False)
+        doubt = None
+        if self._policy.rule.doubt:
+            doubt = (attempt.doubt or {}).get(FEATURE, 0)
+        return Check(pressed, attempt.outcome.value, attempt.scores[FEATURE], doubt, locked=False)
+
+    def _propose(self, traits: list[str]) -> None:
+        stored = self._judge(Purpose.PROFILE, traits).outcome in (Outcome.ACCEPT, Outcome.REJECT)
+        if stored:
+            self.profiles[1:] = [*self.profiles[1:], self.kept(traits)][1 - MOST_PROFILES :]
+        self._send(events.ProposalFinished(stored))
+
+    def _lock_and_learn(self) -> None:
+        self._send(events.LockFinished())
+        self._lock_and_open(_UNLOCKING_SECONDS)
+        if not self._offline:
+            self._send(events.LearnRequested())
+        self._maker = BlockMaker()
+        self._send(events.ReaderRestarted())
+
+    def _answer(self, question: Question) -> tuple[Reply, Attempted | None]:
         if self._offline:
-            return Answer.NONE, None
-        if isinstance(question, Probe):
-            return Answer.IN_GOOD_STANDING, None
+            return Reply.NONE, None
+        if isinstance(question, AskStanding):
+            return Reply.IN_GOOD_STANDING, None
         if question.after_password:
             self.tally = after_password(self.tally, self._now)
         judged = self._judge(Purpose.WATCH, question.traits)
         attempt = next((each for each in judged.events if isinstance(each, Attempted)), None)
-        return _ANSWERS[judged.outcome], attempt
+        return _REPLIES[judged.outcome], attempt
 
     def _judge(self, purpose: Purpose, traits: list[str]) -> Judgement:
         sample = self.kept(traits)

@@ -14,7 +14,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ppia.decisions.recent import Window
 from ppia.errors import BadInput
 from ppia.features.policy import Policy
 from ppia.lab.calibration.merging import typical
@@ -24,6 +23,7 @@ from ppia.lab.rhythm.keystrokes import Key, Typing, blocks_of, completed_blocks
 from ppia.rhythm import FEATURE
 from ppia.rhythm.blocks import BLOCK_KEYS, Block
 from ppia.rhythm.model import Model
+from ppia.watch.evidence import Window
 
 OWNER_KEYS = 500
 SOON_KEYS = 500  # A takeover counts as noticed if it is locked within this many keystrokes.

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from ppia.decisions.judgement import WATCH_AUDIENCE
-from ppia.decisions.recent import Window
 from ppia.errors import Unavailable
 from ppia.features.policy_file import load_policy
 from ppia.lab.rhythm.desk import Check
@@ -20,6 +19,7 @@ from ppia.lab.trial.sandbox import UNLIMITED, Sandbox, TrialAgent, TrialCarrier,
 from ppia.rhythm import FEATURE
 from ppia.rhythm.blocks import BLOCK_KEYS, Block
 from ppia.rhythm.model import load_model
+from ppia.watch.evidence import Window
 
 _PATIENCE_SECONDS = 120
 

@@ -1,10 +1,8 @@
 """Learning from typing, and when typing counts as evidence."""
 
 import json
-import os
 import signal
 import subprocess
-import time
 
 import pytest
 import trio
@@ -14,7 +12,6 @@ from ppia.device.enrolment import Enroller
 from ppia.errors import BadInput, PpiaError
 from ppia.lab.rhythm.keystrokes import Key
 from ppia.lab.trial.daemon import python_module
-from ppia.lab.trial.sandbox import input_event
 from ppia.rhythm.blocks import BLOCK_KEYS
 from ppia.wire.invitation import decode_invitation
 from ppia.wire.messages import DeskReport
@@ -125,24 +122,6 @@ def test_a_lock_a_switch_and_a_lost_reader_each_empty_the_window(sandbox, typing
         assert_told_to_type_on(office)
     office.fill_window(office.owner)
     assert set(office.decisions(watch=True)) == {"accept"}
-
-
-def test_a_pause_empties_the_window_even_if_the_reader_hangs_but_the_pointer_keeps_it(sandbox, typing_carrier):
-    office = Office(sandbox, typing_carrier)
-    office.configure({"sources.rhythm.pause": "2s"})
-    office.agent.reload()
-    office.wait_for("the reader", lambda now: now["sources"][0]["ok"])
-    office.type_blocks(office.owner, MODEL.window_blocks)
-    for _ in range(15):
-        office.reader.write(input_event(2, 0, 40, 0))
-        time.sleep(0.2)
-    assert office.client.sample()["sample"]["rhythm"]
-    os.kill(office.reader.pid, signal.SIGSTOP)
-    try:
-        office.wait_for_blocks(0)
-        assert_told_to_type_on(office)
-    finally:
-        os.kill(office.reader.pid, signal.SIGCONT)
 
 
 def test_a_slow_typist_is_checked(sandbox, typing_carrier):

@@ -1,5 +1,5 @@
 from ppia.cli.notices import REPEAT_SECONDS, Announcer, Notice, Withdrawal
-from ppia.decisions.watch import Why
+from ppia.watch.actions import LockReason
 
 QUIET = {
     "learning": None,
@@ -19,18 +19,18 @@ def titles(announcer, now=0, **changes):
 
 
 def test_a_login_tells_of_nothing_that_is_over():
-    assert titles(Announcer(), locks=3, why_locked=Why.NOT_RECOGNISED, further_profile="added") == []
+    assert titles(Announcer(), locks=3, why_locked=LockReason.NOT_RECOGNISED, further_profile="added") == []
 
 
 def test_every_reason_for_a_lock_is_told_once_and_only_after_the_screen_opens():
     announcer, bodies = Announcer(), set()
     titles(announcer)
-    for locks, why in enumerate(Why, 1):
+    for locks, why in enumerate(LockReason, 1):
         assert titles(announcer, locks=locks, why_locked=why, screen_is_locked=True) == []
         [notice] = announcer.notices(QUIET | {"locks": locks, "why_locked": why}, 0)
         bodies.add(notice.body)
         assert titles(announcer, locks=locks, why_locked=why) == []
-    assert len(bodies) == len(Why)
+    assert len(bodies) == len(LockReason)
 
 
 def test_being_offline_now_and_then_is_told_of_once_an_hour():

@@ -71,9 +71,9 @@ def _make_no_reports():
     """The relay cannot see inside TLS, so it would take a report for the session that a test is waiting for."""
     import trio
 
-    from ppia_agent.standing import Contact
+    from ppia_agent.reports import Reporter
 
-    Contact.run = lambda self: trio.sleep_forever()
+    Reporter.run = lambda self: trio.sleep_forever()
 
 
 def _watch_transactions(folder):
