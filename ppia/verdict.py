@@ -178,6 +178,11 @@ def _check_time(verdict: Verdict, now: float) -> None:
         )
 
 
+def read_token_of_any_age(token: str, keys: KeySet) -> Token:
+    """Check the signature alone. This is for a renewal, which has its own limit of time."""
+    return _token_from(_signed_claims(token, keys))
+
+
 def read_token(token: str, keys: KeySet, now: float) -> Token:
     """Check the signature and the time alone. This is for the carrier, which does not know the nonce or the user."""
     signed = _token_from(_signed_claims(token, keys))

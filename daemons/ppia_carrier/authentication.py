@@ -17,11 +17,13 @@ from typing import Any, NoReturn, TypeVar
 
 import msgspec
 import trio
+from sqlalchemy import Connection
 
 from ppia.decisions import stamps
 from ppia.decisions.judgement import PROFILE_AUDIENCE, LockoutBegan, Outcome, Purpose
+from ppia.decisions.renewal import TokenId
 from ppia.errors import ProtocolError, Unavailable
-from ppia.features.policy import Policy
+from ppia.features.policy import Policy, PolicyShape
 from ppia.service.logs import log
 from ppia.suites import steps
 from ppia.suites.interface import Pending, Session
@@ -33,7 +35,7 @@ from ppia_carrier.carrier import Carrier, LoadedShape
 from ppia_carrier.config import Config
 from ppia_carrier.enrolment import blinded
 from ppia_carrier.keys import Signer
-from ppia_carrier.store import desks, profiles, readiness
+from ppia_carrier.store import desks, devices, due, profiles, readiness
 from ppia_carrier.store.attempts import Attempt, Decision, Scores, consider, decide, record_revoked, turn_away_if_locked
 from ppia_carrier.store.database import StoreError
 from ppia_carrier.store.devices import Device, Revoked
@@ -51,7 +53,7 @@ def issue_token(
     common = {
         "iss": config.issuer,
         "device": device.id,
-        "jti": secrets.token_hex(16),
+        "jti": str(TokenId.draw(device.key_fingerprint, device.epoch, request.salt)),
         "iat": int(now),
         "exp": int(now) + config.verdict_seconds,
     }
@@ -194,7 +196,11 @@ async def authenticate(
     started = trio.current_time()
     loaded = await carrier.loaded_shape(device.policy_id)
     policy = device.policy(loaded.shape)
-    attempt = _attempt(first, device, loaded)._replace(only_counted=carrier.config.counts_passed_checks)
+    attempt = _attempt(first, device, loaded)._replace(
+        only_counted=carrier.config.counts_passed_checks,
+        renew_after=carrier.config.renew_after,
+        outdated=device.is_outdated(loaded.shape, carrier.policy),
+    )
     _check_request(attempt, policy)
     if attempt.purpose is Purpose.VERDICT:
         # Nothing proves what a proposed profile holds, so one that no operator approved may be a thief's own.
@@ -270,7 +276,22 @@ async def _provisions(carrier: Carrier, device: Device, policy: Policy, probe: m
         unapproved=[each.name for each in in_use if not each.approved],
         unlocked_ago=unlocked_ago,
         ticket=ticket,
+        due=bool(device.why_due(policy.shape, carrier.policy, carrier.config.renew_after)),
+        may_renew_for=device.may_renew_for(probe.salt, now),
     )
+
+
+async def _tell_if_due(carrier: Carrier, device: Device, shape: PolicyShape, now: float) -> None:
+    """A new policy or config makes devices due without any attempt, so each is told of at its next contact."""
+    current = carrier.policy
+    renew_after = carrier.config.renew_after
+
+    def tell(connection: Connection) -> None:
+        locked = devices.find(connection, device.key_fingerprint, lock=True)
+        due.tell(connection, locked, locked.why_due(shape, current, renew_after), now)
+
+    if device.why_due(shape, current, renew_after) != device.due_told:
+        await carrier.database.write(tell)
 
 
 async def report_standing(carrier: Carrier, channel: Channel, probe: m.Probe, device: Device) -> str:
@@ -280,10 +301,11 @@ async def report_standing(carrier: Carrier, channel: Channel, probe: m.Probe, de
             await carrier.database.write_jointly(desks.record, device.key_fingerprint, probe.desk, probe.news, now)
         loaded = await carrier.loaded_shape(device.policy_id)
         policy = device.policy(loaded.shape)
+        await _tell_if_due(carrier, device, loaded.shape, now)
         standing = m.Standing(
             device=device.id,
             locked_for=math.ceil(device.tally.strikes.locked_for(now)),
-            outdated=device.is_due(policy.shape, carrier.policy),
+            outdated=device.is_outdated(policy.shape, carrier.policy),
             time=int(now),
             terms=m.Terms.of(policy),
             provisions=await _provisions(carrier, device, policy, probe, now),

@@ -13,6 +13,7 @@ from urllib.parse import SplitResult, urlsplit
 from msgspec import Meta, Struct
 
 from ppia.decisions.judgement import DAY, Budgets
+from ppia.decisions.renewal import RENEW_AFTER
 from ppia.errors import BadInput
 from ppia.inputs.documents import read_toml
 from ppia.inputs.names import unknown_name
@@ -85,6 +86,7 @@ class _File(Struct, kw_only=True):
     passed_checks: Literal["each", "daily"] = "daily"
     silent_after: Duration = "3d"
     longest_pause: Duration = "2h"
+    renew_after: Count = RENEW_AFTER
     notify: list[_Notify] = []
     lockout: _Lockout = _Lockout()
     limits: Limits = Limits()
@@ -131,6 +133,7 @@ class Config:
     counts_passed_checks: bool  # in daily histograms, and gives them no audit rows
     silent_seconds: float
     longest_pause: int
+    renew_after: int  # refused verdicts in a row, after which a device is due
     receivers: tuple[Receiver, ...]
     lockout: Budgets
     limits: Limits
@@ -299,6 +302,7 @@ def _resolve(file: _File, path: Path) -> Config:
         counts_passed_checks=file.passed_checks == "daily",
         silent_seconds=_duration("silent_after", file.silent_after, 1),
         longest_pause=_longest_pause(file.longest_pause),
+        renew_after=file.renew_after,
         receivers=tuple(_receiver(each, number, folder) for number, each in enumerate(file.notify, 1)),
         lockout=_lockout(file.lockout),
         limits=file.limits,

@@ -1,9 +1,9 @@
 """One connection from a device. That is one session, except that the watch may begin another after each of its checks.
 
-After the TLS handshake, the first message says what the device wants: to enrol or retire (`enrolment.py`), or to
-authenticate or ask for its standing (`authentication.py`). Until an invitation or an enrolled key shows who is calling,
-the connection waits in the `Lobby`, which limits how many may do so and for how long. Whatever goes wrong is logged
-here, and the device is sent an error with a code.
+After the TLS handshake, the first message says what the device wants: to enrol, renew or retire (`enrolment.py`), or
+to authenticate or ask for its standing (`authentication.py`). Until an invitation or an enrolled key shows who is
+calling, the connection waits in the `Lobby`, which limits how many may do so and for how long. Whatever goes wrong is
+logged here, and the device is sent an error with a code.
 """
 
 import logging
@@ -22,7 +22,7 @@ from ppia.wire.states import Role
 from ppia_carrier.authentication import authenticate, refuse_revoked, report_standing
 from ppia_carrier.authority import key_fingerprint, server_stream
 from ppia_carrier.carrier import Carrier
-from ppia_carrier.enrolment import enrol, retire
+from ppia_carrier.enrolment import enrol, renew, retire
 from ppia_carrier.store import devices, invitations
 from ppia_carrier.store.database import StoreError
 from ppia_carrier.store.restore_notice import busy_if_restoring
@@ -49,11 +49,15 @@ async def _identify(
         return partial(enrol, carrier, channel, first, invitation, key)
     if key is None:
         raise Denied("only an enrolled device's certificate may do this; enrol first", "unknown-device")
-    assert isinstance(first, m.Begin | m.Propose | m.Probe | m.Retire)  # The table of states allows nothing else.
+    # The table of states allows nothing else.
+    assert isinstance(first, m.Begin | m.Propose | m.Probe | m.Renew | m.Retire)
     try:
         if isinstance(first, m.Probe):
             device = await carrier.database.read(devices.find, key)
             return partial(report_standing, carrier, channel, first, device)
+        if isinstance(first, m.Renew):
+            device = await carrier.database.read(devices.find, key)
+            return partial(renew, carrier, channel, first, device)
         if isinstance(first, m.Retire):
             device = await carrier.database.read(devices.find, key)
             return partial(retire, carrier, channel, device)

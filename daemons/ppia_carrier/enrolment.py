@@ -1,4 +1,7 @@
-"""How a device comes and goes. It is offered the policy's shape, and sends its encrypted profile. It may retire."""
+"""How a device comes and goes. It is offered the policy's shape, and sends its encrypted profile. It may retire.
+
+An invitation or a grant lets it enrol. The two differ only in what is checked first, and in the transaction.
+"""
 
 import secrets
 import time
@@ -7,7 +10,6 @@ from functools import partial
 import trio
 
 from ppia.errors import PpiaError, ProtocolError
-from ppia.features.policy import Policy
 from ppia.service.logs import log
 from ppia.suites import steps
 from ppia.suites.interface import Fields
@@ -28,15 +30,36 @@ async def blinded(carrier: Carrier, loaded: LoadedShape, records: dict[str, Fiel
     return Profile(enrolment, features)
 
 
+def _offer(
+    offered: LoadedShape, user: str, certificate: bytes, terms: m.Terms, expires_in: int, learning_key: bytes | None
+) -> m.Offer:
+    """The device gets its certificate first, so that it can save it before we commit.
+
+    That is safe, because a certificate is worthless until the store knows its key.
+    """
+    vote = terms.weights, terms.needed
+    return m.Offer(user, certificate, offered.id, offered.shape, *vote, expires_in, terms, learning_key)
+
+
+async def _receive_enrolment(
+    carrier: Carrier, channel: Channel, offered: LoadedShape, certificate: bytes
+) -> devices.NewEnrolment:
+    channel.frames.buffer.limit = frame_limit(offered.cost)
+    records = (await channel.expect(m.Enrol)).features
+    if records.keys() != offered.suites.keys():
+        raise ProtocolError("the enrolment has other features than the policy", "bad-length")
+    async with channel.watching():
+        profile = await blinded(carrier, offered, records)
+    return devices.NewEnrolment(key_fingerprint(certificate), offered.id, profile)
+
+
 async def enrol(
     carrier: Carrier, channel: Channel, invite: m.Invite, invitation: OpenInvitation, previous_key: bytes | None
 ) -> str:
     offered = carrier.offered
-    rule = carrier.policy.rule
+    terms = m.Terms.of(carrier.policy, with_thresholds=invite.wants_thresholds)
     seconds = enrolment_seconds(offered.cost, carrier.config.limits.session_seconds)
     with carrier.session(token_hash(invite.token), offered.cost.carrier, seconds, "the enrolment"):
-        # The device gets its certificate first, so that it can save it before we commit. That is safe, because a
-        # certificate is worthless until the store knows its key.
         certificate = carrier.keys.authority.device_certificate(invite.request)
         learning_key = None
         if invite.learning:
@@ -44,27 +67,35 @@ async def enrol(
             if invitation.learning_salt:
                 learning_key = carrier.keys.learning_key(invitation.learning_salt)
         expires_in = max(0, int(invitation.expires_at - time.time()))
-        terms = m.Terms.of(Policy(offered.shape, rule))
-        vote = rule.weights, rule.needed
-        await channel.send(
-            m.Offer(invitation.user, certificate, offered.id, offered.shape, *vote, expires_in, terms, learning_key)
-        )
-        channel.frames.buffer.limit = frame_limit(offered.cost)
+        await channel.send(_offer(offered, invitation.user, certificate, terms, expires_in, learning_key))
         try:
-            records = (await channel.expect(m.Enrol)).features
+            new = await _receive_enrolment(carrier, channel, offered, certificate)
         except Disconnected:
             if invite.learning:  # Such a device calls every hour, only to report.
                 return "learning"
             raise
-        if records.keys() != offered.suites.keys():
-            raise ProtocolError("the enrolment has other features than the policy", "bad-length")
-        async with channel.watching():
-            profile = await blinded(carrier, offered, records)
-        new = devices.NewEnrolment(key_fingerprint(certificate), offered.id, profile)
         device_id = await carrier.database.write(devices.enrol, invite.token, new, previous_key, time.time())
         log.info("enrolled device %s of %s", device_id, invitation.user)
         await channel.send(m.Enrolled(device_id))
     return "enrolled"
+
+
+async def renew(carrier: Carrier, channel: Channel, request: m.Renew, device: devices.Device) -> str:
+    shape = (await carrier.loaded_shape(device.policy_id)).shape
+    offered = carrier.offered
+    own_thresholds = devices.with_lasting_thresholds(device, shape, carrier.policy).thresholds
+    terms = m.Terms.of(carrier.policy.with_thresholds(own_thresholds), with_thresholds=True)
+    seconds = enrolment_seconds(offered.cost, carrier.config.limits.session_seconds)
+    with carrier.session(device.key_fingerprint, offered.cost.carrier, seconds, "the renewal"):
+        grant = devices.granted(device, request.salt, time.time())
+        certificate = carrier.keys.authority.device_certificate(request.request)
+        expires_in = grant.seconds_left(request.salt, time.time())
+        await channel.send(_offer(offered, device.user, certificate, terms, expires_in, None))
+        new = await _receive_enrolment(carrier, channel, offered, certificate)
+        await carrier.database.write(devices.renew, device.key_fingerprint, request.salt, new, time.time())
+        log.info("device %s of %s: renewed by %s", device.id, device.user, grant.audience)
+        await channel.send(m.Enrolled(device.id))
+    return "renewed"
 
 
 async def retire(carrier: Carrier, channel: Channel, device: devices.Device) -> str:

@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple
 from msgspec import Struct
 
 from ppia.common.clock import describe_duration, timestamp
+from ppia.decisions.renewal import Reason
 
 DecidedBy = Literal["carrier", "agent"]
 LockOutcome = Literal["locked", "requested", "failed", "none", "unknown"]
@@ -38,6 +39,11 @@ class Heard(Payload, frozen=True):
 
 class Enrolled(Payload, frozen=True):
     again: bool
+    renewed_by: str | None = None  # the application, if this was a renewal
+
+
+class Due(Payload, frozen=True):
+    because: Reason
 
 
 class InvitationExpired(Payload, frozen=True, tag="invitation-expired"):
@@ -90,6 +96,14 @@ LOCK_WORDS = {
     "unknown": "The agent has not said whether it locked the screen.",
 }
 
+DUE_WORDS = {
+    "refused": (
+        "Its latest verdicts were all refused, so it is due to enrol again. "
+        "The owner's habits may have changed, or somebody else may have the device."
+    ),
+    "outdated": "It enrolled under another shape or rhythm model than the policy's, so it is due to enrol again.",
+}
+
 
 class Event(NamedTuple):
     id: int
@@ -114,6 +128,10 @@ class Event(NamedTuple):
                 return f"Nothing has been heard from the device since {details['last_heard'][:10]}."
             case "heard":
                 return "The device has been heard from again."
+            case "due":
+                return DUE_WORDS[details["because"]]
+            case "enrolled" if "renewed_by" in details:
+                return f"The device renewed its profile, after a second factor at {quote(details['renewed_by'])}."
             case "enrolled":
                 return "The device enrolled again." if details["again"] else "The device enrolled."
             case "invitation-expired":

@@ -21,6 +21,7 @@ from ppia_carrier.store import (
     audit,
     deliveries,
     desks,
+    due,
     events,
     histograms,
     invitations,
@@ -44,6 +45,7 @@ class PeriodicJobs:
         self._desks = Gauge("ppia_devices", "Enrolled devices, by condition.", ["condition"], registry=registry)
         self._invitations = Gauge("ppia_invitations", "Unused invitations, by state.", ["state"], registry=registry)
         self._unmarked = Gauge("ppia_alarms_unmarked", "Alarms that no operator has marked.", registry=registry)
+        self._due = Gauge("ppia_devices_due", "Devices due to enrol again, by reason.", ["because"], registry=registry)
         self._counted_at = -float("inf")
         self._horizon: Horizon | None = None
         self._horizon_read_at = self._started
@@ -73,7 +75,10 @@ class PeriodicJobs:
         """An alarm may be waiting for its time, or the config has changed."""
         self._woken.set()
 
-    async def _count(self, since: float, now: float) -> None:
+    async def _count(self, config: Config, now: float) -> None:
+        since = now - config.silent_seconds
+        for reason, number in (await self._database.read(due.count_by_reason, config.renew_after)).items():
+            self._due.labels(reason).set(number)
         for condition, number in (await self._database.read(desks.count, since)).items():
             self._desks.labels(condition).set(number)
         for state, number in (await self._database.read(invitations.count, now, since)).items():
@@ -95,10 +100,10 @@ class PeriodicJobs:
             settled = trio.current_time() - self._started >= min(config.silent_seconds, _SETTLING_SECONDS)
             while settled and await database.read(desks.any_newly_silent, since):
                 await database.write(desks.tell_silent, since, now)
-            await self._count(now - config.silent_seconds, now)
-        due = await database.read(alarms.next_due)
+            await self._count(config, now)
+        next_alarm = await database.read(alarms.next_due)
         left = self._counted_at + interval - trio.current_time()
-        return left if due is None else min(left, due - time.time())
+        return left if next_alarm is None else min(left, next_alarm - time.time())
 
     async def tell_and_wait(self, config: Config) -> None:
         self._woken, interval = trio.Event(), min(_INTERVAL_SECONDS, config.silent_seconds / 2)

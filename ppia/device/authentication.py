@@ -169,15 +169,16 @@ async def ask_standing(
     news: Sequence[m.News] = (),
     desk: m.DeskReport | None = None,
     ticket: m.TicketRequest | None = None,
+    salt: bytes | None = None,
 ) -> m.Standing:
     """Whether the device is enrolled, locked out or due to enrol again. This spends no attempt.
 
-    Once it answers, the carrier has taken the `news` and the `desk`.
+    Once it answers, the carrier has taken the `news` and the `desk`. With its `salt`, an agent hears of a grant.
     """
 
     async def attempt() -> m.Standing:
         async with connect(address or credentials.identity.address, credentials.identity.tls_context) as channel:
-            await channel.send(m.Probe(list(news), desk, ticket))
+            await channel.send(m.Probe(list(news), desk, ticket, salt))
             return await channel.expect(m.Standing)
 
     with deadline(CONNECT_SECONDS, "the carrier"):

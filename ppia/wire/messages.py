@@ -32,16 +32,18 @@ class _Message(Struct, frozen=True, tag_field="type", tag=str.lower):
     pass
 
 
-class Terms(Struct, frozen=True):
+class Terms(Struct, frozen=True, omit_defaults=True):
     """Enough of the rule for a device to tell that a profile or a sample has too few values ever to pass."""
 
     weights: dict[str, int]
     needed: int
     fewest: dict[str, int]  # The fewest values with which each feature could pass a verdict.
+    thresholds: dict[str, int] = {}  # only in an offer, so that the device can try its profile on today's sample
 
     @classmethod
-    def of(cls, policy: Policy) -> Self:
-        return cls(policy.rule.weights, policy.rule.needed, policy.fewest_values())
+    def of(cls, policy: Policy, *, with_thresholds: bool = False) -> Self:
+        thresholds = policy.rule.thresholds if with_thresholds else {}
+        return cls(policy.rule.weights, policy.rule.needed, policy.fewest_values(), thresholds)
 
     def too_few(self, values: Mapping[str, Sized]) -> list[str]:
         """The features that have too few values to pass, whatever the values are."""
@@ -66,6 +68,8 @@ class Provisions(Struct, frozen=True):
     unlocked_ago: Annotated[float, Meta(ge=0)] | None  # seconds since an operator last cleared this device's failures
     ticket: Token | None  # if the probe asked for one
     distrusted_for: Seconds = 0  # always 0. Agents of 0.3.0 require the key
+    due: bool = False  # whether an application may have this device enrol again
+    may_renew_for: Seconds = 0  # what is left of a grant for the agent whose salt the probe had
 
 
 class News(Struct, frozen=True, omit_defaults=True):
@@ -99,10 +103,18 @@ class Invite(_Message, frozen=True, omit_defaults=True):
     request: bytes
     learning: bool = False  # The device is learning with this invitation, which must not expire under it.
     desk: DeskReport | None = None
+    wants_thresholds: bool = False  # Agents of 0.3.0 would refuse terms that have them.
+
+
+class Renew(_Message, frozen=True):
+    """The device starts to enrol again, on a grant for the agent with this salt. It presents its present key."""
+
+    salt: Bytes32
+    request: bytes
 
 
 class Offer(_Message, frozen=True, omit_defaults=True):
-    """The carrier tells an invited device what to enrol."""
+    """The carrier tells a device what to enrol."""
 
     user: Label
     certificate: bytes
@@ -212,6 +224,7 @@ class Probe(_Message, frozen=True, omit_defaults=True):
     news: Annotated[list[News], Meta(max_length=MOST_NEWS)] = []
     desk: DeskReport | None = None
     ticket: TicketRequest | None = None
+    salt: Bytes32 | None = None  # by which the carrier tells whether a grant is for this agent
 
 
 class Standing(_Message, frozen=True):
@@ -242,6 +255,7 @@ class Error(_Message, frozen=True):
 
 Message = (
     Invite
+    | Renew
     | Offer
     | Enrol
     | Enrolled

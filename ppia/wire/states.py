@@ -39,6 +39,7 @@ TRANSITIONS: dict[Role, dict[State, dict[type[m.Message], State]]] = {
     Role.DEVICE: {
         State.START: {
             m.Invite: State.INVITED,
+            m.Renew: State.INVITED,
             m.Begin: State.BEGUN,
             m.Probe: State.PROBED,
             m.Propose: State.PROPOSED,

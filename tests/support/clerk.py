@@ -5,6 +5,7 @@ import threading
 import time
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 
 from sqlalchemy import select
@@ -17,6 +18,8 @@ from ppia_carrier.authentication import issue_token
 from ppia_carrier.config import parse_config
 from ppia_carrier.events import TYPES
 from ppia_carrier.keys import Signer
+from ppia_carrier.operations import renewal
+from ppia_carrier.operations.site import Site
 from ppia_carrier.store import (
     audit,
     deliveries,
@@ -97,10 +100,9 @@ class Clerk:
         self.write(devices.enrol, token or self.invite(), new, previous and previous.key_fingerprint, time.time())
         return self.write(devices.find, new.key_fingerprint)
 
-    def decide_in(self, connection, device, scores, audience="shop", **more):
-        attempt = Attempt(
-            device.key_fingerprint, POLICY.shape, m.Begin(audience, "nonce"), Purpose.of(audience), **more
-        )
+    def decide_in(self, connection, device, scores, audience="shop", salt=None, **more):
+        begin = m.Begin(audience, "nonce", salt=salt)
+        attempt = Attempt(device.key_fingerprint, POLICY.shape, begin, Purpose.of(audience), **more)
         scores = scores if isinstance(scores, Exception) else [scores]
         return decide(
             connection, self._config.lockout, partial(issue_token, self._config, self._signer), attempt, scores
@@ -108,6 +110,10 @@ class Clerk:
 
     def decide(self, device, scores, audience="shop", **more):
         return self.write(self.decide_in, device, scores, audience, **more)
+
+    def grant(self, token, audience="shop"):
+        site = Site(replace(self._config, keys=self._config.path.parent), print, self.database)
+        return renewal.renew(site, token, audience)
 
     def redeem(self, token, audience="shop", later=0, stamps=()):
         return self.write(verdicts.redeem, token, audience, time.time() + later, stamps)

@@ -64,7 +64,7 @@ def list_invitations(site: Site, as_json: bool) -> None:
 
 @click.command("devices", epilog=example("ppia-carrier devices --due"))
 @click.argument("who", metavar="[USER_OR_DEVICE]", required=False)
-@click.option("--due", is_flag=True, help="Only those enrolled under another shape or rhythm model than the policy's.")
+@click.option("--due", is_flag=True, help="Only those due to enrol again: refused time after time, or outdated.")
 @with_site
 def list_devices(site: Site, who: str | None, due: bool, as_json: bool) -> None:
     """List enrolled devices, each with its condition and what its agent last reported."""

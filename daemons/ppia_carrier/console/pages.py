@@ -13,11 +13,11 @@ from ppia.common.clock import describe_duration
 from ppia.decisions.judgement import DAY
 from ppia.errors import BadInput, PpiaError, printable
 from ppia_carrier.console.chart import lay_out
-from ppia_carrier.events import LOCK_WORDS, TYPES
+from ppia_carrier.events import DUE_WORDS, LOCK_WORDS, TYPES
 from ppia_carrier.operations import fleet as fleet_operations
 from ppia_carrier.operations import profiles, scores
 from ppia_carrier.operations.site import Site
-from ppia_carrier.store import alarms, deliveries, desks, devices, events, invitations, policies
+from ppia_carrier.store import alarms, deliveries, desks, devices, due, events, invitations, policies
 
 ROWS = 50
 FIRST_ROWS = 6  # of each kind, on the first page
@@ -95,6 +95,12 @@ def _to_approve(visit: Visit, connection: Connection, device_id: str, name: str)
     return desk, review
 
 
+def _due(visit: Visit, connection: Connection) -> list[tuple[desks.Desk, str]]:
+    reasons = due.first(connection, visit.site.config.renew_after, FIRST_ROWS)
+    by_id = {desk.device: desk for desk in desks.find(connection, visit.silent_since, ids=reasons)}
+    return [(by_id[device_id], DUE_WORDS[reason]) for device_id, reason in reasons.items()]
+
+
 def attention(visit: Visit) -> Page:
     since, now = visit.silent_since, visit.now
     with visit.site.transaction(write=False) as connection:
@@ -110,6 +116,7 @@ def attention(visit: Visit) -> Page:
             "totals": {
                 "alarms": alarms.count_unmarked(connection),
                 "waiting": len(waiting),
+                "due": due.count(connection, visit.site.config.renew_after),
                 "silent": counts["silent"],
                 "unprotected": counts["trouble"] + counts["unprotected"],
                 "stuck": invited["stuck"] + invited["expired"],
@@ -117,6 +124,7 @@ def attention(visit: Visit) -> Page:
             "alarms": unmarked,
             "desks": {desk.device: desk for desk in theirs},
             "waiting": [_to_approve(visit, connection, *each) for each in waiting[:FIRST_ROWS]],
+            "due": _due(visit, connection),
             "silent": desks.find(connection, since, conditions=["silent"], limit=FIRST_ROWS),
             "unprotected": desks.find(connection, since, conditions=["trouble", "unprotected"], limit=FIRST_ROWS),
             "stuck": _unfinished(visit, connection, ["stuck", "expired"], FIRST_ROWS),
@@ -163,7 +171,9 @@ def device(visit: Visit) -> Page:
         policy = this.policy(policies.load_shape(connection, this.policy_id))
         features = scores.of_device(visit.site, connection, this, policy)
         its_alarms, tally = alarms.of_device(connection, this.id), this.tally
+        current = policies.in_force(connection) or policy
         return {
+            "due": [DUE_WORDS[each] for each in this.why_due(policy.shape, current, visit.site.config.renew_after)],
             "features": [(each, lay_out(each)) for each in features],
             "readiness": features[0].readiness,
             "has_watch": bool(policy.rule.watch),

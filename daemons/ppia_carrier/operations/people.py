@@ -123,7 +123,7 @@ def _describe_desk(desk: Desk) -> dict[str, Any]:
 
 
 def _describe(
-    device: Device, further: Sequence[Further], shape: PolicyShape, current: Policy, now: float
+    device: Device, further: Sequence[Further], shape: PolicyShape, why_due: Sequence[str], now: float
 ) -> dict[str, Any]:
     tally = device.tally
     locked_for = math.ceil(tally.strikes.locked_for(now))
@@ -136,7 +136,9 @@ def _describe(
         "last_attempt": timestamp(device.last_attempt_at) if device.last_attempt_at else None,
         "failures": tally.strikes.failures,
         "locked_for": locked_for,
-        "due_for_re_enrolment": device.is_due(shape, current),
+        "due_for_re_enrolment": bool(why_due),
+        "due_because": ",".join(why_due) or None,
+        "refusals_in_a_row": device.refusals,
         "thresholds": device.thresholds,
         "watch_thresholds": device.watch_thresholds,
         "failures_today": tally.failures.total(now),
@@ -160,7 +162,9 @@ def list_devices(site: Site, who: str | None) -> Iterator[dict[str, Any]]:
             found = desks.find(connection, now - site.config.silent_seconds, ids=[device.id for device in batch])
             by_id = {desk.device: desk for desk in found}
             for device in batch:
-                row = _describe(device, further.get(device.id, ()), stored[device.policy_id].shape, current, now)
+                shape = stored[device.policy_id].shape
+                why_due = device.why_due(shape, current, site.config.renew_after)
+                row = _describe(device, further.get(device.id, ()), shape, why_due, now)
                 yield row | _describe_desk(by_id[device.id])
 
 

@@ -11,14 +11,14 @@ from typing import Any, Literal, NamedTuple
 
 from sqlalchemy import Connection
 
-from ppia.decisions import judgement, stamps
+from ppia.decisions import judgement, renewal, stamps
 from ppia.decisions.judgement import Attempted, Budgets, Judgement, LockoutBegan, Outcome, Purpose
 from ppia.errors import ProtocolError
 from ppia.features.policy import PolicyShape
 from ppia.wire import messages as m
 from ppia_carrier import events as payloads
 from ppia_carrier import incidents
-from ppia_carrier.store import ages, alarms, audit, devices, events, histograms, profiles, proposals, verdicts
+from ppia_carrier.store import ages, alarms, audit, devices, due, events, histograms, profiles, proposals, verdicts
 from ppia_carrier.store.devices import Device
 from ppia_carrier.store.profiles import Profile
 
@@ -34,6 +34,8 @@ class Attempt(NamedTuple):
     begin: m.Begin
     purpose: Purpose
     only_counted: bool = False  # If this is a watch check and passes, it goes into a histogram and gets no audit row.
+    renew_after: int = renewal.RENEW_AFTER
+    outdated: bool = False  # whether the policy now asks for another kind of profile
 
     @property
     def wants_verdict(self) -> bool:
@@ -61,6 +63,15 @@ def _after(device: Device, judged: Judgement) -> Device:
     return device._replace(epoch=stamps.new_epoch()) if judged.is_refusal else device
 
 
+def _refusals_after(attempt: Attempt, device: Device, judged: Judgement) -> int:
+    """Every kind of refusal counts alike, or a device could tell them apart by when it becomes due."""
+    if attempt.purpose is not Purpose.VERDICT:
+        return device.refusals
+    if judged.outcome is Outcome.ACCEPT:
+        return 0
+    return device.refusals + judged.is_refusal
+
+
 def _save(
     connection: Connection, attempt: Attempt, device: Device, judged: Judgement, now: float, verdict: str | None = None
 ) -> bool:
@@ -71,7 +82,11 @@ def _save(
     if tally != device.tally:
         tally = judgement.with_recent_counts(tally, device.tally, now, ages.earliest(connection, now))
     # An accept is written down like a reject, so a store that is down cannot let one through and not count the other.
-    devices.save_contact(connection, device._replace(tally=tally), now, last_attempt_at=now, epoch=device.epoch)
+    device = device._replace(tally=tally, refusals=_refusals_after(attempt, device, judged))
+    devices.save_contact(connection, device, now, last_attempt_at=now, epoch=device.epoch, refusals=device.refusals)
+    if device.revoked_at is None:
+        reasons = renewal.why_due(device.refusals, attempt.renew_after, outdated=attempt.outdated)
+        due.tell(connection, device, reasons, now)
     shape, accepted = attempt.shape, judged.outcome is Outcome.ACCEPT
     apart = judgement.counts_apart(attempt.purpose, device.policy(shape))
     only_counted = accepted and attempt.only_counted and attempt.purpose is Purpose.WATCH

@@ -46,7 +46,15 @@ class Enrol(Event, frozen=True):
 
 
 class Replace(Event, frozen=True):
-    pass
+    renewed_by: str | None = None
+
+
+class Renew(Event, frozen=True):
+    """An application has let the device enrol again. A `Replace` follows when it does."""
+
+    audience: str
+    token: str  # its id
+    because: list[str]
 
 
 class Revoke(Event, frozen=True):

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import msgspec
 from sqlalchemy import Connection, Row, bindparam, select
 
+from ppia.decisions import renewal
 from ppia.decisions.judgement import Tally
 from ppia.decisions.stamps import new_epoch
 from ppia.errors import Denied, ProtocolError
@@ -54,18 +55,29 @@ class Device(NamedTuple):
     is_silent: bool  # whether that has been told
     epoch: bytes | None  # None until its first refusal
     unlocked_at: float | None
+    refusals: int  # of verdicts, in a row. It is not in the tally, so that `unlock` does not hide it
+    due_told: list[str]
+    grant: renewal.Grant | None
 
     def policy(self, shape: PolicyShape) -> Policy:
         """What this device is judged by, given the shape that it enrolled under."""
         return Policy(shape, self.rule).with_thresholds(self.thresholds, self.watch_thresholds)
 
-    def is_due(self, shape: PolicyShape, current: Policy) -> bool:
-        """Whether this device should enrol again, given the shape that it enrolled under and today's policy."""
+    def why_due(self, shape: PolicyShape, current: Policy, renew_after: int) -> list[renewal.Reason]:
+        """Why this device should enrol again, if it should."""
+        if self.revoked_at is not None:
+            return []
+        return renewal.why_due(self.refusals, renew_after, outdated=self.is_outdated(shape, current))
+
+    def may_renew_for(self, salt: bytes | None, now: float) -> int:
+        """The seconds for which the agent with this salt may still enrol again, or 0."""
+        return self.grant.seconds_left(salt, now) if self.grant else 0
+
+    def is_outdated(self, shape: PolicyShape, current: Policy) -> bool:
+        """Whether today's policy asks for another kind of profile than this device has, under its `shape`."""
         if self.revoked_at is not None:
             return False
-        if shape != current.shape:
-            return True
-        return bool(policies.of_an_older_model(shape, current, first_model=self.first_model))
+        return policies.is_outdated(shape, current, first_model=self.first_model)
 
 
 class Revoked(Denied):
@@ -105,6 +117,9 @@ def _device(connection: Connection, row: Row[Any]) -> Device:
         is_silent=row.silent_at is not None,
         epoch=row.epoch,
         unlocked_at=row.unlocked_at,
+        refusals=row.refusals,
+        due_told=row.due_told or [],
+        grant=msgspec.convert(row.renewal, renewal.Grant) if row.renewal else None,
     )
 
 
@@ -165,9 +180,12 @@ def unlock(connection: Connection, device: Device, now: float) -> None:
 
 
 def draw_new_epochs(connection: Connection) -> None:
-    """Void every confirmed stamp. This is for a copy of the store, which knows of no refusal after it was made."""
+    """Void every confirmed stamp, and every grant.
+
+    This is for a copy of the store, which knows of no refusal or renewal after it was made.
+    """
     if ids := connection.scalars(select(devices.c.id)).all():
-        connection.execute(_UPDATE, [{"device": each, "epoch": new_epoch()} for each in ids])
+        connection.execute(_UPDATE, [{"device": each, "epoch": new_epoch(), "renewal": None} for each in ids])
 
 
 def _delete_enrolment(connection: Connection, device_id: str) -> None:
@@ -195,38 +213,87 @@ def retire(connection: Connection, key_fingerprint: bytes, now: float) -> None:
     revoke(connection, find(connection, key_fingerprint, lock=True), now, payloads.RETIRED)
 
 
-def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key: bytes | None, now: float) -> str:
-    """Spend the invitation, store the identity and its profile, and retire the previous key. Returns the id."""
-    rule_id = policies.rule_for_a_new_device(connection, new.policy_id)
-    user = invitations.spend(connection, token, now)
+def _identity(connection: Connection, new: NewEnrolment, rule_id: str, now: float) -> dict[str, Any]:
+    """The columns that every enrolment sets. Its key goes on record, so that it is never enrolled again."""
     if ledger.key_was_enrolled(connection, new.key_fingerprint):
         raise ProtocolError("this key was enrolled before; every enrolment needs a new one")
-    row = connection.execute(_BY_KEY_LOCKED, {"key": previous_key}).first() if previous_key else None
-    # A revoked device that was invited again starts afresh, under a new id. Its old id stays revoked.
-    previous = _device(connection, row) if row and row.revoked_at is None else None
-    identity = {
+    ledger.record(connection, ledger.ENROLLED_KEY, new.key_fingerprint.hex(), now)
+    return {
         "key_fingerprint": new.key_fingerprint,
         "policy_id": new.policy_id,
         "enrolled_at": now,
         "heard_at": now,
         "silent_at": None,
-        "thresholds": {},
         "rule_id": rule_id,
-        "epoch": None,
     }
+
+
+def _replace(connection: Connection, device_id: str, now: float, **columns: Any) -> None:
+    """Give a device another key, and clear all that was about its earlier profile."""
+    cleared = dict.fromkeys(("watch_thresholds", "counters", "news_taken", "trail", "due_told", "renewal"))
+    update(connection, device_id, refusals=0, **(cleared | columns))
+    _delete_enrolment(connection, device_id)
+    ledger.record(connection, ledger.Act.REPLACE_KEY, device_id, now)
+
+
+def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key: bytes | None, now: float) -> str:
+    """Spend the invitation, store the identity and its profile, and retire the previous key. Returns the id."""
+    rule_id = policies.rule_for_a_new_device(connection, new.policy_id)
+    user = invitations.spend(connection, token, now)
+    identity = _identity(connection, new, rule_id, now)
+    row = connection.execute(_BY_KEY_LOCKED, {"key": previous_key}).first() if previous_key else None
+    # A revoked device that was invited again starts afresh, under a new id. Its old id stays revoked.
+    previous = _device(connection, row) if row and row.revoked_at is None else None
+    identity |= {"thresholds": {}, "epoch": None}
     event: audit.Event
     if previous and previous.user == user:
         device_id, event = previous.id, audit.Replace()
-        update(connection, device_id, watch_thresholds=None, counters=None, news_taken=None, trail=None, **identity)
-        _delete_enrolment(connection, device_id)
-        ledger.record(connection, ledger.Act.REPLACE_KEY, device_id, now)
+        _replace(connection, device_id, now, **identity)
     else:
         if previous:
             revoke(connection, previous, now, "enrolled for another user")
         device_id, event = f"d-{secrets.token_hex(8)}", audit.Enrol()
         connection.execute(devices.insert(), {"id": device_id, "user_name": user, **identity})
     profiles.insert(connection, device_id, new.profile._replace(approved=True), number=0)
-    ledger.record(connection, ledger.ENROLLED_KEY, new.key_fingerprint.hex(), now)
     audit.append(connection, now, event, user, device_id)
     events.append(connection, now, payloads.Enrolled(again=isinstance(event, audit.Replace)), user, device_id)
     return device_id
+
+
+def granted(device: Device, salt: bytes, now: float) -> renewal.Grant:
+    """The device's grant, if the agent with this salt may use it now."""
+    if device.grant is None or not device.may_renew_for(salt, now):
+        raise Denied("this agent holds no grant to enrol again; pass an application's second factor", "no-grant")
+    return device.grant
+
+
+def with_lasting_thresholds(device: Device, shape: PolicyShape, offered: Policy) -> Device:
+    """The device with only those of an operator's thresholds that mean the same under the `offered` policy."""
+    unchanged = {name for name, feature in shape.features.items() if offered.shape.features.get(name) == feature}
+    unchanged -= policies.of_an_older_model(shape, offered, first_model=device.first_model)
+    return device._replace(
+        thresholds={name: each for name, each in device.thresholds.items() if name in unchanged},
+        watch_thresholds={name: each for name, each in device.watch_thresholds.items() if name in unchanged},
+    )
+
+
+def renew(connection: Connection, key_fingerprint: bytes, salt: bytes, new: NewEnrolment, now: float) -> str:
+    """Spend the device's grant, and put the new key and profile in place of the old. Returns the id."""
+    rule_id = policies.rule_for_a_new_device(connection, new.policy_id)
+    device = find(connection, key_fingerprint, lock=True)
+    audience = granted(device, salt, now).audience
+    shape = policies.load_shape(connection, device.policy_id)
+    device = with_lasting_thresholds(device, shape, policies.load(connection, new.policy_id))
+    _replace(
+        connection,
+        device.id,
+        now,
+        thresholds=device.thresholds,
+        watch_thresholds=device.watch_thresholds or None,
+        epoch=new_epoch(),  # One application vouched for this profile, and no other may take its word.
+        **_identity(connection, new, rule_id, now),
+    )
+    profiles.insert(connection, device.id, new.profile._replace(approved=True), number=0)
+    audit.append(connection, now, audit.Replace(audience), device.user, device.id)
+    events.append(connection, now, payloads.Enrolled(again=True, renewed_by=audience), device.user, device.id)
+    return device.id

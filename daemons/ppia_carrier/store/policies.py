@@ -31,7 +31,7 @@ def load_shape(connection: Connection, policy_id: str) -> PolicyShape:
     return msgspec.json.decode(shape, type=PolicyShape)
 
 
-def _load(connection: Connection, policy_id: str) -> Policy:
+def load(connection: Connection, policy_id: str) -> Policy:
     rule = connection.execute(select(policies.c.rule).where(policies.c.id == policy_id)).scalar_one()
     return Policy(load_shape(connection, policy_id), msgspec.json.decode(rule, type=Rule))
 
@@ -39,7 +39,7 @@ def _load(connection: Connection, policy_id: str) -> Policy:
 def in_force(connection: Connection) -> Policy | None:
     """The policy that a carrier last put in force, if the store says which that was."""
     policy_id = settings.get(connection, settings.POLICY_IN_FORCE)
-    return _load(connection, policy_id) if policy_id else None
+    return load(connection, policy_id) if policy_id else None
 
 
 def of_an_older_model(shape: PolicyShape, current: Policy, *, first_model: bool) -> set[str]:
@@ -55,6 +55,10 @@ def of_an_older_model(shape: PolicyShape, current: Policy, *, first_model: bool)
     return shape.features.keys() & current.rule.doubt.keys()
 
 
+def is_outdated(shape: PolicyShape, current: Policy, *, first_model: bool) -> bool:
+    return shape != current.shape or bool(of_an_older_model(shape, current, first_model=first_model))
+
+
 def _rule_today(enrolled: Policy, current: Policy, *, first_model: bool) -> Rule:
     unsuited = of_an_older_model(enrolled.shape, current, first_model=first_model)
     rule = enrolled.following(current, unsuited).rule
@@ -67,7 +71,7 @@ def _rule_today(enrolled: Policy, current: Policy, *, first_model: bool) -> Rule
 def rule_for_a_new_device(connection: Connection, policy_id: str) -> str:
     """Make sure that `rules` has a row for a device that enrols under this shape now, and return its id."""
     serialise(connection)
-    enrolled = _load(connection, policy_id)
+    enrolled = load(connection, policy_id)
     encoded = msgspec.json.encode(enrolled.rule)
     rule_id = hashlib.sha256(policy_id.encode() + encoded).hexdigest()[:32]
     if connection.scalar(select(rules.c.id).where(rules.c.id == rule_id)) is None:

@@ -29,13 +29,13 @@ def test_a_device_of_the_first_model_keeps_only_its_thresholds_for_typing_and_is
     enrolled = put_in_force(clerk, sites=SITES, **{typing: RHYTHM})
     device = clerk.enrol()
     clerk.write(lambda connection: connection.execute(schema.rules.update().values(first_model=True)))
-    assert not clerk.write(devices.find, device.key_fingerprint).is_due(enrolled.shape, enrolled)
+    assert not clerk.write(devices.find, device.key_fingerprint).is_outdated(enrolled.shape, enrolled)
 
     today = put_in_force(clerk, sites=SITES | {"at_least": 9}, **{typing: TODAYS_RHYTHM})
     device = clerk.write(devices.find, device.key_fingerprint)
     assert device.rule.thresholds == {"sites": 9, typing: 65}
     assert (device.rule.watch, device.rule.doubt) == ({typing: 51}, {})
-    assert device.is_due(enrolled.shape, today)
+    assert device.is_outdated(enrolled.shape, today)
 
     device = clerk.enrol(previous=device)
-    assert device.rule == today.rule and not device.is_due(today.shape, today)
+    assert device.rule == today.rule and not device.is_outdated(today.shape, today)

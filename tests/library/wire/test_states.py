@@ -11,6 +11,7 @@ from ppia.wire.states import LocalProtocolError, Machine, Role, State, diagram
 # Written out again here, so that the table is not its own judge.
 ALLOWED = {
     ("START", "device", "invite"): "INVITED",
+    ("START", "device", "renew"): "INVITED",
     ("INVITED", "carrier", "offer"): "OFFERED",
     ("OFFERED", "device", "enrol"): "ENROLLING",
     ("ENROLLING", "carrier", "enrolled"): "DONE",

@@ -12,6 +12,7 @@ from sqlalchemy import (
     ColumnElement,
     Double,
     ForeignKey,
+    Integer,
     LargeBinary,
     Text,
     column,
@@ -126,6 +127,12 @@ def _add_kept_from() -> None:
     op.create_index("ix_events_kept_from", "events", ["kept_from"])
 
 
+def _add_renewal() -> None:
+    op.add_column("devices", Column("refusals", Integer, nullable=False, server_default="0"))
+    op.add_column("devices", Column("due_told", JSON))
+    op.add_column("devices", Column("renewal", JSON))
+
+
 def upgrade() -> None:
     _add_enrolled_rules()
     _add_epochs()
@@ -133,5 +140,6 @@ def upgrade() -> None:
     _keep_numbers_of_news()
     _list_revoked_keys()
     op.add_column("devices", Column("unlocked_at", Double))
+    _add_renewal()
     _add_kept_from()
     op.add_column("receivers", Column("types", JSON))

@@ -1,0 +1,66 @@
+"""The devices that are due to enrol again: finding them, and telling of each once."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import ColumnElement, Connection, func, or_, select
+
+from ppia.decisions.renewal import Reason
+from ppia_carrier.events import Due
+from ppia_carrier.store import devices, events, policies, schema
+from ppia_carrier.store.devices import Device
+
+_devices = schema.devices
+
+
+def tell(connection: Connection, device: Device, reasons: Sequence[Reason], now: float) -> None:
+    """For a device whose row is locked. A reason that has ceased is told again if it comes back."""
+    if list(reasons) == device.due_told:
+        return
+    devices.update(connection, device.id, due_told=list(reasons) or None)
+    for reason in reasons:
+        if reason not in device.due_told:
+            events.append(connection, now, Due(reason), device.user, device.id)
+
+
+def _outdated_rules(connection: Connection) -> list[str]:
+    current = policies.in_force(connection)
+    if current is None:
+        return []
+    stored = policies.load_all(connection)
+    rows = connection.execute(select(schema.rules))
+    return [
+        row.id
+        for row in rows
+        if policies.is_outdated(stored[row.policy_id].shape, current, first_model=row.first_model)
+    ]
+
+
+def _conditions(connection: Connection, renew_after: int) -> dict[Reason, ColumnElement[bool]]:
+    """`Device.why_due`, for the database to apply to a whole fleet."""
+    active = _devices.c.revoked_at.is_(None)
+    return {
+        "refused": active & (_devices.c.refusals >= renew_after),
+        "outdated": active & _devices.c.rule_id.in_(_outdated_rules(connection)),
+    }
+
+
+def count_by_reason(connection: Connection, renew_after: int) -> dict[Reason, int]:
+    return {
+        reason: connection.execute(select(func.count()).select_from(_devices).where(condition)).scalar_one()
+        for reason, condition in _conditions(connection, renew_after).items()
+    }
+
+
+def count(connection: Connection, renew_after: int) -> int:
+    is_due = or_(*_conditions(connection, renew_after).values())
+    return connection.execute(select(func.count()).select_from(_devices).where(is_due)).scalar_one()
+
+
+def first(connection: Connection, renew_after: int, limit: int) -> dict[str, Reason]:
+    """Some devices' ids, each with its graver reason. Those that were refused come first, as they may be stolen."""
+    found: dict[str, Reason] = {}
+    for reason, condition in _conditions(connection, renew_after).items():
+        query = select(_devices.c.id).where(condition, _devices.c.id.not_in(found))
+        for device_id in connection.scalars(query.order_by(_devices.c.user_name).limit(limit - len(found))):
+            found[device_id] = reason
+    return found
