@@ -22,9 +22,9 @@ from sqlalchemy import Connection
 from ppia.decisions import stamps
 from ppia.decisions.judgement import PROFILE_AUDIENCE, LockoutBegan, Outcome, Purpose
 from ppia.decisions.renewal import TokenId
-from ppia.errors import ProtocolError, Unavailable
+from ppia.errors import PpiaError, ProtocolError, Unavailable
 from ppia.features.policy import Policy, PolicyShape
-from ppia.service.logs import log
+from ppia.service.logs import field, log
 from ppia.suites import steps
 from ppia.suites.interface import Pending, Session
 from ppia.wire import messages as m
@@ -119,9 +119,11 @@ class _Comparison:
 
 
 def _attempt(first: m.Begin | m.Propose, device: Device, loaded: LoadedShape) -> Attempt:
+    session_id = secrets.token_hex(8)
     if isinstance(first, m.Propose):
-        return Attempt(device.key_fingerprint, loaded.shape, m.Begin(PROFILE_AUDIENCE, "-"), Purpose.PROFILE)
-    return Attempt(device.key_fingerprint, loaded.shape, first, Purpose.of(first.audience))
+        begin = m.Begin(PROFILE_AUDIENCE, "-")
+        return Attempt(device.key_fingerprint, loaded.shape, begin, Purpose.PROFILE, session_id=session_id)
+    return Attempt(device.key_fingerprint, loaded.shape, first, Purpose.of(first.audience), session_id=session_id)
 
 
 def _check_request(attempt: Attempt, policy: Policy) -> None:
@@ -178,7 +180,13 @@ async def _compare_and_decide(
     return await carrier.database.write_jointly(decide, carrier.config.lockout, issue, attempt, scores)
 
 
-def _count_and_log(carrier: Carrier, attempt: Attempt, device: Device, decision: Decision) -> None:
+def _particulars(attempt: Attempt, started: float) -> str:
+    """The end of a session's line in the log."""
+    milliseconds = 1000 * (trio.current_time() - started)
+    return f"duration={milliseconds:.0f}ms session={attempt.session_id} audience={field(attempt.begin.audience)}"
+
+
+def _count_and_log(carrier: Carrier, attempt: Attempt, device: Device, decision: Decision, started: float) -> None:
     notes = ""
     if attempt.purpose is not Purpose.VERDICT:
         notes += f" ({attempt.purpose})"
@@ -186,7 +194,8 @@ def _count_and_log(carrier: Carrier, attempt: Attempt, device: Device, decision:
         carrier.metrics.lockouts.inc()
         notes += ", and now locked out"
     level = logging.DEBUG if decision.routine else logging.INFO
-    log.log(level, "device %s of %s: %s%s", device.id, device.user, decision.judged.outcome, notes)
+    outcome = decision.judged.outcome
+    log.log(level, "device %s of %s: %s%s; %s", device.id, device.user, outcome, notes, _particulars(attempt, started))
 
 
 async def authenticate(
@@ -220,11 +229,15 @@ async def authenticate(
             try:
                 decision = await _compare_and_decide(carrier, channel, attempt, loaded, device, stored)
             except Revoked:
-                log.info("device %s of %s: revoked during its session", device.id, device.user)
+                particulars = _particulars(attempt, started)
+                log.info("device %s of %s: revoked during its session; %s", device.id, device.user, particulars)
+                raise
+            except (PpiaError, trio.Cancelled):  # The deadline cancels, and `connections.py` logs the cause.
+                log.info("device %s of %s: no decision; %s", device.id, device.user, _particulars(attempt, started))
                 raise
         outcome = decision.judged.outcome
         carrier.metrics.latency.labels(loaded.shape.suite).observe(trio.current_time() - started)
-        _count_and_log(carrier, attempt, device, decision)
+        _count_and_log(carrier, attempt, device, decision, started)
         if attempt.purpose is Purpose.WATCH and outcome in (Outcome.REJECT, Outcome.REFUSED):
             carrier.periodic.wake()  # An alarm may now be waiting for its time.
         if isinstance(decision.answer, ProtocolError):
@@ -236,12 +249,15 @@ async def authenticate(
 async def refuse_revoked(carrier: Carrier, first: m.Message, refusal: Revoked) -> NoReturn:
     """Put the attempt on record. The device hears that it is revoked even if the carrier is too busy for that."""
     device = refusal.device
+    started = trio.current_time()
+    particulars = ""
     worth_logging = False
     try:
         with carrier.admission.session(carrier.config.limits, device.key_fingerprint, 0):
             if isinstance(first, m.Begin | m.Propose):
                 attempt = _attempt(first, device, await carrier.loaded_shape(device.policy_id))
                 worth_logging = await carrier.database.write(record_revoked, attempt, device.id)
+                particulars = f"; {_particulars(attempt, started)}"
             else:
                 worth_logging = True
     except StoreError as error:
@@ -250,7 +266,7 @@ async def refuse_revoked(carrier: Carrier, first: m.Message, refusal: Revoked) -
     except Unavailable:
         pass
     level = logging.INFO if worth_logging else logging.DEBUG
-    log.log(level, "device %s of %s: revoked", device.id, device.user)
+    log.log(level, "device %s of %s: revoked%s", device.id, device.user, particulars)
     raise refusal
 
 

@@ -5,8 +5,10 @@ level. Control characters are escaped, so nobody can forge a line with a name th
 standard error whatever the locale cannot write.
 """
 
+import json
 import logging
 import os
+import re
 import sys
 import traceback
 from pathlib import Path
@@ -30,6 +32,15 @@ class _LineFormatter(logging.Formatter):
         if self._journal:
             return f"<{_PRIORITIES.get(record.levelno, 2)}>{message}"
         return f"{timestamp(record.created)} {record.levelname.lower()}: {message}"
+
+
+def field(text: str) -> str:
+    """Somebody else's text as the value in a line of key=value, written so that it cannot pose as further fields."""
+    if text.isprintable() and text != "-" and not re.search(r"""[ ="'\\]""", text):
+        return text
+    # Quotes alone would not do: a reader may miss them, and grep does. Fields are marked by "=" and two spaces.
+    quoted = json.dumps(text, ensure_ascii=False).replace("=", "\\u003d").replace("  ", " \\u0020")
+    return printable(quoted, 10_000)
 
 
 def start_logging(verbose: bool) -> None:

@@ -2,7 +2,6 @@
 
 import functools
 import json
-import re
 import signal
 import sys
 import threading
@@ -16,6 +15,7 @@ import click
 from ppia.common import output
 from ppia.common.commands import FILE, json_option, print_json, warn
 from ppia.errors import printable
+from ppia.service.logs import field
 from ppia_carrier.config import default_config_path, load_config
 from ppia_carrier.operations.shown_once import Display
 from ppia_carrier.operations.site import Site
@@ -105,8 +105,4 @@ def cell(value: Any) -> str:
         return f"{value:.0f}" if value.is_integer() else f"{value:.4g}"
     if not isinstance(value, str):
         return "-" if value is None else str(value)
-    if value.isprintable() and value != "-" and not re.search(r"""[ ="'\\]""", value):
-        return value
-    # Quotes alone would not do: a reader may miss them, and grep does. Fields are marked by "=" and two spaces.
-    quoted = json.dumps(value, ensure_ascii=False).replace("=", "\\u003d").replace("  ", " \\u0020")
-    return printable(quoted, 10_000)
+    return field(value)

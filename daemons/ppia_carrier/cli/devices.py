@@ -1,18 +1,18 @@
 """Commands about people and their devices."""
 
 import sys
-import time
 from pathlib import Path
 from typing import Any
 
 import click
 
 from ppia.common.commands import FILE, example
+from ppia.decisions.judgement import Outcome
 from ppia.errors import BadInput
 from ppia.inputs.numbers import parse_duration, parse_whole
 from ppia.inputs.text import MAX_FILE_BYTES, decode_text, read_text
 from ppia_carrier.cli.common import cell, display, report, report_rows, with_site
-from ppia_carrier.operations import fleet, names, people, profiles
+from ppia_carrier.operations import fleet, history, names, people, profiles
 from ppia_carrier.operations.site import Site
 
 
@@ -73,14 +73,30 @@ def list_devices(site: Site, who: str | None, due: bool, as_json: bool) -> None:
     report_rows(as_json, rows, widths, "No devices.")
 
 
-@click.command("audit", epilog=example("ppia-carrier audit alice --last 20", "ppia-carrier audit --json > audit.jsonl"))
+@click.command(
+    "audit",
+    epilog=example(
+        "ppia-carrier audit alice --since 2030-01-29 --until 2030-01-29 --decision reject --decision locked",
+        "ppia-carrier audit --json > audit.jsonl",
+    ),
+)
 @click.argument("who", metavar="[USER_OR_DEVICE]", required=False)
-@click.option("--since", help="Only this far back, such as 12h or 7d.")
-@click.option("--last", type=click.IntRange(1, 10**9), help="Only this many of the newest rows.")
+@click.option("--since", metavar="T", help="From this long ago, such as 7d, or from this date or time, in UTC.")
+@click.option("--until", metavar="T", help="Up to then. A date includes that whole day.")
+@click.option(
+    "--decision",
+    "decisions",
+    type=click.Choice([outcome.value for outcome in Outcome]),
+    multiple=True,
+    help="Only these attempts. Scores that fail are 'reject', and 'refused' is a broken response.",
+)
+@click.option("--audience", help="Only the attempts and redemptions for this application.")
+@click.option("--session", metavar="ID", help="Only this session, by the id in the carrier's log or its verdict's jti.")
+@click.option("--last", type=click.IntRange(1, 10**9), help="Only this many of the newest rows that match.")
 @with_site
-def show_audit(site: Site, who: str | None, since: str | None, last: int | None, as_json: bool) -> None:
-    """Print the audit log, oldest first, with each feature's score. --json exports it as JSON Lines."""
-    rows = people.history(site, who, time.time() - parse_duration(since) if since else None, last)
+def show_audit(site: Site, as_json: bool, **conditions: Any) -> None:
+    """Print the audit log, oldest first, with scores and why each refusal came. --json exports it as JSON Lines."""
+    rows = history.look_up(site, **conditions)
     widths = {"id": 6, "time": 20, "event": 8, "user": 16, "device": 18, "decision": 8}
     report_rows(as_json, rows, widths, "No audit rows.")
 

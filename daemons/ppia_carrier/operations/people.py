@@ -168,12 +168,6 @@ def list_devices(site: Site, who: str | None) -> Iterator[dict[str, Any]]:
                 yield row | _describe_desk(by_id[device.id])
 
 
-def history(site: Site, who: str | None, since: float | None, last: int | None) -> Iterator[dict[str, Any]]:
-    """The audit log, oldest first."""
-    with site.transaction(write=False) as connection:
-        yield from audit.entries(connection, who=names.checked_selection(site, connection, who), since=since, last=last)
-
-
 def revoke(site: Site, who: str) -> Revocation:
     """Shut out one device, or all of a user's. Either way the user's unused invitations are withdrawn."""
     who, now = names.checked_who(who), time.time()

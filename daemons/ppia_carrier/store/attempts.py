@@ -18,7 +18,19 @@ from ppia.features.policy import PolicyShape
 from ppia.wire import messages as m
 from ppia_carrier import events as payloads
 from ppia_carrier import incidents
-from ppia_carrier.store import ages, alarms, audit, devices, due, events, histograms, profiles, proposals, verdicts
+from ppia_carrier.store import (
+    ages,
+    alarms,
+    audit,
+    devices,
+    due,
+    events,
+    grounds,
+    histograms,
+    profiles,
+    proposals,
+    verdicts,
+)
 from ppia_carrier.store.devices import Device
 from ppia_carrier.store.profiles import Profile
 
@@ -36,6 +48,7 @@ class Attempt(NamedTuple):
     only_counted: bool = False  # If this is a watch check and passes, it goes into a histogram and gets no audit row.
     renew_after: int = renewal.RENEW_AFTER
     outdated: bool = False  # whether the policy now asks for another kind of profile
+    session_id: str | None = None  # ties its line in the log to its audit row
 
     @property
     def wants_verdict(self) -> bool:
@@ -111,7 +124,9 @@ def _save(
                 suite=shape.suite,
                 audience=attempt.begin.audience,
                 nonce=attempt.begin.nonce,
+                session=attempt.session_id,
             )
+            row = grounds.added_to(row, attempt.purpose, device.policy(shape), judged.tally, now)
             audit.append(connection, now, row, device.user, device.id, passed_watch=passed_watch)
     return passed_watch or not judged.events
 

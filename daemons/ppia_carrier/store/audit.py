@@ -1,11 +1,11 @@
 """The audit log: who tried when, with what scores, and what operators did. Each kind of row is an `Event` below."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, Literal
 
 import msgspec
-from sqlalchemy import Connection, Select, Text, func, select, true
+from sqlalchemy import ColumnElement, Connection, Select, Text, case, func, select, true
 
 from ppia.common.clock import timestamp
 from ppia.features.policy import Rule
@@ -28,9 +28,14 @@ class Auth(Event, frozen=True, kw_only=True):
     reason: str | None = None
     left_out: int = 0
     doubt: Mapping[str, int] | None = None
+    failed: Mapping[str, int] | None = None  # each feature that failed, with the threshold that it was held to
+    doubt_limits: Mapping[str, int] | None = None
+    locked_until: str | None = None
+    failures: int = 0  # in the 24 hours before, if the device is locked out
     suite: str
     audience: str
     nonce: str
+    session: str | None = None
 
 
 class Invite(Event, frozen=True):
@@ -161,18 +166,40 @@ def append(
     connection.execute(audit.insert(), row | {"passed_watch": passed_watch or None})
 
 
-def _selection(who: str | None, since: float | None) -> Select[Any]:
-    query = select(audit)
-    if who is not None:
-        query = query.where((audit.c.user_name == who) | (audit.c.device_id == who))
-    return query if since is None else query.where(audit.c.at >= since)
+def _detail(key: str) -> ColumnElement[str]:
+    """Of an attempt or a redemption. Other rows may hold text that PostgreSQL stores as JSON, but cannot look into."""
+    return case((audit.c.event.in_(["auth", "redeem"]), audit.c.details[key].as_string()))
+
+
+def _rows_of(who: str | None) -> Select[Any]:
+    if who is None:
+        return select(audit)
+    return select(audit).where((audit.c.user_name == who) | (audit.c.device_id == who))
 
 
 def entries(
-    connection: Connection, *, who: str | None = None, since: float | None = None, last: int | None = None
+    connection: Connection,
+    *,
+    who: str | None = None,
+    since: float | None = None,
+    before: float | None = None,
+    decisions: Collection[str] = (),
+    audience: str | None = None,
+    session: str | None = None,
+    last: int | None = None,
 ) -> Iterator[dict[str, Any]]:
-    """Oldest first. `who` is a user or a device."""
-    query = _selection(who, since)
+    """The rows that meet all the conditions given, or the `last` of them, oldest first. `who` is a user or a device."""
+    query = _rows_of(who)
+    if since is not None:
+        query = query.where(audit.c.at >= since)
+    if before is not None:
+        query = query.where(audit.c.at < before)
+    if decisions:
+        query = query.where(_detail("decision").in_(decisions))
+    if audience is not None:
+        query = query.where(_detail("audience") == audience)
+    if session is not None:
+        query = query.where((_detail("session") == session) | (_detail("verdict") == session))
     if last is not None:
         query = query.where(audit.c.id.in_(query.with_only_columns(audit.c.id).order_by(audit.c.id.desc()).limit(last)))
     # An export has millions of rows, and msgspec reads their details several times as fast as the column's type does.
@@ -188,7 +215,7 @@ def entries(
 
 
 def mentions(connection: Connection, who: str) -> bool:
-    return connection.execute(_selection(who, None).limit(1)).first() is not None
+    return connection.execute(_rows_of(who).limit(1)).first() is not None
 
 
 class Scored(msgspec.Struct):

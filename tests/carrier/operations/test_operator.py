@@ -88,7 +88,7 @@ async def test_a_devices_words_stay_one_field_of_the_audit_log(carrier, text):
     *_, line, end = printed(carrier, "audit", device.id).stdout.split("\n")
     fields = dict(field.split("=") for field in re.split("  +", line) if "=" in field)
     assert line.isprintable() and not end
-    assert list(fields) == ["scores", "dissimilarity", "suite", "audience", "nonce"]
+    assert list(fields) == ["scores", "dissimilarity", "failed", "suite", "audience", "nonce", "session", "why"]
     assert json.loads(fields["nonce"]) == json.loads(fields["audience"]) == text
 
 
