@@ -50,6 +50,14 @@ async def test_a_hung_command_is_killed_with_its_children(tmp_path, mock_clock):
         assert "no answer" in await fault_of(shell("sleep 300 > pipe & wait", tmp_path))
 
 
+@pytest.mark.parametrize("child", ["sleep 300 &", "setsid sh -c 'read line < gate' &"])
+async def test_output_counts_though_a_child_keeps_the_pipe_open(child, tmp_path):
+    os.mkfifo(tmp_path / "gate")
+    sampler = sampler_of(tmp_path, kind="command", command=["sh", "-c", f"{child} echo a.test"], timeout="20s")
+    with (tmp_path / "gate").open("r+b", 0):  # closing it ends the child that left the process group
+        assert await values_of(sampler) == ["a.test"]
+
+
 async def test_dates_and_code_pages_are_read_as_in_a_file(tmp_path):
     script = r"printf '01/02/20 Old Mill\n%s caf\351\n' $(date +%d/%m/%y)"
     keys = {"time_format": "%d/%m/%y", "encoding": "latin-1", "window": "2d"}
