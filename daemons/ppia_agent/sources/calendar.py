@@ -97,6 +97,14 @@ def _occurrences(series: list[list[str]], default_zone: str | None, since: float
         return None
 
 
+def _texts(event: Any, name: str) -> list[str]:
+    """Each value of a property, which an event may have several times."""
+    found = event.get(name, [])
+    if not isinstance(found, list):
+        found = [found]
+    return [str(value) for value in found]
+
+
 class Calendar(RecordedSource, frozen=True, kw_only=True, tag="calendar"):
     path: str
     use: Literal["title", "location", "people"] = "title"
@@ -127,6 +135,8 @@ class Calendar(RecordedSource, frozen=True, kw_only=True, tag="calendar"):
                 faults.append(fault)
                 continue
             for calendar in calendars:
+                if calendar.is_cancellation:
+                    continue
                 undecoded += self._drop_undecoded(calendar)
                 _learn_zones(calendar)
                 for series in _series(calendar):
@@ -157,8 +167,7 @@ class Calendar(RecordedSource, frozen=True, kw_only=True, tag="calendar"):
         return dropped
 
     def _values(self, event: Any) -> list[str]:
-        if str(event.get("STATUS", "")).upper() in ("CANCELLED", "CANCELED"):
+        if any(status.upper() in ("CANCELLED", "CANCELED") for status in _texts(event, "STATUS")):
             return []
-        found = event.get(_PROPERTIES[self.use], [])
-        values = [str(value) for value in (found if isinstance(found, list) else [found])]
+        values = _texts(event, _PROPERTIES[self.use])
         return [value.lower().removeprefix("mailto:") for value in values] if self.use == "people" else values

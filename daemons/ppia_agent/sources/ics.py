@@ -26,6 +26,11 @@ _VALUE = re.compile(r'(?:[^":]|"[^"]*")*+:(.*)|[^:]*:(.*)', re.DOTALL)
 # Outlook leaves a colon unquoted in a zone's name, as in (UTC+01:00), so a date is found by its own shape.
 _DATE_VALUE = re.compile(r":\s*(\d{4}-?\d\d-?\d\d.*)")
 _ZONE_PARAMETER = re.compile(r';TZID=(?:"([^"]*)"|([^;"]*))', re.IGNORECASE)
+# Outlook leaves a cancelled meeting's STATUS at CONFIRMED, and puts a word and a colon before its title. These are that
+# word in English, German, French, Spanish, Italian, Portuguese and Dutch.
+_CANCELLED_TITLE = re.compile(
+    r"\s*(?:cancell?ed(?: event)?|abgesagt|annulée?|cancelad[oa]|annullat[oa]|geannuleerd)\s*:", re.IGNORECASE
+)
 
 
 class NotACalendar(ValueError):
@@ -39,6 +44,7 @@ class CleanCalendar:
     zones: list[list[str]] = field(default_factory=list)
     events: list[list[str]] = field(default_factory=list)
     default_zone: str | None = None  # from X-WR-TIMEZONE
+    is_cancellation: bool = False  # whether it is a message that calls its events off (RFC 5546, 3.2.5)
 
 
 def _unfolded_lines(text: str) -> Iterator[str]:
@@ -120,7 +126,11 @@ def _cross_boundary(calendar: CleanCalendar, inside: list[str], edge: str, compo
 
 
 def _keep_if_used(calendar: CleanCalendar, component: str, name: str, line: str, wanted: str) -> None:
-    if component == "VCALENDAR" and name == "X-WR-TIMEZONE":
+    if component == "VEVENT" and name == "SUMMARY" and _CANCELLED_TITLE.match(_value(line)):
+        calendar.events[-1].append("STATUS:CANCELLED")
+    elif component == "VCALENDAR" and name == "METHOD":
+        calendar.is_cancellation = _value(line).strip().upper() == "CANCEL"
+    elif component == "VCALENDAR" and name == "X-WR-TIMEZONE":
         calendar.default_zone = _value(line).strip()
     elif component == "VTIMEZONE" and name in _ZONE_PROPERTIES and (cleaned := _clean(name, line)):
         calendar.zones[-1].append(cleaned)

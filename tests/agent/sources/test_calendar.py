@@ -39,6 +39,24 @@ def test_recurring_entries_with_their_exceptions(read):
     assert read(text).counts == {"Choir": 2, "Concert": 1, "Birthday": 1, "Floating": 1}
 
 
+@pytest.mark.parametrize("use", ["title", "location", "people"])
+@pytest.mark.parametrize("title", ["Canceled: Budget", "Cancelled: Budget", "Abgesagt: Budget", "Annulé\u00a0: Budget"])
+def test_a_meeting_that_outlook_cancels_by_its_title_does_not_count(read, title, use):
+    details = "STATUS:CONFIRMED LOCATION:Hall ATTENDEE:mailto:a@x.test"
+    text = ics(
+        f"UID:1 SUMMARY:Budget {WEEKLY} {details}",
+        f"UID:1 SUMMARY:TITLE RECURRENCE-ID:20250317T080000Z DTSTART:20250317T080000Z {details}",
+        f"UID:2 {ONCE} {details} SUMMARY;LANGUAGE=en-US:TITLE",
+    )
+    assert read(text.replace("TITLE", title), use=use).counts.total() == 4  # of five Mondays
+
+
+def test_a_meeting_about_cancellations_counts_and_a_cancelling_message_does_not(read):
+    text = ics(f"SUMMARY:TITLE {ONCE}").replace("TITLE", "Cancelled orders: review")
+    assert read(text).counts == {"Cancelled orders: review": 1}
+    assert read(text.replace("VERSION:2.0", "METHOD:CANCEL")).counts == {}
+
+
 def test_a_series_follows_its_zone_into_summer_time(read):
     seven = datetime(2025, 3, 31, 7, tzinfo=UTC).timestamp()
     assert read(ics(f"SUMMARY:Choir {WEEKLY}"), (seven, seven + 60)).counts == {"Choir": 1}
