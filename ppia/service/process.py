@@ -47,11 +47,17 @@ class ServiceManager:
 
 
 def _remove_stale(path: Path, program: str) -> None:
-    if path.is_socket():
-        with socket.socket(socket.AF_UNIX) as other:
-            if other.connect_ex(str(path)) == 0:
-                raise Unavailable(f"another {program} already listens on {path}; stop it, or choose another --socket")
-        path.unlink()
+    """Remove a socket that nobody listens on. Only a refused connection shows that."""
+    if not path.is_socket():
+        return
+    with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as other:
+        try:
+            with suppress(BlockingIOError):  # Its queue is full.
+                other.connect(str(path))
+        except ConnectionRefusedError:
+            path.unlink()
+            return
+    raise Unavailable(f"another {program} already listens on {path}; stop it, or choose another --socket")
 
 
 @contextmanager
@@ -70,6 +76,8 @@ def listening(path: Path, mode: int, manager: ServiceManager, program: str) -> I
             _remove_stale(path, program)
             listener.bind(str(path))
             path.chmod(mode)
+            # While this is open, no other file can get the same inode number, even if the listener is closed first.
+            own_file = os.open(path, os.O_PATH)
         except OSError as error:
             raise Unavailable(f"cannot listen on {path}: {os_reason(error)}; choose another --socket") from None
         listener.listen(socket.SOMAXCONN)
@@ -77,7 +85,11 @@ def listening(path: Path, mode: int, manager: ServiceManager, program: str) -> I
         try:
             yield [listener]
         finally:
-            path.unlink(missing_ok=True)
+            # Ours may have been removed, and another process may listen there by now.
+            with suppress(FileNotFoundError):
+                if os.path.samestat(path.lstat(), os.fstat(own_file)):
+                    path.unlink()
+            os.close(own_file)
 
 
 def forbid_core_dumps() -> None:
