@@ -5,6 +5,7 @@ browser does not even show to the page. A listed page that asks wrongly is told 
 rightly gets a single word, and a verdict or a ticket. The reasons are about the person, and stay in `ppia status`.
 """
 
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from http import HTTPStatus
@@ -24,7 +25,7 @@ from ppia_agent.web.socket_owner import peer_owner
 
 MAX_BODY_BYTES = 2048
 MAX_CONNECTIONS = 64  # for the person; all other users together get as many again
-WAIT_SECONDS = 5.0  # for a request to arrive, for its turn, and for its answer to be read
+WAIT_SECONDS = 5.0  # for a request to arrive once it has begun, for its turn, and for its answer to be read
 
 _FORBIDDEN = json_response({"error": "forbidden"}, HTTPStatus.FORBIDDEN)
 _BUSY = json_response({"decision": "unavailable"}, HTTPStatus.TOO_MANY_REQUESTS)
@@ -86,10 +87,13 @@ class PageHandler:
         # Counted apart, so that another user cannot take up the person's places.
         self._own_places = trio.CapacityLimiter(MAX_CONNECTIONS)
         self._other_places = trio.CapacityLimiter(MAX_CONNECTIONS)
+        self._idle: deque[trio.CancelScope] = deque()  # the person's connections that have sent nothing, oldest first
 
     async def serve(self, stream: trio.SocketStream) -> None:
         try:
             from_person = self._is_from_person(stream)
+            if from_person and not await self._wait_for_first_byte(stream):
+                return
             places = self._own_places if from_person else self._other_places
             with suppress(trio.WouldBlock, trio.BrokenResourceError):
                 places.acquire_nowait()
@@ -101,6 +105,23 @@ class PageHandler:
             log_bug(error)
         finally:
             await trio.aclose_forcefully(stream)
+
+    async def _wait_for_first_byte(self, stream: trio.SocketStream) -> bool:
+        """Returns False if the connection had to make room for a newer one.
+
+        Chromium connects, then asks the person whether the page may reach this machine, and only then sends. It does
+        not connect again if we hang up meanwhile. So the page's own timeout ends this wait, and we set none.
+        """
+        if len(self._idle) == MAX_CONNECTIONS:
+            self._idle.popleft().cancel()
+        with trio.CancelScope() as waiting:
+            self._idle.append(waiting)
+            try:
+                await trio.lowlevel.wait_readable(stream.socket)
+            finally:
+                if waiting in self._idle:
+                    self._idle.remove(waiting)
+        return not waiting.cancelled_caught
 
     def _is_from_person(self, stream: trio.SocketStream) -> bool:
         try:
