@@ -93,6 +93,23 @@ def _source_advice(sources: list[SourceHealth]) -> list[str]:
     return [f"mend the source of {source.feature}: {source.detail}" for source in sources if not source.ok]
 
 
+def _verdicts_summary(state: str, last_verdict: str | None) -> str:
+    """The first line of `ppia status` for a device without a watch, which has no desk to protect."""
+    if state == NotEnrolled.code:
+        return "This device is not enrolled."
+    if state == "learning":
+        return "This device is still learning, and gives no verdicts yet."
+    if state == "locked":
+        return "This device only gives verdicts, and is locked out."
+    if state != "ready":
+        return "This device only gives verdicts, and cannot give one now."
+    if last_verdict == "accept":
+        return "This device only gives verdicts, and its latest was accepted."
+    if last_verdict == "reject":
+        return "This device only gives verdicts, and its latest was refused."
+    return "This device only gives verdicts, and none is on record since it enrolled."
+
+
 @dataclass
 class StatusReporter:
     keyring: Keyring
@@ -147,6 +164,7 @@ class StatusReporter:
         address = self.keyring.address
         credentials = None
         budget_is_spent = False
+        last_verdict = None
 
         async def ask(using: Credentials) -> m.Standing:
             nonlocal credentials
@@ -160,6 +178,7 @@ class StatusReporter:
             state = "locked" if standing.locked_for else "ready"
             advice = _standing_advice(standing)
             budget_is_spent = standing.provisions.watch_locked_for > 0
+            last_verdict = standing.provisions.last_verdict
             assert credentials
             shortfall = await self._evidence_advice(credentials)
         except PpiaError as error:
@@ -182,7 +201,11 @@ class StatusReporter:
                 "this agent runs as the person whom it serves, who can stop it; give it an account of its own"
             )
         lags = sorted(self.loop_lags)
-        protected, summary = watch.summary(state, budget_is_spent=budget_is_spent)
+        if watch.is_on:
+            protected, summary = watch.summary(state, budget_is_spent=budget_is_spent)
+        else:
+            protected = False
+            summary = _verdicts_summary(state, last_verdict)
         return {
             "state": state,
             "protected": protected,

@@ -291,6 +291,7 @@ async def _provisions(carrier: Carrier, device: Device, policy: Policy, probe: m
         waiting=any(each.waits for each in further),
         unapproved=[each.name for each in in_use if not each.approved],
         unlocked_ago=unlocked_ago,
+        last_verdict=device.last_verdict,
         ticket=ticket,
         due=bool(device.why_due(policy.shape, carrier.policy, carrier.config.renew_after)),
         may_renew_for=device.may_renew_for(probe.salt, now),

@@ -73,7 +73,7 @@ def _try_lock(client: Client, as_json: bool) -> int:
 @socket_option
 @json_option
 def status(try_lock: bool, socket_path: Path | None, as_json: bool) -> int | None:
-    """Show whether this desk is protected, how each part stands, and what to do next. Exits 3 without an agent."""
+    """Show whether this desk is protected or its verdicts pass, and what to do next. Exits 3 without an agent."""
     if try_lock:
         return _try_lock(Client(socket_path), as_json)
     report = Client(socket_path).status()

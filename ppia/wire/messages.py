@@ -67,6 +67,7 @@ class Provisions(Struct, frozen=True):
     unapproved: list[ProfileName]  # those in use that serve the watch alone, and earn no verdict
     unlocked_ago: Annotated[float, Meta(ge=0)] | None  # seconds since an operator last cleared this device's failures
     ticket: Token | None  # if the probe asked for one
+    last_verdict: Literal["accept", "reject"] | None = None  # since this device enrolled
     distrusted_for: Seconds = 0  # always 0. Agents of 0.3.0 require the key
     due: bool = False  # whether an application may have this device enrol again
     may_renew_for: Seconds = 0  # what is left of a grant for the agent whose salt the probe had

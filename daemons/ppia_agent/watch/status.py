@@ -38,7 +38,7 @@ class WatchStatus:
     further_problem: str | None
 
     @property
-    def _is_on(self) -> bool:
+    def is_on(self) -> bool:
         return self.watch.settings.mode != "off"
 
     @property
@@ -117,7 +117,7 @@ class WatchStatus:
 
     def report(self, now: float, profiles: int | None) -> dict[str, Any] | None:
         """The `watch` of `ppia status --json`."""
-        if not self._is_on:
+        if not self.is_on:
             return None
         watch = self.watch
         state, problem = self._state_and_problem()
@@ -162,13 +162,13 @@ class WatchStatus:
         outage = self.watch.outage
         return {
             "learning": learning["state"] if learning else None,
-            "further_profile": self._further_profile if self._is_on else None,
+            "further_profile": self._further_profile if self.is_on else None,
             "locks": self.locks,
             "why_locked": self.last_lock.why if self.last_lock else None,
             "screen_is_locked": self.screen_is_locked,
-            "paused": self._is_on and self.watch.pause_left > 0,
-            "long_offline": self._is_on and outage is not None and now - outage.since >= LONG_OFFLINE_SECONDS,
-            "when_unavailable": self.watch.settings.when_unavailable if self._is_on else None,
+            "paused": self.is_on and self.watch.pause_left > 0,
+            "long_offline": self.is_on and outage is not None and now - outage.since >= LONG_OFFLINE_SECONDS,
+            "when_unavailable": self.watch.settings.when_unavailable if self.is_on else None,
             "fault": self.fault,
         }
 
@@ -179,7 +179,7 @@ class WatchStatus:
             return "paused"
         if self.watch.settings.locks:
             return "locking"
-        if self._is_on:
+        if self.is_on:
             return "observing"
         return "off"
 

@@ -113,6 +113,7 @@ def attention(visit: Visit) -> Page:
         }
         values = {
             "counts": counts,
+            "unwatched": sum(counts[name] for name in desks.VERDICT_CONDITIONS),
             "totals": {
                 "alarms": alarms.count_unmarked(connection),
                 "waiting": len(waiting),

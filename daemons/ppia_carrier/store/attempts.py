@@ -94,9 +94,14 @@ def _save(
     tally = judged.tally
     if tally != device.tally:
         tally = judgement.with_recent_counts(tally, device.tally, now, ages.earliest(connection, now))
-    # An accept is written down like a reject, so a store that is down cannot let one through and not count the other.
     device = device._replace(tally=tally, refusals=_refusals_after(attempt, device, judged))
-    devices.save_contact(connection, device, now, last_attempt_at=now, epoch=device.epoch, refusals=device.refusals)
+    columns: dict[str, Any] = {"last_attempt_at": now, "epoch": device.epoch, "refusals": device.refusals}
+    if attempt.purpose is Purpose.VERDICT and judged.is_refusal:
+        columns["last_verdict"] = "reject"
+    elif attempt.purpose is Purpose.VERDICT and judged.outcome is Outcome.ACCEPT:
+        columns["last_verdict"] = "accept"
+    # An accept is written down like a reject, so a store that is down cannot let one through and not count the other.
+    devices.save_contact(connection, device, now, **columns)
     if device.revoked_at is None:
         reasons = renewal.why_due(device.refusals, attempt.renew_after, outdated=attempt.outdated)
         due.tell(connection, device, reasons, now)

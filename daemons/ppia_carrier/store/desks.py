@@ -23,7 +23,21 @@ _KINDS_OF_NEWS = ("alarm", "paused", "resumed", "trouble")
 # the highest number would let one large number mute all that follows.
 _NUMBERS_KEPT = 4 * MOST_NEWS
 # A device is in one of these. The order is that of the need for attention.
-CONDITIONS = ("trouble", "silent", "unprotected", "paused", "observing", "not-reporting", "protected", "revoked")
+CONDITIONS = (
+    "trouble",
+    "silent",
+    "unprotected",
+    "failing",
+    "paused",
+    "observing",
+    "not-reporting",
+    "unused",
+    "passing",
+    "protected",
+    "revoked",
+)
+# Those of a device without a watch, which only gives verdicts.
+VERDICT_CONDITIONS = ("passing", "failing", "unused")
 
 _devices = schema.devices
 _JOINED = _devices.outerjoin(desks)
@@ -96,11 +110,13 @@ def tell_silent(connection: Connection, since: float, now: float) -> None:
 
 
 def _condition(since: float) -> ColumnElement[str]:
+    by_verdict = case({"accept": "passing", "reject": "failing"}, value=_devices.c.last_verdict, else_="unused")
     return case(
         (_devices.c.revoked_at.is_not(None), "revoked"),
         (_devices.c.heard_at < since, "silent"),
         (desks.c.reported_at.is_(None) | (desks.c.reported_at < since), "not-reporting"),
         (desks.c.trouble.is_not(None), "trouble"),
+        (desks.c.watch == "off", by_verdict),
         (desks.c.watch.in_(["paused", "observing"]), desks.c.watch),
         (desks.c.protected == true(), "protected"),
         else_="unprotected",

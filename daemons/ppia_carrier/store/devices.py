@@ -7,7 +7,7 @@ judged and how often it has failed. Its profiles stand apart, in `profiles.py`.
 import re
 import secrets
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import msgspec
 from sqlalchemy import Connection, Row, bindparam, select
@@ -55,6 +55,7 @@ class Device(NamedTuple):
     is_silent: bool  # whether that has been told
     epoch: bytes | None  # None until its first refusal
     unlocked_at: float | None
+    last_verdict: Literal["accept", "reject"] | None
     refusals: int  # of verdicts, in a row. It is not in the tally, so that `unlock` does not hide it
     due_told: list[str]
     grant: renewal.Grant | None
@@ -117,6 +118,7 @@ def _device(connection: Connection, row: Row[Any]) -> Device:
         is_silent=row.silent_at is not None,
         epoch=row.epoch,
         unlocked_at=row.unlocked_at,
+        last_verdict=row.last_verdict,
         refusals=row.refusals,
         due_told=row.due_told or [],
         grant=msgspec.convert(row.renewal, renewal.Grant) if row.renewal else None,
@@ -231,7 +233,7 @@ def _identity(connection: Connection, new: NewEnrolment, rule_id: str, now: floa
 def _replace(connection: Connection, device_id: str, now: float, **columns: Any) -> None:
     """Give a device another key, and clear all that was about its earlier profile."""
     cleared = dict.fromkeys(("watch_thresholds", "counters", "news_taken", "trail", "due_told", "renewal"))
-    update(connection, device_id, refusals=0, **(cleared | columns))
+    update(connection, device_id, refusals=0, last_verdict=None, **(cleared | columns))
     _delete_enrolment(connection, device_id)
     ledger.record(connection, ledger.Act.REPLACE_KEY, device_id, now)
 

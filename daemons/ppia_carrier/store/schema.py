@@ -81,6 +81,7 @@ devices = Table(
     Column("rule_id", Text, nullable=False, server_default=""),
     Column("epoch", LargeBinary),  # of its stamps, or null if it was never refused since an operator's invitation
     Column("unlocked_at", Double),
+    Column("last_verdict", Text),  # "accept" or "reject", or null if none is known since it enrolled
     Column("news_taken", JSON(none_as_null=True)),  # the numbers of the latest news that it has reported
     Column("refusals", Integer, nullable=False, server_default="0"),  # of verdicts, since the last that it was given
     Column("due_told", JSON(none_as_null=True)),  # the reasons for which it is due, as far as events have told them

@@ -220,6 +220,16 @@ async def test_what_is_typed_into_a_locker_that_is_the_command_is_dropped_when_i
     assert desk.carrier.begun[-1].after_password
 
 
+async def test_without_a_watch_status_speaks_of_verdicts(desk, autojump_clock):
+    desk.agent.reconfigure(replace(desk.config(), watch=None))
+    for last_verdict, words in [(None, "none is on record"), ("accept", "was accepted"), ("reject", "was refused")]:
+        desk.carrier.provisions = replace(PROVISIONS, last_verdict=last_verdict)
+        status = await desk.status()
+        assert (words in status["summary"], status["protected"]) == (True, False)
+    desk.carrier.answer = DOWN
+    assert (await desk.status())["summary"] == "This device only gives verdicts, and cannot give one now."
+
+
 async def test_observing_raises_an_alarm_and_a_reload_switches_locking_on(desk, autojump_clock):
     desk.agent.reconfigure(desk.config(action="observe"))
     desk.carrier.answer = REJECT

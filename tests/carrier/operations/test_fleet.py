@@ -59,6 +59,24 @@ async def test_devices_shows_each_desks_condition(carrier):
     assert device.row()["condition"] == "not-reporting"
 
 
+async def test_a_device_without_a_watch_is_described_by_its_verdicts(carrier):
+    async def described(device):
+        standing = await ask_standing(device.credentials, desk=replace(DESK, watch="off", protected=False))
+        return device.row()["condition"], standing.provisions.last_verdict
+
+    device = await Device.enrol(carrier)
+    assert await described(device) == ("unused", None)
+    await device.authenticate(OWNER)
+    assert await described(device) == ("passing", "accept")
+    await device.authenticate(STRANGER)
+    assert await described(device) == ("failing", "reject")
+    await device.authenticate(OWNER, WATCH)
+    operate(carrier, "unlock", device.id)
+    assert await described(device) == ("failing", "reject")
+    again = await Device.enrol(carrier, user=device.user, previous=device)
+    assert (again.id, await described(again)) == (device.id, ("unused", None))
+
+
 async def test_invitations_shows_who_is_stuck(carrier):
     def rows():
         return [(row["state"], row["learning"]) for row in operate(carrier, "invitations") if row["user"] == user]

@@ -28,7 +28,7 @@ down_revision = "4"
 _audit = table("audit", column("id"), column("event"), column("device_id"), column("details", JSON))
 _devices = table(
     "devices",
-    *map(column, ("id", "policy_id", "protocol", "last_news", "rule_id")),
+    *map(column, ("id", "policy_id", "protocol", "last_news", "rule_id", "last_verdict")),
     column("counters", JSON),
     column("news_taken", JSON),
     column("epoch", LargeBinary),
@@ -85,6 +85,21 @@ def _add_epochs() -> None:
             )
 
 
+def _add_last_verdicts() -> None:
+    op.add_column("devices", Column("last_verdict", Text))
+    connection = op.get_bind()
+    decision = _audit.c.details["decision"].as_string()
+    for_an_application = _audit.c.details["audience"].as_string().not_in(["ppia:watch", "ppia:profile"])
+    enrolled = _latest_rows(_audit.c.event.in_(["enrol", "replace"]))
+    accepted = _latest_rows(_audit.c.event == "auth", for_an_application, decision == "accept")
+    is_refusal = decision.in_(["reject", "refused", "unscored"])
+    refused = _latest_rows(_audit.c.event == "auth", for_an_application, is_refusal)
+    for device_id in accepted.keys() | refused.keys():
+        row, verdict = max((accepted.get(device_id, 0), "accept"), (refused.get(device_id, 0), "reject"))
+        if row > enrolled.get(device_id, 0):
+            connection.execute(_devices.update().where(_devices.c.id == device_id).values(last_verdict=verdict))
+
+
 def _add_approvals() -> None:
     op.add_column("profiles", Column("approved", Boolean, nullable=False, server_default=false()))
     connection = op.get_bind()
@@ -136,6 +151,7 @@ def _add_renewal() -> None:
 def upgrade() -> None:
     _add_enrolled_rules()
     _add_epochs()
+    _add_last_verdicts()
     _add_approvals()
     _keep_numbers_of_news()
     _list_revoked_keys()
