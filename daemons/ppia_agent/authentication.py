@@ -47,6 +47,11 @@ def _explain_shortfall(features: Sequence[str], values: Sample) -> str:
     return f"the sources give too little to pass: {counts}"
 
 
+def _explain_slowness(features: Sequence[str]) -> str:
+    wait = describe_duration(SAMPLE_TIMEOUT)
+    return f"the source of {', '.join(features)} is slow, and a sample waits only {wait}; try again, or make it smaller"
+
+
 def _emptied(values: Sample, features: Collection[str]) -> dict[str, Values]:
     return {name: each[:0] if name in features else each for name, each in values.items()}
 
@@ -145,7 +150,9 @@ class Authenticator:
         if not lacking:
             return sendable
         causes = []
-        if scarce := [name for name in lacking if name not in withheld]:
+        if slow := self._sampler.too_slow([name for name in lacking if not values[name]]):
+            causes.append(_explain_slowness(slow))
+        if scarce := [name for name in lacking if name not in withheld + slow]:
             advice = "see 'ppia status'"
             if not self._guarded and (unsourced := [name for name in scarce if not self._sampler.feeds([name])]):
                 advice = f"send values for {', '.join(unsourced)}, or name a source in the agent's config"
@@ -159,7 +166,9 @@ class Authenticator:
         withheld = await self._withheld(credentials, values, {})
         lacking = await self._hopeless_features(credentials, _emptied(values, withheld), Purpose.VERDICT)
         advice = []
-        if scarce := [name for name in lacking if name not in withheld]:
+        if slow := self._sampler.too_slow(values):
+            advice.append(_explain_slowness(slow))
+        if scarce := [name for name in lacking if name not in withheld + slow]:
             shortfall = _explain_shortfall(scarce, values)
             advice.append(f"{shortfall}; use the device as usual until they have more, or enrol again")
         if withheld:
@@ -199,8 +208,10 @@ class Authenticator:
                 raise refusal
         if decision == "reject":
             fields["token"] = fields.pop("blank")
-            empty = (name for name in values if not values[name])
-            warnings += [f"{name} had no values, so it failed; see 'ppia status'" for name in empty]
+            empty = [name for name in values if not values[name]]
+            if slow := self._sampler.too_slow(empty):
+                warnings.append(_explain_slowness(slow))
+            warnings += [f"{name} had no values, so it failed; see 'ppia status'" for name in empty if name not in slow]
             if withheld := [name for name in values if values[name] and not sent[name]]:
                 warnings.append(explain_withheld(withheld))
         return {"decision": decision, **fields, "warnings": warnings}
@@ -232,8 +243,11 @@ class Authenticator:
     async def show_sample(self, given: Mapping[str, Any]) -> dict[str, Any]:
         if credentials := self._keyring.file.read().current:
             values, warnings = await self.sample(credentials, given)
-            return {"sample": values, "warnings": warnings}
+            slow = self._sampler.too_slow([name for name in values if not values[name]])
+            return {"sample": values, "warnings": warnings, "slow": slow}
         if given:
             raise BadInput("this device is not enrolled, so no policy says how to read those values; enrol first")
         warning = "this device is not enrolled; the policy will decide which of these values count, and how many"
-        return {"sample": await self._sampler.sample(None), "warnings": [warning]}
+        sample = await self._sampler.sample(None)
+        slow = [feed.feature for feed in self._sampler.feeds() if feed.was_too_slow]
+        return {"sample": sample, "warnings": [warning], "slow": slow}

@@ -22,13 +22,16 @@ def sample(path: Path | None, socket_path: Path | None, as_json: bool) -> None:
     With --json, the output is itself a sample file.
     """
     result = Client(socket_path).sample(values_in(path))
-    warn_of(result["warnings"])
+    slow = result.get("slow", [])
+    warn_of(result["warnings"] + [f"the source of {name} is slow, and was not read in time" for name in slow])
     if as_json:
         print_json(result["sample"])
         return
-    if not result["sample"]:
+    if not result["sample"] and not slow:
         click.echo("No values. 'ppia status' lists the sources.")
     for name, values in result["sample"].items():
+        if name in slow:
+            continue
         click.echo(printable(f"{name}:" if values else f"{name}: no values, so it fails"))
         for line in values if all(isinstance(value, str) for value in values) else [" ".join(map(str, values))]:
             click.echo(f"  {printable(line, 100_000)}")

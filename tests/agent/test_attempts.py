@@ -47,6 +47,16 @@ def test_sources_that_cannot_pass_spend_no_attempt_and_status_explains(sandbox, 
     assert agent.client.authenticate()
 
 
+def test_a_slow_source_is_named_as_slow_and_spends_no_attempt(sandbox, sites_carrier):
+    config = '[sources.sites]\nkind = "command"\ncommand = "sleep 60"\ntimeout = "0.1s"'
+    agent = enrolled_agent(sandbox, sites_carrier, None, sites(PROFILE), config)
+    shown = ppia(agent, "sample")
+    result = agent.client.authenticate()
+    for words in (shown.stdout + shown.stderr, " ".join(result.warnings), " ".join(agent.client.status()["next"])):
+        assert ("sites is slow" in words, "no values" in words) == (True, False)
+    assert (result.reason, attempts(sites_carrier, agent.user)) == ("no-evidence", [])
+
+
 def test_a_feature_without_a_source_is_left_to_the_caller(sandbox, carrier):
     history = sandbox.folder / "history.txt"
     history.write_text("\n".join(OWNER["sites"]))

@@ -50,6 +50,11 @@ class Feed(ABC):
     @abstractmethod
     def health(self) -> SourceHealth: ...
 
+    @property
+    def was_too_slow(self) -> bool:
+        """Whether the latest sample got nothing from this source because it was still being read."""
+        return False
+
     def adopt(self, source: Source) -> bool:
         """Take these settings on, if what was observed so far still holds under them."""
         return source == self.source

@@ -1,7 +1,7 @@
 """The feeds that poll a source, remember what they found, and know whether it is healthy.
 
 A source is polled on its schedule, and also when a sample is wanted. A sample cannot wait long, so a source that proves
-slow is served from its latest scheduled poll instead.
+slow is served from its latest scheduled poll instead. For a large file, the lines that it has gained since are added.
 """
 
 import logging
@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 import trio
@@ -24,6 +24,7 @@ from ppia_agent.evidence.learning import Learning
 from ppia_agent.evidence.values import summarise
 from ppia_agent.sources.base import (
     MAX_TALLY_BYTES,
+    Bookmark,
     LiveSource,
     Observation,
     PolledSource,
@@ -42,6 +43,7 @@ log = logging.getLogger(__name__)
 
 Clock = Callable[[], float]
 Stamp = list[tuple[object, ...]]
+Result = TypeVar("Result")
 
 
 class PolledFeed(Feed):
@@ -58,6 +60,8 @@ class PolledFeed(Feed):
         self._fault: str | None = None
         self._detail = "not read yet"
         self._slow = False
+        self._overdue = False  # from a wait that was given up, until a reading ends
+        self._missed_sample = False
         self._refused = 0
         self._all_refused = False
 
@@ -86,7 +90,12 @@ class PolledFeed(Feed):
 
     async def values(self, shape: Shape | None, spelling: int) -> list[Any]:
         counts = await self.current()
+        self._missed_sample = self._overdue and not counts
         return await self._top(shape, respelt(counts, spelling) if self.source.gives_names else counts)
+
+    @property
+    def was_too_slow(self) -> bool:
+        return self._missed_sample
 
     async def _top(self, shape: Shape | None, counts: Counter[str]) -> list[Any]:
         if not counts:
@@ -101,10 +110,12 @@ class PolledFeed(Feed):
         try:
             with trio.move_on_after(self.source.timeout) as deadline:
                 yield
+            self._overdue = deadline.cancelled_caught
             if deadline.cancelled_caught:
                 waited = describe_duration(self.source.timeout)
                 raise SourceFault(f"gave no answer in {waited}; check that it works, or raise its timeout")
         except Exception as error:
+            self._overdue = deadline.cancelled_caught
             fault = explain(error)
             if fault != self._fault:
                 log.warning("source %s: %s", self.feature, fault)
@@ -128,14 +139,14 @@ class PolledFeed(Feed):
         if learning is self.learning:
             learning.add_counts(self.feature, parsed, overlapping=self.has_history)
 
-    async def _in_time(self, poll: Callable[[], Awaitable[None]]) -> bool:
-        """Poll for a sample that is waiting. Returns whether the poll ended in time."""
+    async def _in_time(self, poll: Callable[[], Awaitable[Result]]) -> Result | None:
+        """Poll for a sample that is waiting. Returns None if the poll does not end in time."""
         with trio.move_on_after(self._timeout):
-            await poll()
-            return True
+            return await poll()
         self._slow = True
+        self._overdue = True
         self._wake_up.set()  # A scheduled poll has the whole timeout, so its result can serve the next sample.
-        return False
+        return None
 
     async def parsed(self, shape: Shape, counts: Counter[str]) -> Counter[str]:
         if not counts:
@@ -198,15 +209,21 @@ def stamp(source: RecordedSource) -> Stamp:
     return [file_stamp(path) for path in source.files()]
 
 
-async def read_span(source: RecordedSource, span: float) -> Observation:
-    """The last `span` seconds of a source, read by a process of its own."""
+class Reading(NamedTuple):
+    counts: Counter[str]
+    detail: str
+    bookmark: Bookmark | None
+
+
+async def read_in_process(source: RecordedSource, span: float, after: Bookmark | None = None) -> Reading:
+    """The last `span` seconds of a source, or only what was added `after` a bookmark."""
     output = await output_of(
-        command_line(source, span), f"the process that reads the {source.kind}", 5 * MAX_TALLY_BYTES
+        command_line(source, span, after), f"the process that reads the {source.kind}", 5 * MAX_TALLY_BYTES
     )
     answer = msgspec.msgpack.decode(output, type=Answer)
     if answer.counts is None:
         raise SourceFault(answer.detail)
-    return Observation(Counter(answer.counts), answer.detail)
+    return Reading(Counter(answer.counts), answer.detail, answer.bookmark)
 
 
 class RecordedFeed(PolledFeed):
@@ -220,42 +237,61 @@ class RecordedFeed(PolledFeed):
         # With one thread at a time, a dead network mount cannot use up all of the agent's threads.
         self._thread = trio.CapacityLimiter(1)
         self._latest: Counter[str] = Counter()
+        self._bookmark: Bookmark | None = None
         self._stamp: Stamp | None = None
         self._read_at = clock()
 
     async def _files(self) -> Stamp:
         return await trio.to_thread.run_sync(stamp, self.source, abandon_on_cancel=True, limiter=self._thread)
 
-    def _is_fresh(self, files: Stamp) -> bool:
+    def _is_recent(self) -> bool:
         # Entries leave the window as time passes, so even unchanged files are read again.
         keeps = 2 * self.source.period if self._slow else min(self.source.period, self.source.window / SLICES)
-        return files == self._stamp and self._clock() - self._read_at < keeps and not self._fault
+        return self._clock() - self._read_at < keeps and not self._fault
+
+    def _is_fresh(self, files: Stamp) -> bool:
+        return files == self._stamp and self._is_recent()
 
     async def _read(self, *, scheduled: bool) -> Observation:
         files, started = await self._files(), self._clock()
-        if files != self._stamp:
-            self._latest, self._stamp = Counter(), None
+        # A reading with a bookmark is kept meanwhile, so that samples can add to it.
+        if files != self._stamp and not self._bookmark:
+            self._forget()
         if scheduled or not self._is_fresh(files):
-            self._latest, self._detail = await read_span(self.source, self.source.window)
+            try:
+                self._latest, self._detail, self._bookmark = await read_in_process(self.source, self.source.window)
+            except SourceFault:
+                self._forget()
+                raise
             self._stamp, self._read_at = files, started
         return Observation(self._latest, self._detail)
+
+    def _forget(self) -> None:
+        self._latest = Counter()
+        self._bookmark = None
+        self._stamp = None
 
     def _counts(self) -> Counter[str]:
         return self._latest
 
-    async def _refresh(self) -> None:
-        # This check does not take the lock, so a sample need not wait for a scheduled poll of unchanged files.
-        with suppress(Exception):  # the poll meets the same fault, and reports it
+    async def _up_to_date(self) -> Counter[str]:
+        # The quick ways do not take the lock, so a sample need not wait for a scheduled poll.
+        with suppress(Exception):  # The poll reads the whole source, and reports any fault that remains.
             if self._is_fresh(await self._files()):
-                return
+                return self._latest
+            if self._bookmark and self._is_recent():
+                earlier = self._latest  # A poll may replace it while the additions are read.
+                added = await read_in_process(self.source, self.source.window, self._bookmark)
+                return added.counts + earlier
         await self._poll(scheduled=False)
+        return Counter() if self._fault else self._latest
 
     async def current(self) -> Counter[str]:
-        return self._latest if await self._in_time(self._refresh) and not self._fault else Counter()
+        return await self._in_time(self._up_to_date) or Counter()
 
     async def history(self, shape: Shape) -> list[Any]:
         counts: Counter[str] = Counter()
         async with self._recording_faults():
-            counts, self._detail = await read_span(self.source, self.source.history_span)
+            counts, self._detail, _ = await read_in_process(self.source, self.source.history_span)
             self._fault = None
         return await self._top(shape, counts)

@@ -65,6 +65,10 @@ class Sampler:
         """Those of these features whose sources need nobody's presence."""
         return [feed.feature for feed in self.feeds(features) if feed.source.is_unattended]
 
+    def too_slow(self, features: Collection[str]) -> list[str]:
+        """Those of these features whose sources were too slow for the latest sample."""
+        return [feed.feature for feed in self.feeds(features) if feed.was_too_slow]
+
     async def run(self) -> None:
         try:
             async with trio.open_nursery() as self._nursery:

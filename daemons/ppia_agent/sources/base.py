@@ -33,6 +33,13 @@ class Observation(NamedTuple):
     detail: str  # what was read, without any value
 
 
+class Bookmark(NamedTuple):
+    """How far a text has been read."""
+
+    length: int
+    digest: str  # of the text so far, to tell a file that has grown from one that was rewritten
+
+
 class Source(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_field="kind"):
     """One `[sources.NAME]` table. A subclass's fields are the table's keys, and its tag is the `kind`."""
 
@@ -93,6 +100,14 @@ class RecordedSource(PolledSource, frozen=True, kw_only=True):
 
     def read(self, since: float, until: float) -> Observation:
         """What happened between two Unix times. Blocks."""
+        raise NotImplementedError
+
+    def read_with_bookmark(self, since: float, until: float) -> tuple[Observation, Bookmark | None]:
+        """Like `read`. A source that gives a bookmark can later `read_additions`."""
+        return self.read(since, until), None
+
+    def read_additions(self, bookmark: Bookmark, since: float, until: float) -> Observation:
+        """Only what was added after the bookmark. Raises `SourceFault` if that cannot be told apart. Blocks."""
         raise NotImplementedError
 
 

@@ -1,4 +1,5 @@
 import os
+import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -10,7 +11,7 @@ from ppia.features.vector import VectorShape
 from ppia_agent.evidence import polled as feeds
 from ppia_agent.evidence.sampler import Sampler
 from ppia_agent.sources.base import SourceFault
-from ppia_agent.sources.file import File
+from ppia_agent.sources.file import BOOKMARKED_LENGTH, File
 from tests.support.sources import PATIENT, SET, detail_of, fault_of, sampler_of, start_learning, values_of
 
 GRID = SimilarityShape(size=5, similarity=Grid())
@@ -117,13 +118,62 @@ async def test_nothing_lingers_from_a_swapped_or_removed_file(path):
 
 
 async def test_an_unchanged_file_is_read_again_only_when_time_has_passed(path, monkeypatch):
-    reads, now, read_span = [], [0], feeds.read_span
-    monkeypatch.setattr(feeds, "read_span", lambda *given: reads.append(now[0]) or read_span(*given))
+    reads, now, read = [], [0], feeds.read_in_process
+    monkeypatch.setattr(feeds, "read_in_process", lambda *given: reads.append(now[0]) or read(*given))
     path.write_text("a")
     sampler = Sampler({"it": File(path=str(path))}, clock=lambda: now[0], timeout=PATIENT)
     for now[0] in (0, 1, 86400):
         assert await values_of(sampler) == ["a"]
     assert reads == [0, 86400]
+
+
+def days_ago(days, form):
+    return (datetime.now() - timedelta(days=days)).strftime(form)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize(
+    ("top", "row", "form", "keys"),
+    [
+        ("", "{time} {value}\n", "%Y-%m-%dT%H:%M", {}),
+        ("", "{value} at {time}\r\n", "%d/%m/%Y", {}),
+        ("Export\nday;shop\n", "{time};{value}\n", "%m/%d/%Y", {"columns": ("shop",), "time_column": "day"}),
+    ],
+)
+def test_a_reading_and_its_additions_are_a_whole_reading(path, monkeypatch, top, row, form, keys, encoding):
+    monkeypatch.setattr("ppia_agent.sources.file.BOOKMARKED_LENGTH", 0)
+    monkeypatch.setattr("ppia_agent.sources.file._EXCERPT_LINES", 40)
+    rows = [row.format(time=days_ago(age // 4, form), value=f"site{age % 7}.test") for age in range(400, 0, -1)]
+    new = [row.format(time=days_ago(age, form), value=f"new{age}.test") for age in (1, 1, 2, 60)]
+    source = File(path=str(path), **keys)
+    week = time.time() - 7 * 86400, time.time()
+    path.write_bytes("".join([top, *rows]).encode(encoding))
+    earlier, bookmark = source.read_with_bookmark(*week)
+    path.write_bytes("".join([top, *rows, *new]).encode(encoding))
+    added = source.read_additions(bookmark, *week).counts
+    assert (added.total(), earlier.counts + added) == (3, source.read(*week).counts)
+
+
+async def test_a_large_log_is_read_whole_again_only_if_it_is_rewritten_or_the_reading_is_old(path, monkeypatch):
+    whole, now, read = [], [0], feeds.read_in_process
+
+    async def counting(source, span, after=None):
+        whole.append(after is None)
+        return await read(source, span, after)
+
+    monkeypatch.setattr(feeds, "read_in_process", counting)
+    log = ("#" * 99 + "\n") * (BOOKMARKED_LENGTH // 100 + 1) + "owner\n"
+    sampler = Sampler({"it": File(path=str(path))}, clock=lambda: now[0], timeout=PATIENT)
+    thiefs = log.replace("owner", "thief")
+    for now[0], content, values, reads in [
+        (0, log, ["owner"], [True]),
+        (1, log + "new\nnew\n", ["new", "owner"], [False]),
+        (2, thiefs + "more\n", ["thief", "more"], [False, True]),
+        (86400, thiefs + "more\nmore\n", ["more", "thief"], [True]),
+    ]:
+        whole.clear()
+        path.write_text(content)
+        assert (await values_of(sampler), whole) == (values, reads)
 
 
 async def test_a_read_that_hangs_gives_nothing_and_is_killed(path, mock_clock):
@@ -140,6 +190,10 @@ async def test_a_read_that_hangs_gives_nothing_and_is_killed(path, mock_clock):
     async with trio.open_nursery() as nursery:
         nursery.start_soon(outwait)
         assert await values_of(sampler) == []
+    assert sampler.too_slow(["it"]) == ["it"]
+    path.unlink()
+    assert "cannot read" in await fault_of(sampler)
+    assert sampler.too_slow(["it"]) == []
 
 
 async def test_learning_counts_a_row_once_however_often_it_is_read(path):

@@ -12,7 +12,9 @@ from ppia_agent.web.allowance import Allowance
 from ppia_agent.web.handler import MAX_CONNECTIONS, WAIT_SECONDS, PageHandler
 from tests.support.web import SHOP
 
-REQUEST = f'POST /verdict HTTP/1.1\r\nHost: 127.0.0.1:7445\r\nOrigin: {SHOP}\r\nContent-Length: 13\r\n\r\n{{"nonce":"n"}}'
+REQUEST = (
+    f'POST /verdict HTTP/1.1\r\nHost: 127.0.0.1:7445\r\nOrigin: {SHOP}\r\nContent-Length: 13\r\n\r\n{{"nonce":"n"}}'
+)
 
 
 class Accepting:

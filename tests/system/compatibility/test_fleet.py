@@ -174,6 +174,13 @@ def test_a_further_profile_is_approved_only_if_the_audit_log_says_so(carrier, ch
         assert set(map(tuple, connection.execute(approved))) == first | further
 
 
+def test_a_devices_latest_verdict_is_taken_from_the_audit_log(carrier):
+    carrier.put_in_place("DELETE FROM audit WHERE user_name = 'enrolled-again' AND details ->> 'decision' = 'accept'")
+    with transaction(carrier) as connection:
+        latest = {row.user_name: row.last_verdict for row in connection.execute(select(devices)) if row.last_verdict}
+    assert latest == {"never-refused": "accept", "refused": "accept", "desk": "reject"}
+
+
 def test_the_queued_alarms_reach_their_receiver(carrier):
     """One was tried and failed, and the other came while the carrier was waiting to try again."""
     [stored] = load_config(FLEET / "carrier" / "carrier.toml").receivers
