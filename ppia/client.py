@@ -1,4 +1,4 @@
-"""Ask the local agent whether the owner is still at this device: `Client` blocks, `AsyncClient` is for trio.
+"""Ask the local agent whether the owner is still at this device: `Client` blocks, and `AsyncClient` awaits.
 
 Whatever is not a decision raises a `ppia.errors.PpiaError`. A program that does not trust the device must check the
 token with `ppia.verdict`, and not rely on `accepted`.
@@ -95,6 +95,8 @@ class _Endpoint:
             raise Unavailable(f"{self.socket_path} is another user's socket; name your own agent's", "forbidden")
 
     def _unreachable(self, error: OSError) -> Unavailable:
+        if isinstance(error, BlockingIOError):  # what connecting gives when the listen queue is full
+            return Unavailable(f"too many callers wait for the agent at {self.socket_path}; try again shortly", "busy")
         return Unavailable(
             f"cannot reach the agent at {self.socket_path} ({os_reason(error)}); start it with 'ppia-agent run', or "
             "set PPIA_SOCKET",
@@ -177,24 +179,31 @@ class Client(_Endpoint):
 
 
 class AsyncClient(_Endpoint):
-    """The same calls for trio. Cancelling one stops the agent's work on it."""
+    """The same calls for asyncio and trio. Cancelling one stops the agent's work on it."""
 
     async def _ask(self, exchange: Exchange) -> dict[str, Any]:
-        import trio
+        import anyio.lowlevel  # Here, so that `ppia pam` and `ppia auth` start quickly.
 
+        await anyio.lowlevel.checkpoint()
         try:
-            with trio.socket.socket(socket.AF_UNIX) as connection:
-                with trio.fail_after(exchange.seconds_left()):
-                    await connection.connect(str(self.socket_path))
-                    self._check_owner(connection.getsockopt)
-                    with suppress(trio.BrokenResourceError):
-                        await trio.SocketStream(connection).send_all(exchange.request)
+            with socket.socket(socket.AF_UNIX) as connection:
+                # A Unix socket connects or fails at once. Under asyncio, anyio's `connect_unix` would spin while the
+                # listen queue is full.
+                connection.setblocking(False)
+                connection.connect(str(self.socket_path))
+                self._check_owner(connection.getsockopt)
+                unsent = memoryview(exchange.request)
+                with anyio.fail_after(exchange.seconds_left()), suppress(BrokenPipeError):
+                    while unsent:
+                        await anyio.wait_writable(connection)
+                        sent = connection.send(unsent, socket.MSG_NOSIGNAL)
+                        unsent = unsent[sent:]
                 while True:
-                    with trio.fail_after(exchange.seconds_left()):
-                        data = await connection.recv(_CHUNK_BYTES)
-                    if (result := exchange.feed(data)) is not None:
+                    with anyio.fail_after(exchange.seconds_left()):
+                        await anyio.wait_readable(connection)
+                    if (result := exchange.feed(connection.recv(_CHUNK_BYTES))) is not None:
                         return result
-        except trio.TooSlowError:
+        except TimeoutError:
             raise exchange.timed_out() from None
         except OSError as error:
             raise self._unreachable(error) from None

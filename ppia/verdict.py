@@ -1,4 +1,7 @@
-"""Check a carrier's verdict. Every check raises a `ppia.errors.PpiaError` or returns the verdict; none returns False.
+"""An application's side: check a carrier's verdict, and call the carrier.
+
+Start with `CarrierApi`, or `AsyncCarrierApi`. `verify` checks against saved keys, with no network. Every check raises a
+`ppia.errors.PpiaError` or returns the verdict; none returns False.
 
 The token is taken apart here, not by PyJWT, whose import alone would use up the time that `ppia pam` has to start.
 No error quotes the token: whoever sent it chose its text.
@@ -8,9 +11,9 @@ import base64
 import json
 import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Coroutine, Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
@@ -20,11 +23,17 @@ from ppia.errors import BadInput, Denied, ProtocolError
 from ppia.inputs.documents import parse_json
 from ppia.inputs.text import read_text
 
-__all__ = ["CarrierApi", "KeySet", "Verdict", "verify"]
+if TYPE_CHECKING:
+    from ppia.wire.https import Server
+
+__all__ = ["AsyncCarrierApi", "CarrierApi", "Device", "Invitation", "KeySet", "Verdict", "verify"]
 
 SKEW_SECONDS = 60
 MAX_TOKEN_CHARS = 8192
 MAX_STAMPS = 100
+_ALGORITHMS = ("EdDSA", "Ed25519")  # RFC 9864 replaces the first name by the second.
+
+_T = TypeVar("_T")
 
 
 class Verdict(NamedTuple):
@@ -37,6 +46,20 @@ class Verdict(NamedTuple):
     issued_at: int
     expires_at: int
     scores: Mapping[str, int] | None = None  # only from `CarrierApi.redeem`
+
+
+class Invitation(NamedTuple):
+    user: str
+    invitation: str  # for `ppia enroll`. Whoever holds it can enrol as the user, once
+    expires: str  # RFC 3339, like the times of a `Device`
+
+
+class Device(NamedTuple):
+    device: str  # its id, as in a `Verdict`
+    state: str  # active or locked
+    enrolled: str
+    last_attempt: str | None
+    due: bool  # whether `renew` would let it enrol again
 
 
 def _decode(text: str) -> bytes:
@@ -82,7 +105,7 @@ def _signed_claims(token: str, keys: KeySet) -> object:
     try:
         header, payload, signature = map(_decode, token.split("."))
         match json.loads(header):
-            case {"alg": "EdDSA", "kid": str(key_id), **rest} if "crit" not in rest:
+            case {"alg": algorithm, "kid": str(key_id), **rest} if algorithm in _ALGORITHMS and "crit" not in rest:
                 if key_id not in keys._keys:
                     raise Denied(
                         "the verdict's key is not in the key set; if the carrier's keys rotated, get the set again",
@@ -90,8 +113,8 @@ def _signed_claims(token: str, keys: KeySet) -> object:
                     )
                 keys._keys[key_id].verify(signature, token.rpartition(".")[0].encode())
                 return json.loads(payload)
-            case {"alg": algorithm} if algorithm != "EdDSA":
-                raise Denied("the verdict is not signed with EdDSA, so no carrier made it; ask again", "algorithm")
+            case {"alg": algorithm} if algorithm not in _ALGORITHMS:
+                raise Denied("the verdict is not signed with Ed25519, so no carrier made it; ask again", "algorithm")
     except InvalidSignature:
         raise Denied("the verdict's signature is wrong, so it was altered or forged; ask again", "signature") from None
     except (ValueError, RecursionError):
@@ -190,6 +213,14 @@ def read_token(token: str, keys: KeySet, now: float) -> Token:
     return signed
 
 
+def read_sign_in(token: str, keys: KeySet, *, audience: str, nonce: str, user: str) -> Token:
+    """Check the signature, and that the token was made for this sign-in. Its time and its stamp are left unchecked."""
+    expected = _required(audience=audience, nonce=nonce, user=user)
+    signed = _token_from(_signed_claims(token, keys))
+    _check_expected(signed.verdict._asdict(), expected)
+    return signed
+
+
 def verify(
     token: str,
     keys: KeySet,
@@ -206,10 +237,10 @@ def verify(
     `stamps` are those of earlier denials after which this user passed your second factor. `now` is Unix time, by
     default this machine's. Using each nonce only once is the caller's part.
     """
-    expected = _required(audience=audience, nonce=nonce, user=user)
     confirmed = _stamp_list(stamps)
-    signed = _token_from(_signed_claims(token, keys))
-    _check_expected(signed.verdict._asdict(), expected if issuer is None else expected | {"issuer": issuer})
+    signed = read_sign_in(token, keys, audience=audience, nonce=nonce, user=user)
+    if issuer is not None:
+        _check_expected(signed.verdict._asdict(), {"issuer": issuer})
     _check_time(signed.verdict, time.time() if now is None else now)
     if code := signed.denial(confirmed):
         assert signed.stamp
@@ -217,18 +248,70 @@ def verify(
     return signed.verdict
 
 
-class CarrierApi:
-    """The carrier's HTTPS port. `ca` is a copy of its ca.pem; without it, the system's authorities are trusted."""
+def _not_a_carrier() -> ProtocolError:
+    return ProtocolError("the answer is not a carrier's; check that the URL names its api port")
+
+
+def _record(kind: type[_T], document: object, *fields: str) -> _T:
+    """Keys that a later carrier may add are skipped."""
+    if not isinstance(document, dict) or not document.keys() >= set(fields):
+        raise _not_a_carrier()
+    return kind(*(document[field] for field in fields))
+
+
+class AsyncCarrierApi:
+    """The carrier's HTTPS port, for asyncio and trio. Make one, and share it between tasks: it keeps the keys.
+
+    `ca` is a copy of the carrier's ca.pem; without it, the system's authorities are trusted. A `secret` is what
+    `ppia-carrier app add` printed, with `--manages` for `renew`, `invite`, `devices` and `revoke`. A call that is
+    cancelled or times out may still have taken effect.
+    """
 
     def __init__(self, url: str, ca: str | os.PathLike[str] | None = None, *, timeout: float = 10.0) -> None:
-        from ppia.wire.https import JsonServer
+        from ppia.wire.https import AsyncServer
 
-        self._server = JsonServer(url, None if ca is None else Path(ca), timeout)
+        self._use(AsyncServer(url, None if ca is None else Path(ca), timeout))
 
-    def keys(self) -> KeySet:
-        return KeySet(self._server.ask("/.well-known/jwks.json"), "the carrier's key set")
+    def _use(self, server: "Server") -> None:
+        from ppia.wire.key_cache import KeyCache
 
-    def redeem(
+        self._server = server
+        self._cache = KeyCache(self._download_keys, server.sleep)
+
+    @classmethod
+    def _over(cls, server: "Server") -> Self:
+        """The same calls by another way to the carrier: one that blocks, or `ppia.testing`'s."""
+        api = cls.__new__(cls)
+        api._use(server)
+        return api
+
+    async def _download_keys(self, timeout: float) -> KeySet:
+        return KeySet(await self._server.ask("/.well-known/jwks.json", timeout=timeout), "the carrier's key set")
+
+    async def keys(self) -> KeySet:
+        """The carrier's keys, fetched now."""
+        return await self._cache.fetch()
+
+    async def verify(
+        self, token: str, *, audience: str, nonce: str, user: str, stamps: Iterable[str] | None = ()
+    ) -> Verdict:
+        """Return the verdict if it is good for this sign-in, and otherwise raise `Denied`, as `verify` does.
+
+        The keys are kept for a minute, and for ten while the carrier is away. Without any, this raises `Unavailable`.
+        """
+        _required(audience=audience, nonce=nonce, user=user)
+        confirmed = _stamp_list(stamps)
+        _check_form(token)
+        keys = await self._cache.current()
+        try:
+            return verify(token, keys, audience=audience, nonce=nonce, user=user, stamps=confirmed)
+        except Denied as denial:
+            if denial.code != "unknown-key":
+                raise
+        keys = await self._cache.refreshed()
+        return verify(token, keys, audience=audience, nonce=nonce, user=user, stamps=confirmed)
+
+    async def redeem(
         self, token: str, *, secret: str, audience: str, nonce: str, user: str, stamps: Iterable[str] | None = ()
     ) -> Verdict:
         """The verdict with its scores, once. The carrier checks the token, its stamp and the time, and we the rest."""
@@ -237,7 +320,7 @@ class CarrierApi:
         if len(confirmed) > MAX_STAMPS:
             raise BadInput(f"the carrier takes at most {MAX_STAMPS} stamps; keep only each user's latest few")
         _check_form(token)
-        answer: Any = self._server.ask("/introspect", {"token": [token], "stamp": confirmed}, secret)
+        answer = await self._server.ask("/introspect", {"token": [token], "stamp": confirmed}, secret)
         match answer:
             case {"active": True, "scores": dict(scores)}:
                 verdict = _verdict_from(answer, answer)._replace(scores=scores)
@@ -252,4 +335,82 @@ class CarrierApi:
                     "for a new one",
                     "inactive",
                 )
-        raise ProtocolError("the answer is not a carrier's; check that the URL names its api port")
+        raise _not_a_carrier()
+
+    async def _manage(self, path: str, secret: str, **fields: str) -> Any:
+        for name, value in fields.items():
+            if not isinstance(value, str) or not value:
+                raise BadInput(f"the {name} is missing; give it as text")
+        return await self._server.ask(path, {name: [value] for name, value in fields.items()}, secret)
+
+    async def renew(self, token: str, *, secret: str, audience: str, nonce: str, user: str) -> bool:
+        """Let a device that is due enrol again. Call this only once your second factor has passed in this sign-in.
+
+        Returns whether it will, and False if it is not due. Raises `Denied` if the token is not this sign-in's, is over
+        ten minutes old, or was voided by a later refusal.
+        """
+        _check_form(token)
+        match await self._manage("/renew", secret, token=token, audience=audience, nonce=nonce, user=user):
+            case {"renewing": bool(renewing)}:
+                return renewing
+        raise _not_a_carrier()
+
+    async def invite(self, user: str, *, secret: str) -> Invitation:
+        """An invitation for one device. That device is stamped from the start, so its first verdict is unconfirmed."""
+        return _record(Invitation, await self._manage("/invite", secret, user=user), *Invitation._fields)
+
+    async def devices(self, user: str, *, secret: str) -> list[Device]:
+        """The user's devices that are not revoked, oldest first."""
+        match await self._manage("/devices", secret, user=user):
+            case {"devices": list(found)}:
+                return [_record(Device, each, *Device._fields) for each in found]
+        raise _not_a_carrier()
+
+    async def revoke(self, device: str, *, secret: str) -> None:
+        """Shut a device out, and withdraw its user's unused invitations. Check first that it is among her `devices`."""
+        match await self._manage("/revoke", secret, device=device):
+            case {"revoked": str()}:
+                return
+        raise _not_a_carrier()
+
+
+def _run(call: Coroutine[Any, Any, _T]) -> _T:
+    """The result of a coroutine that never waits for an event loop."""
+    try:
+        call.send(None)
+    except StopIteration as finished:
+        result: _T = finished.value
+        return result
+    raise RuntimeError("a blocking call waited for an event loop")
+
+
+class CarrierApi:
+    """The calls of `AsyncCarrierApi`, for a program that may block. Make one, and share it between threads."""
+
+    def __init__(self, url: str, ca: str | os.PathLike[str] | None = None, *, timeout: float = 10.0) -> None:
+        from ppia.wire.https import BlockingServer
+
+        self._api = AsyncCarrierApi._over(BlockingServer(url, None if ca is None else Path(ca), timeout))
+
+    def keys(self) -> KeySet:
+        return _run(self._api.keys())
+
+    def verify(self, token: str, *, audience: str, nonce: str, user: str, stamps: Iterable[str] | None = ()) -> Verdict:
+        return _run(self._api.verify(token, audience=audience, nonce=nonce, user=user, stamps=stamps))
+
+    def redeem(
+        self, token: str, *, secret: str, audience: str, nonce: str, user: str, stamps: Iterable[str] | None = ()
+    ) -> Verdict:
+        return _run(self._api.redeem(token, secret=secret, audience=audience, nonce=nonce, user=user, stamps=stamps))
+
+    def renew(self, token: str, *, secret: str, audience: str, nonce: str, user: str) -> bool:
+        return _run(self._api.renew(token, secret=secret, audience=audience, nonce=nonce, user=user))
+
+    def invite(self, user: str, *, secret: str) -> Invitation:
+        return _run(self._api.invite(user, secret=secret))
+
+    def devices(self, user: str, *, secret: str) -> list[Device]:
+        return _run(self._api.devices(user, secret=secret))
+
+    def revoke(self, device: str, *, secret: str) -> None:
+        _run(self._api.revoke(device, secret=secret))

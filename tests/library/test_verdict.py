@@ -71,6 +71,12 @@ def test_a_minute_of_skew_is_allowed_and_more_names_the_clock(issuer, last_good,
     assert "clock" in str(error)
 
 
+@pytest.mark.parametrize("name", ["EdDSA", "Ed25519"])
+def test_both_names_of_the_algorithm_are_taken(name):
+    token = signed({"alg": name, "kid": "k"}, json.dumps(usual_claims()).encode())
+    assert verify(token, KEYS, **EXPECTED).user == "alice"
+
+
 def test_only_eddsa_is_taken():
     unsigned = jwt.encode(usual_claims(), None, "none", {"kid": "k"})
     keyed_with_the_public_key = jwt.encode(usual_claims(), KEY.public_key().public_bytes_raw(), "HS256", {"kid": "k"})

@@ -11,6 +11,7 @@ def test_neither_command_imports_anything_heavy():
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "ppia.verdict" in loaded
     assert not HEAVY & loaded
+    assert not {"anyio", "asyncio", "ppia.wire.key_cache"} & loaded
 
 
 def test_confirming_imports_no_more_than_it_needs():

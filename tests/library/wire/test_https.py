@@ -1,17 +1,19 @@
 """The client of the carrier's api port, against a TLS server on loopback that gives whatever answer a test sets."""
 
 import gzip
+import socket
 import ssl
 import threading
 import time
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import anyio
 import pytest
 
-from ppia.errors import BadInput, ProtocolError, Unavailable
+from ppia.errors import BadInput, Denied, ProtocolError, Unavailable
 from ppia.wire.address import Address
-from ppia.wire.https import MAX_ANSWER_BYTES, Answer, JsonServer, api_address, build_request
+from ppia.wire.https import MAX_ANSWER_BYTES, Answer, AsyncServer, BlockingServer, api_address, build_request
 from ppia.wire.tls import load_identity
 from ppia.wire.trust import client_context
 from ppia_carrier.authority import Authority
@@ -38,13 +40,23 @@ def server():
         server.shutdown()
 
 
+@pytest.fixture(params=["blocking", "asyncio", "trio"])
+def get(request):
+    def get(url, ca=None, **options):
+        if request.param == "blocking":
+            return anyio.run(lambda: BlockingServer(url, ca, 60).ask("/keys", **options))
+        return anyio.run(lambda: AsyncServer(url, ca, 60).ask("/keys", **options), backend=request.param)
+
+    return get
+
+
 @pytest.fixture
-def ask(server, tmp_path):
+def ask(server, tmp_path, get):
     def ask(answer):
         server.answer = answer
         server.paths = []
         (tmp_path / "ca.pem").write_bytes(AUTHORITY.certificate_pem)
-        return JsonServer(f"https://127.0.0.1:{server.server_port}", tmp_path / "ca.pem", 60).ask("/keys")
+        return get(f"https://127.0.0.1:{server.server_port}", tmp_path / "ca.pem")
 
     return ask
 
@@ -80,9 +92,54 @@ def test_what_is_no_whole_answer_is_an_outage(ask, answer):
         ask(answer)
 
 
-def test_a_refused_connection_names_the_reason(sandbox):
-    with pytest.raises(Unavailable, match="Connection refused"):
-        JsonServer(f"https://{sandbox.reserve_address()}", None, 60).ask("/keys")
+def test_a_refused_connection_names_the_reason(sandbox, get):
+    with pytest.raises(Unavailable, match=r"Connection refused|Connect call failed"):
+        get(f"https://{sandbox.reserve_address()}")
+
+
+def test_another_authoritys_certificate_is_named(server, get):
+    with pytest.raises(Unavailable, match="not trusted"):
+        get(f"https://127.0.0.1:{server.server_port}")
+
+
+@pytest.mark.timeout(30)  # The server's own timeout is longer.
+def test_a_frozen_carrier_is_given_up_after_the_shorter_timeout(get):
+    with socket.create_server(("127.0.0.1", 0)) as frozen, pytest.raises(Unavailable, match="timed out"):
+        get(f"https://127.0.0.1:{frozen.getsockname()[1]}", timeout=0.05)
+
+
+@pytest.mark.parametrize("backend", ["asyncio", "trio"])
+def test_cancelling_a_request_hangs_up(backend):
+    async def cancel_after_the_hello():
+        async with await anyio.create_tcp_listener(local_host="127.0.0.1") as frozen:
+            port = frozen.extra(anyio.abc.SocketAttribute.local_port)
+            async with anyio.create_task_group() as tasks:
+                tasks.start_soon(AsyncServer(f"https://127.0.0.1:{port}", None, 600).ask, "/keys")
+                stream = await frozen.listeners[0].accept()
+                await stream.receive()
+                tasks.cancel_scope.cancel()
+            async with stream:
+                with anyio.fail_after(30), pytest.raises(anyio.EndOfStream):
+                    await stream.receive()
+
+    anyio.run(cancel_after_the_hello, backend=backend)
+
+
+@pytest.mark.parametrize(
+    ("status", "body", "kind", "code"),
+    [
+        (400, b'{"error": "invalid_request", "error_description": "no"}', BadInput, "bad-input"),
+        (400, b'{"active": true}', ProtocolError, "malformed"),
+        (404, b"{}", Unavailable, "unavailable"),
+        (409, b'{"error": "nonce", "error_description": "no"}', Denied, "nonce"),
+        (413, b"{}", BadInput, "too-large"),
+        (429, b"{}", Unavailable, "busy"),
+    ],
+)
+def test_each_refusal_has_its_error(ask, status, body, kind, code):
+    with pytest.raises(kind) as raised:
+        ask(b"HTTP/1.0 %d No\r\n\r\n" % status + body)
+    assert raised.value.code == code
 
 
 def test_a_form_is_posted_with_the_secret_and_its_repeated_fields():
