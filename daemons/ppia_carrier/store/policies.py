@@ -59,7 +59,8 @@ def is_outdated(shape: PolicyShape, current: Policy, *, first_model: bool) -> bo
     return shape != current.shape or bool(of_an_older_model(shape, current, first_model=first_model))
 
 
-def _rule_today(enrolled: Policy, current: Policy, *, first_model: bool) -> Rule:
+def rule_today(enrolled: Policy, current: Policy, *, first_model: bool) -> Rule:
+    """The rule for devices that enrolled under one policy, while the `current` one is in force."""
     unsuited = of_an_older_model(enrolled.shape, current, first_model=first_model)
     rule = enrolled.following(current, unsuited).rule
     if unsuited:
@@ -75,7 +76,7 @@ def rule_for_a_new_device(connection: Connection, policy_id: str) -> str:
     encoded = msgspec.json.encode(enrolled.rule)
     rule_id = hashlib.sha256(policy_id.encode() + encoded).hexdigest()[:32]
     if connection.scalar(select(rules.c.id).where(rules.c.id == rule_id)) is None:
-        today = _rule_today(enrolled, in_force(connection) or enrolled, first_model=False)
+        today = rule_today(enrolled, in_force(connection) or enrolled, first_model=False)
         row = {"id": rule_id, "policy_id": policy_id, "enrolled": encoded, "first_model": False}
         connection.execute(rules.insert(), row | {"in_force": msgspec.json.encode(today)})
     return rule_id
@@ -112,7 +113,7 @@ def put_in_force(connection: Connection, current: Policy) -> str:
     for row in connection.execute(select(rules).order_by(rules.c.id)).all():
         enrolled = Policy(stored[row.policy_id].shape, msgspec.json.decode(row.enrolled, type=Rule))
         was = msgspec.json.decode(row.in_force, type=Rule)
-        rule = _rule_today(enrolled, current, first_model=row.first_model)
+        rule = rule_today(enrolled, current, first_model=row.first_model)
         if rule == was:
             continue
         connection.execute(rules.update().where(rules.c.id == row.id), {"in_force": msgspec.json.encode(rule)})

@@ -101,7 +101,7 @@ def test_other_commands_refuse_it_and_change_nothing(older, sandbox, postgres):
     without_keys = sandbox.new_carrier(older.settings["policy"], {"store": older.settings["store"]})
     with pytest.raises(StoreError, match=REFUSAL):
         operate(without_keys, "init")
-    assert operate(older, "check")[0]["features"]
+    assert "from an older ppia" in operate(older, "check")[0]["not_compared"]
     assert stored_by(older) == before
 
 
