@@ -2,16 +2,19 @@
 
 import resource
 import signal
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
 import trio
 
+from ppia.common.commands import warn
 from ppia.common.tasks import open_nursery
 from ppia.errors import BadInput, Unavailable
 from ppia.lab.soak.display import open_dashboard
+from ppia.lab.soak.remote import run_remote_soak
 from ppia.lab.soak.rig import Fleet, open_rig
 from ppia.lab.soak.run import Report, run_soak
+from ppia.wire.invitation import Invitation
 
 R = TypeVar("R")
 
@@ -49,6 +52,15 @@ def soak(fleet: Fleet, concurrency: int, seconds: float) -> Report:
         with open_dashboard(fleet.devices, seconds) as dashboard:
             async with open_rig(fleet, dashboard.enrolled) as rig:
                 return await run_soak(rig, concurrency, seconds, dashboard.show)
+
+    allow_connections(concurrency)
+    return run_interruptibly(work)
+
+
+def soak_remote(invitations: Sequence[Invitation], seed: int, concurrency: int, seconds: float) -> Report:
+    async def work() -> Report:
+        with open_dashboard(len(invitations), seconds) as board:
+            return await run_remote_soak(invitations, seed, concurrency, seconds, board.enrolled, board.show, warn)
 
     allow_connections(concurrency)
     return run_interruptibly(work)

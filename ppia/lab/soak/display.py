@@ -14,6 +14,7 @@ from ppia.common.plots import save_figure
 from ppia.lab.soak.gauges import Reading
 from ppia.lab.soak.run import Report
 
+_BUSY_SHARE = 0.75
 _DAEMON_PANELS = (
     ("megabytes", "memory with workers (MB)", 1),
     ("descriptors", "open descriptors", 1),
@@ -48,11 +49,11 @@ class Dashboard:
     def show(self, reading: Reading) -> None:
         self._bars.update(self._soaking, completed=reading["seconds"])
         table = Table("daemon", "memory", "descriptors", "workers", "loop lag p99", box=None, pad_edge=False)
-        for name, daemon in reading["daemons"].items():
+        for name, daemon in reading.get("daemons", {}).items():
             counts = f"{daemon['megabytes']:.0f} MB", str(daemon["descriptors"]), str(daemon["workers"])
             table.add_row(name, *counts, _milliseconds(daemon["loop_lag_p99"]))
         totals = f"{reading['sessions']:,} sessions, {reading['wrong']} wrong, {reading['errors']} errors"
-        self._live.update(Group(self._bars, totals, _speed(reading), table))
+        self._live.update(Group(self._bars, totals, _speed(reading), table if table.rows else ""))
 
 
 @contextmanager
@@ -70,6 +71,8 @@ def summary(report: Report) -> Iterator[str]:
         f"{report['devices']} invented devices ({report['agents']} through real agents)"
     )
     yield f"  speed      {_speed(report)}"
+    yield f"  cost       {report['carrier_ms']} ms of the carrier's CPU a session"
+    yield f"  stored     {report['device_bytes']:,} bytes a device"
     yield f"  answers    {_counts(report['decisions'])}; {_counts(report['suites'])}"
     yield f"  checked    {report['wrong']} wrong; {report['audited']:,} audit rows, {report['lost_audit_rows']} lost"
     yield f"  errors     {_counts(report['error_codes'])}; the carrier said busy {report['busy']:,} times"
@@ -80,6 +83,24 @@ def summary(report: Report) -> Iterator[str]:
             f"{descriptors['start']} before, {descriptors['end']} after; loop lag p99 "
             f"{_milliseconds(daemon['loop_lag_p99'])}"
         )
+    yield from report["findings"]
+
+
+def remote_summary(report: Report) -> Iterator[str]:
+    yield (
+        f"{report['sessions']:,} sessions in {report['seconds']:.1f} s, {report['concurrency']} at a time, from "
+        f"{report['devices']} invented devices"
+    )
+    yield f"  speed      {_speed(report)}"
+    yield f"  answers    {_counts(report['decisions'])}"
+    yield f"  errors     {_counts(report['error_codes'])}"
+    yield f"  own load   the devices kept this machine's cores {report['own_cpu_share']:.0%} busy"
+    retired = report["devices"] - len(report["not_retired"])
+    yield f"  left there {retired} revoked devices, with events and audit rows; see 'ppia-carrier forget'"
+    if report["paced"]:
+        yield "The devices waited for limits.per_device_per_minute, so the carrier may hold more; invite more of them."
+    elif report["own_cpu_share"] > _BUSY_SHARE:
+        yield "This machine was nearly full, so the carrier may hold more; load it from several."
     yield from report["findings"]
 
 

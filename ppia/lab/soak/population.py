@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 
 from ppia.errors import PpiaError
 from ppia.features.policy import Policy
-from ppia.features.sets import SetShape
-from ppia.features.shapes import Shape, Values, prepare
-from ppia.features.vector import VectorShape
+from ppia.features.shapes import Values, prepare
+from ppia.lab.soak.values import invent, resembling
 
 # Dotted keys of a policy file.
 PolicyKeys = Mapping[str, Any]
@@ -25,8 +24,10 @@ SUITES: dict[str, PolicyKeys] = {
     "paillier": {"suite": "paillier", "paillier_bits": 1024, "insecure": True},
 }
 _STRANGER_SHARE = 0.3
-# The chance that a value of a sample is the enrolled one. With these, some scores fall exactly on a threshold.
-_OWNER_LIKENESS, _STRANGER_LIKENESS = 0.8, 0.2
+# The chance that a value of a sample is the enrolled one. With these, some scores fall exactly on a threshold, and
+# some samples pass even a strict policy.
+_OWNER_LIKENESSES = (0.7, 0.8, 1.0)
+_STRANGER_LIKENESS = 0.2
 
 
 def _feature(name: str, **keys: Any) -> dict[str, Any]:
@@ -51,20 +52,9 @@ def mixed_policies(suites: Sequence[str]) -> list[PolicyKeys]:
     return [{**SUITES[suite], **case} for case in cases for suite in suites]
 
 
-def _fresh(shape: Shape, chance: random.Random) -> Any:
-    """A random value for one of the three features above."""
-    if isinstance(shape, VectorShape):
-        return chance.randint(0, shape.max)
-    if isinstance(shape, SetShape):
-        return f"site-{chance.randrange(50 * shape.size)}.example"
-    return f"{chance.randrange(8)},{chance.randrange(8)}"  # a small town, so that strangers come near too
-
-
 def invent_profile(policy: Policy, seed: str) -> RawValues:
     chance = random.Random(seed)
-    return {
-        name: [_fresh(shape, chance) for _ in range(shape.most_values)] for name, shape in policy.shape.features.items()
-    }
+    return {name: invent(shape, chance) for name, shape in policy.shape.features.items()}
 
 
 class Attempt(NamedTuple):
@@ -87,11 +77,8 @@ class Person:
     def attempt(self, number: int) -> Attempt:
         """By this person, or by a stranger at their device."""
         chance, shapes = random.Random(f"{self._seed}/{number}"), self.policy.shape.features
-        likeness = _STRANGER_LIKENESS if chance.random() < _STRANGER_SHARE else _OWNER_LIKENESS
-        sample = {
-            name: [value if chance.random() < likeness else _fresh(shapes[name], chance) for value in enrolled]
-            for name, enrolled in self.profile.items()
-        }
+        likeness = _STRANGER_LIKENESS if chance.random() < _STRANGER_SHARE else chance.choice(_OWNER_LIKENESSES)
+        sample = {name: resembling(shapes[name], own, likeness, chance) for name, own in self.profile.items()}
         values = prepare(shapes, sample, "an invented sample").values
         scores = {name: shape.scorer(self.values[name])(values[name]) for name, shape in shapes.items()}
         return Attempt(sample, values, scores, "accept" if self.policy.accepts(scores) else "reject")

@@ -4,11 +4,12 @@ Most devices are simulated in this process, which is cheap. A few are real agent
 """
 
 import json
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, asynccontextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import trio
 
@@ -22,6 +23,7 @@ from ppia.features.policy import Policy
 from ppia.features.policy_file import load_policy
 from ppia.features.shapes import Values
 from ppia.lab.soak.population import Attempt, Checker, Person, PolicyKeys
+from ppia.lab.soak.store import Store, borrowed
 from ppia.lab.trial.daemon import Daemon, failure, python_module
 from ppia.lab.trial.sandbox import UNLIMITED, Sandbox, TrialAgent, TrialCarrier, toml_text
 from ppia.suites import suites_for
@@ -30,8 +32,12 @@ from ppia.wire.invitation import decode_invitation
 from ppia.workers.compute import PooledCompute
 from ppia.workers.pool import WorkerPool, open_pool
 
+T = TypeVar("T")
+
 AUDIENCE = "soak"
-_PAUSE_AFTER_ERROR = 0.1
+MOST_DEVICES = 10_000
+_AT_A_TIME = 8
+PAUSE_AFTER_ERROR = 0.1
 
 
 class SimulatedDevice:
@@ -74,7 +80,7 @@ async def run_session(devices: Sequence[Device], checker: Checker) -> None:
         decision = await devices[number % len(devices)].authenticate(attempt, str(number))
     except PpiaError as error:
         checker.failed(number, error)
-        await trio.sleep(_PAUSE_AFTER_ERROR)
+        await trio.sleep(PAUSE_AFTER_ERROR)
     else:
         checker.answered(number, attempt, decision, trio.current_time() - began)
 
@@ -91,19 +97,17 @@ async def drive(devices: Sequence[Device], checker: Checker, concurrency: int, s
     await gather(*[lane] * concurrency)
 
 
-_PARALLEL_ENROLMENTS = 8
-
-
 @dataclass(frozen=True)
 class Fleet:
     """Devices take the policies in turn. The first `agents` of them are real agents."""
 
-    policies: Sequence[PolicyKeys]
+    policies: Sequence[PolicyKeys | Path]
     devices: int
     agents: int = 0
     seed: int = 0
     settings: Mapping[str, Any] = field(default_factory=dict)  # for the carrier's config
     threads: bool = False  # the simulated devices compute in threads, which is cheaper only for a tiny policy
+    store: Store | None = None  # an empty one of the operator's, in place of a file in the scratch folder
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,11 @@ class Rig:
     agents: list[TrialAgent]
     devices: list[Device]
     pool: WorkerPool
+
+    @property
+    def store(self) -> Store:
+        store: Store = self.carrier.settings.get("store", self.carrier.folder / "data" / "carrier.db")
+        return store
 
     @property
     def daemons(self) -> dict[str, Daemon]:
@@ -139,38 +148,49 @@ def _json_lines(path: Path) -> Iterator[dict[str, Any]]:
         yield from map(json.loads, file)
 
 
-def _write_policies(folder: Path, policies: Sequence[PolicyKeys]) -> dict[Path, Policy]:
+def _policy_files(folder: Path, policies: Sequence[PolicyKeys | Path]) -> dict[Path, Policy]:
     written = {}
-    for number, keys in enumerate(policies):
-        path = folder / f"policy-{number}.toml"
-        path.write_text(toml_text(keys), encoding="utf-8")
+    for number, policy in enumerate(policies):
+        if isinstance(policy, Path):
+            path = policy.absolute()  # It stays where it is, beside any table that it names.
+        else:
+            path = folder / f"policy-{number}.toml"
+            path.write_text(toml_text(policy), encoding="utf-8")
         written[path] = load_policy(path)
         suites_for(written[path].shape)  # a missing library is named before any daemon starts
     return written
 
 
-async def _enrol(invited: Sequence[tuple[Device, str]], enrolled: Callable[[], None]) -> None:
-    queue = iter(invited)
+async def a_few_at_a_time(work: Callable[[T], Awaitable[None]], items: Iterable[T]) -> None:
+    queue = iter(items)
 
     async def lane() -> None:
-        for device, invitation in queue:
-            await device.enrol(invitation)
-            enrolled()
+        for item in queue:
+            await work(item)
 
-    await gather(*[lane] * _PARALLEL_ENROLMENTS)
+    await gather(*[lane] * _AT_A_TIME)
 
 
 @asynccontextmanager
 async def open_rig(fleet: Fleet, enrolled: Callable[[], None] = lambda: None) -> AsyncIterator[Rig]:
     """Lock-outs and the limit on sessions per minute are off."""
-    with Sandbox() as sandbox:
-        written = _write_policies(sandbox.folder, fleet.policies[: fleet.devices])
+    with Sandbox() as sandbox, ExitStack() as stack:
+        written = _policy_files(sandbox.folder, fleet.policies[: fleet.devices])
         paths = list(written)
         people = [Person(f"user-{n}", written[paths[n % len(paths)]], fleet.seed) for n in range(fleet.devices)]
+        carrier = sandbox.new_carrier(paths[0], {**UNLIMITED, **fleet.settings})
+        initialise = partial(carrier.operate, "init")
+        if fleet.store:
+            carrier.config_path.chmod(0o600)  # The URL may have a password.
+            carrier.configure({"store": fleet.store})
+            await trio.to_thread.run_sync(stack.enter_context, borrowed(fleet.store, initialise))
+            stack.callback(carrier.stop)  # before its store is taken away
+        else:
+            await trio.to_thread.run_sync(initialise)
         agents = [sandbox.new_agent() for _ in range(fleet.agents)]
         for agent in agents:
             agent.launch()
-        carrier = await trio.to_thread.run_sync(sandbox.carrier, paths[0], {**UNLIMITED, **fleet.settings})
+        await trio.to_thread.run_sync(carrier.start)
         invitations = await trio.to_thread.run_sync(carrier.invite, *(person.user for person in people))
         for agent in agents:
             await trio.to_thread.run_sync(agent.wait_until_ready)
@@ -179,11 +199,15 @@ async def open_rig(fleet: Fleet, enrolled: Callable[[], None] = lambda: None) ->
                 AgentDevice(person, agents[n]) if n < len(agents) else SimulatedDevice(person, pool)
                 for n, person in enumerate(people)
             ]
-            invited = list(zip(devices, invitations, strict=True))
+
+            async def enrol(number: int) -> None:
+                await devices[number].enrol(invitations[number])
+                enrolled()
+
             # A device keeps the policy that it enrolled under, so after the last reload all are served side by side.
             for turn, path in enumerate(paths):
                 if turn:
                     carrier.configure({"policy": path})
                     await trio.to_thread.run_sync(carrier.reload)
-                await _enrol(invited[turn :: len(paths)], enrolled)
+                await a_few_at_a_time(enrol, range(turn, len(devices), len(paths)))
             yield Rig(carrier, agents, devices, pool)

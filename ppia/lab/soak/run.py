@@ -11,6 +11,7 @@ from ppia.errors import Denied, Unavailable
 from ppia.lab.soak.gauges import Reading, Timeline, percentiles
 from ppia.lab.soak.population import Checker
 from ppia.lab.soak.rig import Rig, drive
+from ppia.lab.soak.store import device_bytes
 
 Report = dict[str, Any]
 
@@ -40,6 +41,9 @@ def _report(rig: Rig, checker: Checker, timeline: Timeline, concurrency: int, se
     metrics = timeline.last_metrics.since(timeline.first_metrics)
     daemons = {name: _summary(timeline.readings, name, seconds) for name in rig.daemons}
     daemons["carrier"] |= {"loop_lag_p99": metrics.lag_p99, "arithmetic_seconds": round(metrics.arithmetic_seconds, 2)}
+    carrier_ms = None
+    if checker.latencies:
+        carrier_ms = round(1000 * daemons["carrier"]["cpu_seconds"] / len(checker.latencies), 1)
     return {
         "sessions": len(checker.latencies),
         "wrong": checker.wrong,
@@ -47,6 +51,8 @@ def _report(rig: Rig, checker: Checker, timeline: Timeline, concurrency: int, se
         "lost_audit_rows": checker.lost,
         "per_second": round(len(checker.latencies) / seconds, 2),
         **percentiles(checker.latencies),
+        "carrier_ms": carrier_ms,
+        "device_bytes": device_bytes(rig.store),
         "seconds": round(seconds, 2),
         "devices": len(rig.devices),
         "agents": len(rig.agents),
@@ -91,6 +97,6 @@ async def run_soak(
 
 
 def exit_status(report: Report) -> int:
-    if report["wrong"] or report["lost_audit_rows"]:
+    if report["wrong"] or report.get("lost_audit_rows"):
         return Denied.exit_status
     return Unavailable.exit_status if report["errors"] else 0
