@@ -1,9 +1,10 @@
-"""Time and peak memory of `ppia calibrate` on a file of records, and on ten times as many.
+"""Time and peak memory of `ppia calibrate` on two real features, and on copies of their users up to 1,000.
 
-python -m benchmarks.calibration POLICY.toml RECORDS.jsonl
+python -m benchmarks.calibration FOLDER
 """
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -15,10 +16,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ppia.errors import BadInput
-from ppia.inputs.documents import parse_json
-from ppia.inputs.text import read_lines
+from tests.support.real_data import paired_records
 
 FACTOR = 10
+USERS = 1000
 
 Record = dict[str, Any]
 
@@ -35,7 +36,10 @@ def more_samples(records: list[Record]) -> Iterator[Record]:
 
 
 def more_users(records: list[Record]) -> Iterator[Record]:
-    return (record | {"user": f"{record['user']}/{copy}"} for copy in range(FACTOR) for record in records)
+    users = len({record["user"] for record in records})
+    for first, record in itertools.product(range(0, USERS, users), records):
+        if first + record["user"] < USERS:
+            yield record | {"user": first + record["user"]}
 
 
 def cost(policy: Path, data: Path) -> Cost:
@@ -51,25 +55,27 @@ def cost(policy: Path, data: Path) -> Cost:
     return Cost(report["users"] * report["samples"], seconds, cpu_seconds, usage.ru_maxrss / 1024)
 
 
-def costs(policy: Path, data: Path) -> dict[str, Cost]:
-    measured = {"as given": cost(policy, data)}
-    records = [parse_json(line, str(data)) for line in read_lines(data) if line.strip()]
+def costs(data: Path) -> dict[str, Cost]:
+    policy_text, records = paired_records(data, ["sites", "places"])
+    sizes = {"as given": records, f"{FACTOR}x samples": more_samples(records), f"{USERS} users": more_users(records)}
+    measured = {}
     with tempfile.TemporaryDirectory() as folder:
-        larger = Path(folder, "records.jsonl")
-        for name, grow in ((f"{FACTOR}x samples", more_samples), (f"{FACTOR}x users", more_users)):
-            with larger.open("w") as file:
-                file.writelines(json.dumps(record) + "\n" for record in grow(records))
-            measured[name] = cost(policy, larger)
+        policy = Path(folder, "policy.toml")
+        policy.write_text(policy_text)
+        path = Path(folder, "records.jsonl")
+        for name, sized in sizes.items():
+            with path.open("w") as file:
+                file.writelines(json.dumps(record) + "\n" for record in sized)
+            measured[name] = cost(policy, path)
     return measured
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("policy", type=Path)
-    parser.add_argument("records", type=Path, help="labelled records, as JSON Lines")
+    parser.add_argument("folder", type=Path, help="with sites.jsonl and places.jsonl, and a .toml policy for each")
     arguments = parser.parse_args()
     try:
-        measured = costs(arguments.policy, arguments.records)
+        measured = costs(arguments.folder)
     except BadInput as error:
         print(error, file=sys.stderr)
         sys.exit(error.exit_status)

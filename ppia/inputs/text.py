@@ -14,7 +14,7 @@ from typing import Any
 from ppia.errors import BadInput, os_reason
 
 MAX_FILE_BYTES = 2**20
-MAX_LINE_CHARS = 2**20
+MAX_LINE_CHARS = 2**24  # Programs write JSON on one line, so a line may be as long as a whole document.
 
 # With this handler, bytes that cannot be decoded become half of a surrogate pair, which no real text holds. Reading
 # goes on, so a caller can name the line that has them, or do without it. "surrogateescape" cannot do that for UTF-16.

@@ -21,6 +21,23 @@ def user_files(data, name, index):
     return {"profile": user["profile"], "own": user["sample"], "other": other["sample"]}
 
 
+def paired_records(data, names):
+    """A policy and records with several sets' features. Their users are paired in order, and so are the samples."""
+    sets = []
+    for name in names:
+        users = {}
+        for record in map(json.loads, (data / f"{name}.jsonl").read_text().splitlines()):
+            users.setdefault(record["user"], {"profile": [], "sample": []})[record["role"]].append(record[name])
+        sets.append(users.values())
+    records = [
+        {"user": number, "role": role, **dict(zip(names, values, strict=True))}
+        for number, users in enumerate(zip(*sets, strict=False))
+        for role in ("profile", "sample")
+        for values in zip(*(user[role] for user in users), strict=False)
+    ]
+    return "\n".join((data / f"{name}.toml").read_text() for name in names), records
+
+
 def check_user(data, name, suite, index, seconds=None):
     """The audited scores and the oracle's, for the user's own sample and another's."""
     policy, files = (data / f"{name}.toml").read_text(), user_files(data, name, index)

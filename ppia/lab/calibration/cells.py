@@ -4,6 +4,7 @@ People put several values in one cell with any separator, and a comma or a space
 separator is chosen once for each column, from the cells at its top. `cell_reader` is the way in.
 """
 
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -27,6 +28,10 @@ _ADDRESS = re.compile(r"(?=.*[^\W\d]|.*:|.*\..*\.)[\w-]+([.:][\w-]+)+\.?")
 _NUMERIC = re.compile(r"[0-9]+([-,][0-9]+)*")
 _LIST = re.compile(r"""\[\s*(["'\[0-9-].*)?\]""", re.DOTALL)
 _LIST_OF_PAIRS = re.compile(r"""\[\s*["'\[\]]""")
+# Brackets around a whole cell, perhaps after the word with which R, Python, NumPy or SQL makes a list.
+_ENCLOSED = re.compile(r"(c|list|character|numeric|integer|set|frozenset|array|ARRAY|@)?([({\[].*[)}\]])", re.DOTALL)
+_PAIR = re.compile(r"[(\[]\s*-?[0-9.]+\s*,\s*-?[0-9.]+\s*[)\]]")
+_DEPTH = dict.fromkeys("({[", 1) | dict.fromkeys(")}]", -1)
 
 
 class ColumnTop(NamedTuple):
@@ -47,6 +52,24 @@ def _bracketed(cell: str) -> list[object]:
         cell = cell.replace("'", '"')
     values: list[object] = parse_json(cell, "the list in this cell")
     return values
+
+
+def refuse_foreign_list(cell: str) -> None:
+    """Refuse a list in another program's notation, whose brackets and quotes would become parts of its values.
+
+    Brackets alone make no list: "(none)", "[kworker]" and "(12, 7)" are values, and "(a, b)|(c, d)" is two.
+    """
+    found = _ENCLOSED.fullmatch(cell)
+    if not found or _PAIR.fullmatch(cell):
+        return
+    word, brackets = found.groups()
+    if 0 in itertools.accumulate(_DEPTH.get(character, 0) for character in brackets[:-1]):
+        return
+    if word or "," in brackets or brackets[1] in "'\")}":
+        raise BadInput(
+            f"{cell:.80} is a list as PostgreSQL, Python or R writes it; export it as a JSON list in one cell, or with "
+            "| between values. If it is a single value, put | after it"
+        )
 
 
 def _texts(separator: str, cell: str) -> list[str]:
@@ -79,13 +102,23 @@ def _text_separator(top: Sequence[str]) -> str:
 
 def _text_reader(top: ColumnTop, *, only_numbers: bool = False) -> CellReader:
     """For values that are text. With `only_numbers`, no value holds a comma or a space, so any separator will do."""
+    unlisted = [cell for cell in top.cells if not _LIST.fullmatch(cell)]
+    for cell in unlisted:
+        refuse_foreign_list(cell)
     if top.one_value_each:
         separator = _PLAIN
     elif only_numbers:
         separator = _ANY
     else:
-        separator = _text_separator([cell for cell in top.cells if not _LIST.fullmatch(cell)])
-    return lambda cell: _bracketed(cell) if _LIST.fullmatch(cell) else _texts(separator, cell)
+        separator = _text_separator(unlisted)
+
+    def read(cell: str) -> Sequence[object]:
+        if _LIST.fullmatch(cell):
+            return _bracketed(cell)
+        refuse_foreign_list(cell)
+        return _texts(separator, cell)
+
+    return read
 
 
 def _pair_reader(shape: Shape) -> CellReader:
@@ -97,6 +130,7 @@ def _pair_reader(shape: Shape) -> CellReader:
         for separator in _BETWEEN_PAIRS:
             with suppress(BadInput):
                 return shape.checked(_split(separator, cell))
+        refuse_foreign_list(cell)
         return _split(_PLAIN, cell)
 
     return read
@@ -109,6 +143,8 @@ def _reading_reader(top: ColumnTop, length: int) -> CellReader:
 
     def words(cell: str) -> list[str]:
         """Commas are decimal when the other separators already give a whole reading."""
+        if not cell.startswith(("(", "[")):
+            refuse_foreign_list(cell)
         if single and is_number(cell):
             return [cell]
         spaced = _split(r",?[|;\s]+,?", cell.strip("[]() "))

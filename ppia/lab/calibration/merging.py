@@ -19,8 +19,11 @@ def parse_record(shape: Shape, raw: Sequence[object]) -> list[Any]:
 
 def merge_records(shape: Shape, parts: list[Any]) -> Values:
     """The values that follow from all that `parse_record` gave, even if there are too many."""
-    if shape.positions:
-        return shape.checked(parts)
+    if shape.positions and parts:
+        # The median of the middle two is that of all, and the shape then has only two readings to check again.
+        columns = list(zip(*parts, strict=True))
+        middle = [list(map(median, columns)) for median in (statistics.median_low, statistics.median_high)]
+        return shape.checked(middle)
     return tuple(value for value, _ in Counter(parts).most_common())
 
 

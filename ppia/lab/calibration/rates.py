@@ -1,29 +1,57 @@
 """From scores to error rates.
 
-Every sample is scored against every profile. Against its own user's it is a *genuine* attempt, and against any other an
-*impostor's*. Only a histogram of each is kept, so memory does not grow with the number of pairs. A `Curve` then gives
-two rates for each threshold: FAR, the share of impostors accepted, and FRR, the share of genuine attempts refused.
-
-A policy with several features has no single threshold to vary. Its curve runs along a *ladder* of policies instead.
+A histogram of the owners' scores and one of the impostors' make a `Curve`, which gives two rates for each threshold:
+FAR, the share of impostors accepted, and FRR, the share of genuine attempts refused.
 
 Those rates count impostors who behave as themselves. A *guesser* knows what people are like in general, and tries the
 most common values instead. He can do far better, so he is measured apart.
 """
 
-import bisect
 import itertools
+import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import NamedTuple
 
 from ppia.features.policy import Policy
-from ppia.features.shapes import Shape, Values
+from ppia.features.shapes import Values
 from ppia.lab.calibration.merging import typical
-from ppia.lab.calibration.population import Column
 
-Owners = Sequence[int | None]  # as in `Population`
+_Z = 1.96  # 95% of a normal distribution lies within so many standard deviations
+
+
+class Rates(NamedTuple):
+    far: float
+    frr: float
+
+
+class Estimate(NamedTuple):
+    far: float
+    frr: float
+    far_interval: tuple[float, float]
+    frr_interval: tuple[float, float]
+
+
+def interval(rate: float, errors: Counter[int], tries: Counter[int], attempts: int, groups: int) -> tuple[float, float]:
+    """The 95% interval of a rate, given the `errors` and the `tries` that each user had a part in.
+
+    One person's attempts are alike, so they are worth fewer independent ones. The spread between users says how many,
+    and Wilson's interval is taken for that number. Without any spread, as when nobody errs, each of the `groups` of
+    attempts with the same people counts as one.
+    """
+    size: float = groups
+    spread = sum((errors[user] - rate * count) ** 2 for user, count in tries.items())
+    if spread > 1e-9:
+        variance = spread / attempts**2 * len(tries) / (len(tries) - 1)
+        size = min(attempts, rate * (1 - rate) / variance)
+    centre = rate + _Z**2 / (2 * size)
+    reach = _Z * math.sqrt(rate * (1 - rate) / size + _Z**2 / (4 * size**2))
+    scale = 1 + _Z**2 / size
+    # Rounding must not put an end past 0 or 1, or on the wrong side of the rate.
+    low = min(rate, max(0.0, (centre - reach) / scale))
+    high = max(rate, min(1.0, (centre + reach) / scale))
+    return low, high
 
 
 class Point(NamedTuple):
@@ -92,61 +120,9 @@ class Curve:
     def at(self, threshold: int) -> Point:
         return next(point for point in self.points if point.threshold == threshold)
 
-
-def _scores(shape: Shape, column: Column) -> Iterator[list[int]]:
-    return (list(map(shape.scorer(profile), column.samples)) for profile in column.profiles)
-
-
-def _tally(rows: Iterator[list[int]], owners: Owners) -> Histograms:
-    own: dict[int | None, list[int]] = {}
-    for position, owner in enumerate(owners):
-        own.setdefault(owner, []).append(position)
-    everybody: Counter[int] = Counter()
-    genuine: Counter[int] = Counter()
-    for user, row in enumerate(rows):
-        everybody.update(row)
-        genuine.update(row[position] for position in own.get(user, ()))
-    return Histograms(genuine, everybody - genuine)
-
-
-def score_feature(shape: Shape, column: Column, owners: Owners) -> Histograms:
-    return _tally(_scores(shape, column), owners)
-
-
-def ladder(policy: Policy, curves: Mapping[str, Curve]) -> list[Policy]:
-    """Policies from strict to loose. On each rung, every feature is as loose as one shared false-accept rate allows."""
-    fars = {name: [point.far for point in curve.points] for name, curve in curves.items()}
-    rungs = []
-    for level in sorted({far for each in fars.values() for far in each}):
-        points = {name: curves[name].points[max(bisect.bisect(fars[name], level) - 1, 0)] for name in curves}
-        rungs.append(policy.with_thresholds({name: point.threshold for name, point in points.items()}))
-    return rungs
-
-
-def _outcome(policy: Policy, rungs: Sequence[Policy]) -> Callable[..., int]:
-    """A function from one attempt's scores to two answers, packed into one number so that one histogram holds both.
-
-    The number is twice the position of the first rung that accepts, plus 1 if `policy` itself accepts.
-    """
-
-    @lru_cache(maxsize=2**16)
-    def outcome(*scores: int) -> int:
-        named = dict(zip(policy.shape.features, scores, strict=True))
-        return 2 * bisect.bisect_left(rungs, True, key=lambda rung: rung.accepts(named)) + policy.accepts(named)
-
-    return outcome
-
-
-def score_policy(
-    policy: Policy, rungs: Sequence[Policy], columns: Mapping[str, Column], owners: Owners
-) -> tuple[Curve, Point]:
-    """The curve whose thresholds are positions in `rungs`, and the rates of `policy` itself."""
-    outcome = _outcome(policy, rungs)
-    by_feature = (_scores(shape, columns[name]) for name, shape in policy.shape.features.items())
-    outcomes = _tally((list(map(outcome, *rows)) for rows in zip(*by_feature, strict=True)), owners)
-    first_rung = outcomes.regrouped(lambda both: both // 2)
-    refused = outcomes.regrouped(lambda both: 1 - both % 2)
-    return first_rung.curve(range(len(rungs))), refused.curve(range(1)).points[0]
+    def only(self, thresholds: Collection[int]) -> "Curve":
+        kept = set(thresholds)
+        return Curve([point for point in self.points if point.threshold in kept])
 
 
 _FOLDS = 10

@@ -1,9 +1,9 @@
-"""A file of labelled records: JSON Lines, a JSON array, or a table."""
+"""Files of labelled records: JSON Lines, a JSON array, or a table."""
 
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from ppia.errors import BadInput
@@ -12,17 +12,18 @@ from ppia.inputs.documents import parse_json
 from ppia.inputs.names import nearest_name, unknown_name
 from ppia.inputs.tables import PREAMBLE_LINES
 from ppia.inputs.text import read_lines
-from ppia.lab.calibration.population import Population, Record, gather
+from ppia.lab.calibration.population import Population, Record, gather, time_names
 from ppia.lab.calibration.table_records import table_records
 
 MAX_ARRAY_CHARS = 2**24
 _MAX_UNKNOWN_KEYS = 100
 
 
-def _json_record(where: str, document: object, shapes: Mapping[str, Shape], unused: set[str]) -> Record:
+def _json_record(where: str, document: object, shapes: Mapping[str, Shape], unused: set[str], dated: bool) -> Record:
     if not isinstance(document, dict):
         raise BadInput(f'{where}: expected an object such as {{"user": "a", "role": "sample", ...}}')
-    for key in sorted(document.keys() - {*shapes, *RECORD_LABELS, "sample"}):
+    times = time_names(lambda key: dated and key in document and key not in shapes)
+    for key in sorted(document.keys() - {*shapes, *RECORD_LABELS, "sample", *times}):
         absent = [name for name in (*RECORD_LABELS, *shapes) if name not in document]
         if nearest_name(key, absent, likeness=0.75):
             raise unknown_name(where, "key", key, absent)
@@ -33,15 +34,20 @@ def _json_record(where: str, document: object, shapes: Mapping[str, Shape], unus
         if not isinstance(given, list):
             raise BadInput(f"{where}: {name}: expected a list of values in square brackets")
     label = None if "sample" in shapes else document.get("sample")
-    return Record(where, document.get("user"), document.get("role"), label, values)
+    time = " ".join(str(document[key]) for key in times if document[key] is not None).strip()
+    return Record(where, document.get("user"), document.get("role"), label, values, time)
 
 
 def _json_records(
-    documents: Iterable[tuple[str, object]], source: str, shapes: Mapping[str, Shape], warn: Callable[[str], None]
+    documents: Iterable[tuple[str, object]],
+    source: str,
+    shapes: Mapping[str, Shape],
+    warn: Callable[[str], None],
+    dated: bool,
 ) -> Iterator[Record]:
     unused: set[str] = set()
     for where, document in documents:
-        yield _json_record(where, document, shapes, unused)
+        yield _json_record(where, document, shapes, unused, dated)
     if unused:
         warn(f"{source}: these keys are not features of the policy, and are left out: {', '.join(sorted(unused))}")
 
@@ -67,7 +73,7 @@ def _content(line: str) -> str:
     return "" if text.startswith(("#", "//")) else text.removesuffix(",")
 
 
-def read_population(path: Path, shapes: Mapping[str, Shape], warn: Callable[[str], None]) -> Population:
+def _records(path: Path, shapes: Mapping[str, Shape], warn: Callable[[str], None], dated: bool) -> Iterator[Record]:
     """The content tells the format, whatever the file's name."""
     source, rest = str(path), read_lines(path)
     head = list(itertools.islice(rest, PREAMBLE_LINES))
@@ -75,6 +81,14 @@ def read_population(path: Path, shapes: Mapping[str, Shape], warn: Callable[[str
     if first == "{":
         raise BadInput(f"{path} is not JSON Lines; put each record on a line of its own, as `jq -c` does")
     if not re.match(r"\{|\[\s*(\{|$)", first):
-        return gather(table_records(lines, source, shapes, warn), shapes, source)
+        return table_records(lines, source, shapes, warn, dated)
     documents = _one_a_line(lines, source) if first.startswith("{") else _in_array(lines, source)
-    return gather(_json_records(documents, source, shapes, warn), shapes, source)
+    return _json_records(documents, source, shapes, warn, dated)
+
+
+def read_population(
+    paths: Sequence[Path], shapes: Mapping[str, Shape], warn: Callable[[str], None], *, dated: bool = False
+) -> Population:
+    """The records of all the files, as if they were one. If `dated`, every sample must have a time."""
+    files = (_records(path, shapes, warn, dated) for path in paths)
+    return gather(files, shapes, " + ".join(map(str, paths)), warn, dated)

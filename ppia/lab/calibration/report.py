@@ -1,37 +1,34 @@
-"""A study as JSON, as text and as a plot. Labels hold feature names and numbers, never anybody's values."""
+"""A study as JSON, as text and as a plot. A plot holds names of features and numbers, never anybody's values."""
 
 import re
 import textwrap
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ppia.common.clock import describe_duration
 from ppia.common.plots import save_figure
-from ppia.lab.calibration.rates import Point
-from ppia.lab.calibration.study import FeatureStudy, PolicyStudy, Study
-
-_Thresholds = Callable[[int], dict[str, Any]]
-
-
-def _rates(point: Point) -> dict[str, float]:
-    return {"far": point.far, "frr": point.frr}
+from ppia.features.policy import Rule
+from ppia.lab.calibration.rates import Estimate, Guessing
+from ppia.lab.calibration.study import Advice, FeatureStudy, Figures, Setting, Study, WindowStudy
+from ppia.lab.calibration.takeovers import Windowed
 
 
-def _figures(study: Study, part: FeatureStudy | PolicyStudy, named: _Thresholds) -> dict[str, Any]:
-    balanced, wanted = part.curve.balanced(), part.curve.within(study.wanted_far)
+def _figures(figures: Figures, named: Callable[[Rule], dict[str, Any]]) -> dict[str, Any]:
+    def setting_json(setting: Setting) -> dict[str, Any]:
+        return named(setting.rule) | setting.rates._asdict()
+
     return {
-        "eer": part.curve.equal_error_rate(),
-        **named(balanced.threshold),
-        **_rates(balanced),
-        "at_policy": _rates(part.current),
-        "at_wanted_far": wanted and named(wanted.threshold) | _rates(wanted),
-        "guesser": part.guessing._asdict(),
+        "eer": figures.curve.equal_error_rate(),
+        **setting_json(figures.balanced),
+        "at_policy": setting_json(figures.current),
+        "at_wanted_far": figures.wanted and setting_json(figures.wanted),
+        "guesser": figures.guessing._asdict(),
     }
 
 
-def _feature_json(study: Study, feature: FeatureStudy) -> dict[str, Any]:
-    figures = _figures(study, feature, lambda threshold: {"threshold": threshold})
-    figures["at_policy"]["threshold"] = feature.current.threshold
+def _feature_json(name: str, feature: FeatureStudy) -> dict[str, Any]:
+    figures = _figures(feature.figures, lambda rule: {"threshold": rule.thresholds[name]})
     better = feature.suggestion
     figures["suggested_ignore"] = better.ignore if better else []
     figures["with_suggested_ignore"] = better and {
@@ -42,10 +39,35 @@ def _feature_json(study: Study, feature: FeatureStudy) -> dict[str, Any]:
     return figures
 
 
-def as_json(study: Study) -> dict[str, Any]:
+def _rule_json(rule: Rule) -> dict[str, Any]:
+    return {"thresholds": rule.thresholds, "needed": rule.needed}
+
+
+def _advice_json(advice: Advice, policy_text: str) -> dict[str, Any]:
     return {
-        "features": {name: _feature_json(study, feature) for name, feature in study.features.items()},
-        "policy": _figures(study, study.policy, lambda rung: {"thresholds": study.policy.thresholds[rung]}),
+        **_rule_json(advice.setting.rule),
+        **advice.setting.rates._asdict(),
+        "held_out": advice.held_out and advice.held_out._asdict(),
+        "guesser": advice.guessing._asdict(),
+        "toml": policy_text,
+    }
+
+
+def _window_json(window: WindowStudy) -> dict[str, Any]:
+    return {
+        "seconds": window.seconds,
+        "at_policy": window.current._asdict(),
+        "at_advice": window.advised and window.advised._asdict(),
+    }
+
+
+def as_json(study: Study, policy_text: str) -> dict[str, Any]:
+    """`policy_text` is the file that follows the study's advice, if it has any."""
+    return {
+        "features": {name: _feature_json(name, feature) for name, feature in study.features.items()},
+        "policy": _figures(study.policy, _rule_json),
+        "advice": study.advice and _advice_json(study.advice, policy_text),
+        "window": study.window and _window_json(study.window),
         "users": study.users,
         "samples": study.samples,
         "wanted_far": study.wanted_far,
@@ -63,30 +85,47 @@ def toml_string(value: str) -> str:
     return '"' + re.sub(r'[^ -~]|["\\]', lambda found: _escaped(ord(found[0])), value) + '"'
 
 
-def _section(
-    title: str, study: Study, part: FeatureStudy | PolicyStudy, current: str, setting: Callable[[int], str]
-) -> Iterator[str]:
-    def row(label: str, point: Point, thresholds: str) -> str:
-        return f"  {label:<20}{point.far:>14.2%}{point.frr:>15.2%}   {thresholds}"
+def _row(label: str, far: str, frr: str, setting: str = "") -> str:
+    return f"  {label:<19}{far:<24}{frr:<24}{setting}".rstrip()
 
-    balanced, wanted = part.curve.balanced(), part.curve.within(study.wanted_far)
-    label = f"for FAR <= {study.wanted_far * 100:.3g}%"
-    yield f"\n{title}: equal error rate {part.curve.equal_error_rate():.2%}"
-    yield f"  {'':<20}{'false accepts':>14}{'false rejects':>15}"
-    yield row("in the policy", part.current, current)
-    yield row("balanced", balanced, setting(balanced.threshold))
-    yield row(label, wanted, setting(wanted.threshold)) if wanted else f"  {label:<20} no threshold is strict enough"
-    yield (
-        f"  An informed guesser gets in for {part.guessing.first_attempt:.0%} of users at once, "
-        f"and for {part.guessing.before_lockout:.0%} before the lock-out."
+
+def _rate(rate: float, interval: tuple[float, float]) -> str:
+    low, high = interval
+    return f"{rate:>7.2%} ({100 * low:.2f}-{100 * high:.2f})"
+
+
+def _rates_row(label: str, rates: Estimate, setting: str = "") -> str:
+    return _row(label, _rate(rates.far, rates.far_interval), _rate(rates.frr, rates.frr_interval), setting)
+
+
+def _guesser_line(guessing: Guessing) -> str:
+    return (
+        f"  An informed guesser gets in for {guessing.first_attempt:.0%} of users at once, "
+        f"and for {guessing.before_lockout:.0%} before the lock-out."
     )
+
+
+def _section(title: str, study: Study, figures: Figures, describe: Callable[[Rule], str]) -> Iterator[str]:
+    yield f"\n{title}: equal error rate {figures.curve.equal_error_rate():.2%}"
+    yield _row("", "  false accepts", " false rejects")
+    wanted = f"for FAR <= {study.wanted_far * 100:.3g}%"
+    for label, setting in (
+        ("in the policy", figures.current),
+        ("balanced", figures.balanced),
+        (wanted, figures.wanted),
+    ):
+        if setting:
+            yield _rates_row(label, setting.rates, describe(setting.rule))
+        else:
+            yield _row(label, "  no threshold is strict enough", "")
+    yield _guesser_line(figures.guessing)
 
 
 def _feature_lines(study: Study, name: str, feature: FeatureStudy) -> Iterator[str]:
     def setting(threshold: int) -> str:
         return f"{feature.shape.threshold_key()} = {threshold}"
 
-    yield from _section(name, study, feature, setting(feature.current.threshold), setting)
+    yield from _section(name, study, feature.figures, lambda rule: setting(rule.thresholds[name]))
     if better := feature.suggestion:
         yield (
             f"  With these lines in [features.{name}], the equal error rate is {better.eer:.2%}, and the guesser's "
@@ -100,18 +139,59 @@ def _feature_lines(study: Study, name: str, feature: FeatureStudy) -> Iterator[s
         yield "    ]"
 
 
-def _listed(thresholds: Mapping[str, int]) -> str:
-    return ", ".join(f"{name} {threshold}" for name, threshold in thresholds.items())
+def _listed(rule: Rule) -> str:
+    thresholds = ", ".join(f"{name} {threshold}" for name, threshold in rule.thresholds.items())
+    if len(rule.thresholds) == 1:
+        return thresholds
+    return f"{thresholds}; needed {rule.needed}"
 
 
-def as_text(study: Study) -> str:
-    lines = [f"{study.users} users, {study.samples} samples; attempts before the lock-out: {study.attempts}"]
+def _advice_lines(advice: Advice | None) -> Iterator[str]:
+    if advice is None:
+        yield "\nNo advice: no rule that lets an owner in keeps to --far. Add a feature, or raise --far."
+        return
+    yield f"\nAdvice: {_listed(advice.setting.rule)}"
+    yield _rates_row("on these records", advice.setting.rates)
+    if advice.held_out:
+        yield _rates_row("on held-out users", advice.held_out)
+    yield _guesser_line(advice.guessing)
+
+
+def _thieves(share: str, seconds: float | None) -> str:
+    if seconds is None:
+        return f"fewer than {share} are refused"
+    if not seconds:
+        return f"{share} are refused at once"
+    return f"{share} are refused within {describe_duration(seconds)}"
+
+
+def _windowed_lines(label: str, windowed: Windowed) -> Iterator[str]:
+    half = _thieves("half", windowed.median_seconds)
+    most = _thieves("nine in ten", windowed.nine_in_ten_seconds)
+    yield f"  {label:<19}Of the thieves, {half}, and {most}."
+    yield f"  {'':<19}{1 - windowed.refused:.1%} outlast the window. {windowed.frr:.1%} of owners' windows are refused."
+
+
+def as_text(study: Study, policy_text: str) -> str:
+    """`policy_text` is the file that follows the study's advice, if it has any."""
+    lines = [
+        f"{study.users} users, {study.samples} samples; attempts before the lock-out: {study.attempts}",
+        "In brackets: 95% intervals, over users.",
+    ]
     for name, feature in study.features.items():
         lines += _feature_lines(study, name, feature)
     if len(study.features) > 1:
-        whole = study.policy
-        current = _listed({name: feature.current.threshold for name, feature in study.features.items()})
-        lines += _section("Whole policy", study, whole, current, lambda rung: _listed(whole.thresholds[rung]))
+        lines += _section("Whole policy", study, study.policy, _listed)
+    lines += _advice_lines(study.advice)
+    if window := study.window:
+        lines.append(
+            f"\nWith a window of {describe_duration(window.seconds)}, in {window.current.takeovers} takeovers:"
+        )
+        lines += _windowed_lines("in the policy", window.current)
+        if window.advised:
+            lines += _windowed_lines("as advised", window.advised)
+    if study.advice:
+        lines += ["\n# The advised policy. Save from here on, in the folder of the given one.", policy_text.rstrip()]
     return "\n".join(lines)
 
 
@@ -123,7 +203,9 @@ _MOST_BARS = 80
 
 
 def _distributions(axes: "Axes", name: str, feature: FeatureStudy) -> None:
-    genuine, impostor, threshold = feature.histograms.genuine, feature.histograms.impostor, feature.current.threshold
+    genuine = feature.histograms.genuine
+    impostor = feature.histograms.impostor
+    threshold = feature.figures.current.rule.thresholds[name]
     low, high = min(threshold, *genuine, *impostor), max(threshold, *genuine, *impostor)
     width = (high - low) // _MOST_BARS + 1
     cut = feature.shape.boundary(threshold)
@@ -138,12 +220,13 @@ def _distributions(axes: "Axes", name: str, feature: FeatureStudy) -> None:
     axes.legend()
 
 
-def _roc(axes: "Axes", name: str, part: FeatureStudy | PolicyStudy) -> None:
+def _roc(axes: "Axes", name: str, part: Figures) -> None:
     points, eer = part.curve.with_ends(), 100 * part.curve.equal_error_rate()
     axes.plot([100 * far for far, _ in points], [100 - 100 * frr for _, frr in points], color=_OWNER)
     axes.plot([0, 100], [0, 100], ":", color="grey", label="chance")
     axes.plot(eer, 100 - eer, "o", color=_IMPOSTOR, label=f"equal error rate, {eer:.1f}%")
-    axes.plot(100 * part.current.far, 100 - 100 * part.current.frr, "x", color="black", ms=9, label="in the policy")
+    current = part.current.rates
+    axes.plot(100 * current.far, 100 - 100 * current.frr, "x", color="black", ms=9, label="in the policy")
     axes.set(title=f"{name}: ROC", xlabel="impostors accepted (%)", ylabel="owners accepted (%)")
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
@@ -158,7 +241,7 @@ def save_plot(study: Study, path: Path) -> None:
     grid = figure.add_gridspec(rows, 2)
     for row, (name, feature) in enumerate(study.features.items()):
         _distributions(figure.add_subplot(grid[row, 0]), name, feature)
-        _roc(figure.add_subplot(grid[row, 1]), name, feature)
+        _roc(figure.add_subplot(grid[row, 1]), name, feature.figures)
     if several:
         _roc(figure.add_subplot(grid[-1, :]), "whole policy", study.policy)
     save_figure(figure, path)

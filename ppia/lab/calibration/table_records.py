@@ -15,8 +15,8 @@ from ppia.errors import BadInput
 from ppia.features.shapes import Shape
 from ppia.inputs.names import nearest_name, unknown_name
 from ppia.inputs.tables import Row, read_table
-from ppia.lab.calibration.cells import CellReader, ColumnTop, cell_reader
-from ppia.lab.calibration.population import Record, is_profile
+from ppia.lab.calibration.cells import CellReader, ColumnTop, cell_reader, refuse_foreign_list
+from ppia.lab.calibration.population import Record, is_profile, time_names
 
 _TOP_ROWS = 5000
 _NO_VALUE = ("", "NA", "N/A", "#N/A", "NaN", "NULL")
@@ -46,6 +46,7 @@ class Header:
     labels: dict[str, int] = field(default_factory=dict)  # user, role, and perhaps sample, feature and value
     features: dict[str, list[int]] = field(default_factory=dict)
     paired: set[str] = field(default_factory=set)  # features whose two columns make one value
+    times: list[int] = field(default_factory=list)  # the columns that together date a row
     unused: dict[int, str] = field(default_factory=dict)
     by_position: bool = False  # the only vector took the columns that had other names
 
@@ -96,13 +97,15 @@ def _claim_labels(header: Header) -> None:
             raise _no_column(label, header, "each row needs a user, and a role that is 'profile' or 'sample'")
 
 
-def read_header(cells: list[str], shapes: Mapping[str, Shape]) -> Header:
+def read_header(cells: list[str], shapes: Mapping[str, Shape], dated: bool) -> Header:
     header = Header(unused=dict(enumerate(cells)))
     for name in shapes:  # exact names first: features may differ only in case, or be called "sites" and "sites2"
         header.features[name] = header.claim([position for position, title in header.unused.items() if title == name])
     for name in shapes:
         header.features[name] += header.claim(header.named(name))
     _claim_labels(header)
+    if dated:
+        header.times = header.claim([header.named(name)[0] for name in time_names(header.named)])
     for name, shape in shapes.items():
         header.features[name] += header.claim(_numbered(header, name))
         if not shape.positions:
@@ -120,8 +123,10 @@ def read_header(cells: list[str], shapes: Mapping[str, Shape]) -> Header:
 class _Layout:
     """Turns rows into records, in the way that the header and the top rows show."""
 
-    def __init__(self, titles: list[str], top: list[Row], delimiter: str, shapes: Mapping[str, Shape]) -> None:
-        self.header = read_header(titles, shapes)
+    def __init__(
+        self, titles: list[str], top: list[Row], delimiter: str, shapes: Mapping[str, Shape], dated: bool
+    ) -> None:
+        self.header = read_header(titles, shapes, dated)
         self._shapes, self._width = shapes, len(titles)
         # Each row names a feature and gives a value of it.
         self._long = {"feature", "value"} <= self.header.labels.keys()
@@ -167,6 +172,8 @@ class _Layout:
         cells, shape = self._cells(row, name), self._shapes[name]
         if name in self.header.paired and cells:
             return [";".join(cells)]
+        if len(cells) > 1 and not shape.positions:
+            refuse_foreign_list(",".join(cells))  # Without quotes around it, a list falls apart into several cells.
         values = [value for cell in cells for value in self._readers[name](cell)]
         lone = len(values) == 1 and not isinstance(values[0], list) and name not in self._spread
         if lone and shape.positions:
@@ -193,7 +200,8 @@ class _Layout:
             except BadInput as error:
                 raise BadInput(f"{name}: {error}") from None
         user, role, label = self._key(row)
-        return Record(where, user, role, label if "sample" in self.header.labels else None, values)
+        time = " ".join(row.cells[position] for position in self.header.times if position < len(row.cells)).strip()
+        return Record(where, user, role, label if "sample" in self.header.labels else None, values, time)
 
     def check_finished(self, source: str) -> None:
         for (name, *_), (line, reading) in self._unfinished.items():
@@ -216,7 +224,7 @@ class _Layout:
 
 
 def table_records(
-    lines: Iterable[str], source: str, shapes: Mapping[str, Shape], warn: Callable[[str], None]
+    lines: Iterable[str], source: str, shapes: Mapping[str, Shape], warn: Callable[[str], None], dated: bool
 ) -> Iterator[Record]:
     table = read_table(lines, source, is_header, "JSON Lines, or a header with user, role and the policy's features")
     titles = next(table.rows)
@@ -224,7 +232,7 @@ def table_records(
     rows = (row for row in table.rows if row.cells != titles.cells and not _is_comment(row))
     top = list(itertools.islice(rows, _TOP_ROWS))
     try:
-        layout = _Layout(titles.cells, top, table.delimiter, shapes)
+        layout = _Layout(titles.cells, top, table.delimiter, shapes, dated)
     except BadInput as error:
         raise BadInput(f"{source}: {error}") from None
     has_samples = has_whole_samples = False

@@ -49,6 +49,11 @@ async def test_lines_and_json(path, content, shape, values):
     assert await values_of(filed(path, content), shape) == values
 
 
+async def test_a_long_json_document_on_one_line(path):
+    content = '{"other": "' + "x" * 1_200_000 + '", "it": ["b", "a"]}'
+    assert await values_of(filed(path, content), SET) == ["b", "a"]
+
+
 async def test_a_sample_takes_the_window_and_a_profile_the_history(path):
     rows = [(ago(days=100), "ancient"), *[(ago(days=30), "old")] * 2, (ago(days=2), "a"), (ago(hours=1), "b")]
     rows += [(ago(days=-1), "future"), ("01/02/2020", "ambiguous"), ("2030-13-45", "impossible")]

@@ -52,6 +52,6 @@ def test_the_manuals_records_are_the_same_in_both_forms(tmp_path):
     shapes, found, warnings = {"sites": SetShape(size=2), "typing": VectorShape(length=2, max=9)}, [], []
     for language in ("json", "csv"):
         (tmp_path / language).write_text(block(ACCURACY, language))
-        found.append(read_population(tmp_path / language, shapes, warnings.append))
+        found.append(read_population([tmp_path / language], shapes, warnings.append))
     assert found[0] == found[1]
     assert (found[0].users, warnings) == (2, [])

@@ -3,7 +3,6 @@ import pytest
 from ppia.errors import BadInput
 from ppia.inputs.text import (
     MAX_FILE_BYTES,
-    MAX_LINE_CHARS,
     check_encoding,
     decode_leniently,
     decode_text,
@@ -66,11 +65,12 @@ def test_file_size_limit(tmp_path):
         read_text(path)
 
 
-def test_line_length_limit(tmp_path):
+def test_line_length_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr("ppia.inputs.text.MAX_LINE_CHARS", 100)
     path = tmp_path / "f"
-    path.write_text("x" * (MAX_LINE_CHARS - 1) + "\n" + "x" * (MAX_LINE_CHARS + 1))
+    path.write_text("x" * 99 + "\n" + "x" * 101)
     lines = read_lines(path)
-    assert len(next(lines)) == MAX_LINE_CHARS
+    assert len(next(lines)) == 100
     with pytest.raises(BadInput, match="line 2: longer than the limit"):
         next(lines)
 

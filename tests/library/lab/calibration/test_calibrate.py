@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tomllib
 import tracemalloc
+from collections import Counter
 from xml.etree import ElementTree
 
 import pytest
@@ -14,9 +15,13 @@ from click.testing import CliRunner
 
 from ppia.cli.calibrate import calibrate
 from ppia.errors import BadInput, Unavailable
+from ppia.features.policy_file import load_policy
 from ppia.features.sets import SetShape
+from ppia.lab.calibration.attempts import score_feature
 from ppia.lab.calibration.population import Column
-from ppia.lab.calibration.rates import score_feature
+from ppia.lab.calibration.records import read_population
+from ppia.lab.calibration.study import study
+from ppia_agent.evidence.values import summarise
 from tests.support import oracle
 
 SITES = '[features.sites]\nkind = "set"\nsize = 4\nat_least = 2\n'
@@ -93,7 +98,7 @@ def test_every_reported_rate_is_what_its_thresholds_give(run):
     whole = report["policy"]
     current = whole["at_policy"] | {"thresholds": {"sites": 2, "places": 4, "typing": 6}}
     for point in (whole, current, whole["at_wanted_far"]):
-        assert (point["far"], point["frr"]) == oracle_rates(records, point["thresholds"], 2)
+        assert (point["far"], point["frr"]) == oracle_rates(records, point["thresholds"], point["needed"])
     assert 0 < whole["eer"] <= max(whole["far"], whole["frr"]) < max(f["eer"] for f in report["features"].values())
     assert "typing: 1 of 48 samples have no values, and fail this feature" in report["warnings"]
 
@@ -130,10 +135,125 @@ def test_the_suggestion_is_valid_toml_that_does_what_it_says(run):
     result = run(SITES + 'ignore = ["old"]', records)
     assert "guesser passes this policy for 100% of users" in result.stderr
     assert result.stdout.isascii() and result.stdout.replace("\n", "").isprintable()
-    suggested = result.stdout[result.stdout.rindex("at_least") :]
+    suggested = result.stdout[result.stdout.rindex("    at_least") : result.stdout.index("    ]") + 5]
     assert tomllib.loads(suggested)["ignore"] == ["old", *common]
     after = run(SITES.replace("at_least = 2\n", suggested), records, "--json")
     assert (after["policy"]["eer"], after["policy"]["guesser"]["before_lockout"]) == (0, 0)
+
+
+def test_the_printed_policy_has_the_advised_rates_and_keeps_the_other_keys(run, tmp_path):
+    given = "# ours\nversion = 1\n" + POLICY.replace("needed = 2", "").replace(
+        "size = 3", "size = 3\nwatch_at_least = 2"
+    )
+    given = given.replace("size = 4", 'size = 4\nweight = 2  # twice\nignore = ["S.example"]')
+    records = list(invented())
+    for sample in records[1::5] + records[2::5]:
+        sample["typing"] = []  # Needing every feature then refuses half of the samples.
+    text = run(given, records, "--far", "20%").stdout
+    saved = text[text.index("# The advised policy") :]
+    advice = run(given, records, "--far", "20%", "--json")["advice"]
+    assert advice["needed"] < 4 and saved.endswith(advice["toml"])
+    assert "# ours" in saved and "# twice" in saved
+    expected = tomllib.loads(given) | {"needed": advice["needed"]}
+    for name, table in expected["features"].items():
+        table[{"typing": "at_most"}.get(name, "at_least")] = advice["thresholds"][name]
+    assert tomllib.loads(saved) == expected
+    again = run(saved, records, "--far", "20%", "--json")
+    assert again["policy"]["at_policy"].items() <= advice.items()
+    assert load_policy(tmp_path / "policy.toml").rule.thresholds == advice["thresholds"]
+
+
+@pytest.mark.parametrize(("weight", "thresholds"), [(1, (1, 2, 9)), (2, (2, 1, 8))])
+def test_a_weighted_vote_gets_no_worse_advice(run, weight, thresholds):
+    given = POLICY.replace("needed = 2", "needed = 3").replace("size = 3", f"size = 3\nweight = {weight}")
+    for old, new in zip(("at_least = 2\n", "at_least = 4\n", "at_most = 6\n"), thresholds, strict=True):
+        given = given.replace(old, f"{old[:-2]} {new}\n")
+    current = run(given, invented(), "--json")["policy"]["at_policy"]
+    advised = run(given, invented(), "--json", "--far", str(current["far"]))["policy"]["at_wanted_far"]
+    assert advised["far"] <= current["far"] and advised["frr"] <= current["frr"]
+
+
+def test_no_threshold_is_advised_that_the_parser_refuses(run):
+    # Every sample is 6 from its own profile and 12 from the other, but half of length × max is 6.
+    policy = '[features.typing]\nkind = "vector"\nlength = 3\nmax = 4\nat_most = 1\n'
+    rows = [(0, "profile", [0, 0, 0]), (0, "sample", [2, 2, 2]), (0, "sample", [0, 0, 0]), (1, "profile", [4, 4, 4])]
+    records = [{"user": user, "role": role, "typing": levels} for user, role, levels in rows]
+    report = run(policy, records, "--json", "--far", "60%")
+    assert report["features"]["typing"]["at_wanted_far"]["threshold"] < 6
+    assert report["policy"]["at_wanted_far"]["thresholds"] == {"typing": 1}
+
+
+def test_advice_that_leaves_the_watch_the_stricter_is_warned_of(run):
+    policy = SITES.replace("at_least = 2", "at_least = 4\nwatch_at_least = 3")
+    report = run(policy, with_sites(lambda user: [f"{user}"]), "--json")
+    assert any("advised policy: features.sites: watch_at_least = 3 is stricter" in each for each in report["warnings"])
+
+
+def test_every_data_file_is_read(run, tmp_path):
+    records = list(invented())
+    (tmp_path / "more").write_text(json.dumps(records[23:]))
+    assert run(POLICY, records[:23], "--data", tmp_path / "more", "--json") == run(POLICY, records, "--json")
+
+
+def test_progress_rises_to_the_end(run, tmp_path):
+    run(POLICY, invented())
+    policy = load_policy(tmp_path / "policy.toml")
+    fractions = []
+    study(
+        policy,
+        read_population([tmp_path / "data.jsonl"], policy.shape.features, print),
+        0.05,
+        1,
+        None,
+        fractions.append,
+    )
+    assert fractions == sorted(fractions) and fractions[0] < 0.1 and fractions[-1] == 1
+
+
+def daily(values_of, days=12):
+    for user in range(3):
+        yield {"user": user, "role": "profile", "f": values_of(user)}
+        for day in range(1, days + 1):
+            yield {"user": user, "role": "sample", "time": f"2024-03-{day:02}T12:00Z", "f": values_of(user)}
+
+
+@pytest.mark.parametrize(("window", "days"), [(1, 0), (6, 2), (7, 3)])
+@pytest.mark.parametrize(
+    ("table", "values_of"),
+    [
+        ('kind = "set"\nsize = 2\nat_least = 1', lambda user: [f"a{user}", f"b{user}"]),
+        ('kind = "vector"\nlength = 1\nmax = 20\nat_most = 1', lambda user: [10 * user]),
+    ],
+)
+def test_a_thief_is_refused_when_the_agents_summary_would_be(run, tmp_path, table, values_of, window, days):
+    report = run(f"[features.f]\n{table}", daily(values_of), "--json", "--window", f"{window}d")
+    assert report["policy"]["at_policy"]["far"] == 0
+    assert report["window"]["at_policy"] == {
+        "takeovers": 6,
+        "refused": 1,
+        "median_seconds": days * 86400,
+        "nine_in_ten_seconds": days * 86400,
+        "frr": 0,
+    }
+
+    policy = load_policy(tmp_path / "policy.toml")
+    shape = policy.shape.features["f"]
+
+    def agent_accepts(day):
+        counts = Counter()
+        for user in [1] * (day + 1) + [0] * (window - day - 1):
+            counts.update([str(values_of(user))] if shape.positions else values_of(user))
+        return policy.accepts({"f": shape.scorer(shape.prepare(values_of(0)))(shape.prepare(summarise(shape, counts)))})
+
+    assert [agent_accepts(day) for day in range(days + 1)] == [True] * days + [False]
+
+
+def test_a_thief_like_the_owner_outlasts_the_window(run):
+    policy = SITES.replace("sites", "f")
+    text = run(policy, daily(lambda user: ["a", "b"]), "--window", "3d").stdout
+    assert "fewer than half are refused" in text and "100.0% outlast the window" in text
+    with pytest.raises(BadInput, match="span a whole window"):
+        run(policy, daily(lambda user: ["a", "b"]), "--window", "2w")
 
 
 def test_thin_data_is_called_thin(run):
@@ -147,6 +267,7 @@ def test_an_unreachable_rate_is_said_so(run):
     records = with_sites(lambda user: list("abcd"))
     assert "no threshold is strict enough" in run(SITES, records).stdout
     assert run(SITES, records, "--json")["policy"]["at_wanted_far"] is None
+    assert run(SITES, records, "--json")["advice"] is None
 
 
 def test_the_plot_has_two_charts_a_feature_and_one_for_the_policy(run, tmp_path):
@@ -183,11 +304,11 @@ def test_bad_input_is_one_line_and_status_2(tmp_path):
     assert "line 2: role" in result.stderr and result.stderr[:-1].isprintable()
 
 
-def test_scoring_keeps_no_pairs():
+def test_scoring_takes_under_two_bytes_a_pair():
     values = [(str(n % 7),) for n in range(300)]
     tracemalloc.start()
     try:
-        counts = score_feature(SetShape(size=1), Column(values, values), range(300))
+        counts = score_feature(SetShape(size=1), Column(values, values), range(300), lambda _: None).histograms
         _, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()

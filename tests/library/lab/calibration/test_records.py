@@ -25,9 +25,9 @@ def warnings():
 
 @pytest.fixture
 def read(tmp_path, warnings):
-    def read(text, encoding="utf-8", **shapes):
+    def read(text, encoding="utf-8", dated=False, **shapes):
         (tmp_path / "data").write_text(text, encoding)
-        return records.read_population(tmp_path / "data", shapes, warnings.append)
+        return records.read_population([tmp_path / "data"], shapes, warnings.append, dated=dated)
 
     return read
 
@@ -55,10 +55,14 @@ CELLS = [
     (SET, "17 4", ("17", "4")),
     (SET, "Smith, J.|Home Net", ("Smith, J.", "Home Net")),
     (SET, "Home Net|", ("Home Net",)),
+    (SET, "(none)", ("(none)",)),
+    (SET, "(a, b)|[c]", ("(a, b)", "[c]")),
+    (SET, "{a,b}|", ("{a,b}",)),
+    (VECTOR, "(0.1, 0.5, 2)", (1, 5, 2)),
     (SET, "12, 7", ("12,7",)),
     (SET, "AA BB CC 00 11 22", ("aa:bb:cc:00:11:22",)),
     *[(GRID, cell, ("12,0", "13,0")) for cell in ("12,0;13,0", "12,0 13,0", "12, 0 | 13, 0", "12,0, 13,0")],
-    *[(GRID, cell, ("12,0", "13,0")) for cell in ("(12, 0), (13, 0)", "[[12, 0], [13, 0]]")],
+    *[(GRID, cell, ("12,0", "13,0")) for cell in ("(12, 0), (13, 0)", "((12, 0), (13, 0))", "[[12, 0], [13, 0]]")],
     (SimilarityShape(size=3, similarity=Radius(1)), "9,0 17", ("9", "0", "17")),
     *[(SimilarityShape(size=3, similarity=H3(9)), cell, (CELL,)) for cell in ("48,858;2,294", "48.858, 2.294")],
     *[(VECTOR, cell, (1, 5, 2)) for cell in ("0.1 0.5 2", "0.1,0.5,2", "0,1; 0,5; 2,125", "[0.1, 0.5, 2]")],
@@ -101,7 +105,7 @@ def test_layouts(read, shape, text, values, encoding):
 
 def test_joined_tables_and_users_without_a_profile(read):
     found = read(table("user,role,f", "a|b") + "user,role,f\nw,test,c|d\nv,SAMPLE,\n", f=SET)
-    assert found.owners == [0, None, 1]
+    assert found.owners == [0, 2, 1]
     assert found.columns["f"].samples == [("a", "b"), ("c", "d"), ()]
 
 
@@ -143,6 +147,63 @@ def test_what_the_policy_does_not_use_is_named(read, warnings, text):
 def test_bad_records_name_the_cause(read, shape, text, message):
     with pytest.raises(BadInput, match=message):
         read(text, sites=shape)
+
+
+FOREIGN_LISTS = [
+    *[(SET, cell) for cell in ("{a,b}", '{"a b",c}', "{}", "('a', 'b')", "('a',)", "{'a'}", "set()", "[a, b]")],
+    *[(SET, cell) for cell in ('c("a", "b")', 'list("a")', "character(0)", "array(['a', 'b'], dtype=object)")],
+    *[(GRID, cell) for cell in ('{"12,7","13,7"}', "('12,7', '13,7')", 'c("12,7", "13,7")')],
+    *[(VECTOR, cell) for cell in ("{0.1,0.5,2}", "c(0.1, 0.5, 2)")],
+]
+
+
+@pytest.mark.parametrize(("shape", "cell"), FOREIGN_LISTS)
+def test_another_programs_list_is_refused_as_such(read, shape, cell):
+    with pytest.raises(BadInput, match=r"f: .* is a list as PostgreSQL, Python or R writes it"):
+        read(table("user;role;sample;f", f"1;{cell}", delimiter=";"), f=shape)
+
+
+def test_such_a_list_is_refused_without_quotes_and_below_the_top_rows(read, monkeypatch):
+    with pytest.raises(BadInput, match=r"line 2: f: \{a,b\} is a list as"):
+        read(table("user,role,f", "{a,b}"), f=SET)
+    monkeypatch.setattr("ppia.lab.calibration.table_records._TOP_ROWS", 1)
+    with pytest.raises(BadInput, match=r"line 3: f: \{a,b\} is a list as"):
+        read(table("user,role,f", "a|b", '"{a,b}"'), f=SET)
+
+
+def test_a_long_array_on_one_line(read):
+    text = json.dumps([{"user": user, "role": role, "f": ["a"], "note": "x" * 400_000} for user, role in WHO])
+    assert read(text, f=SET).columns == everywhere(("a",))
+
+
+def test_a_sample_with_records_in_two_files_is_merged_with_a_warning(tmp_path, warnings):
+    paths = [tmp_path / "a", tmp_path / "b"]
+    paths[0].write_text(table("user,role,sample,f", "1,a"))
+    paths[1].write_text(lines(sample=1, f=["b"]))
+    assert records.read_population(paths, {"f": SET}, warnings.append).columns == everywhere(("a", "b"))
+    assert len(warnings) == 1 and "in several files" in warnings[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        lines(f=["a"], time="2024-01-31T09:30Z"),
+        lines(f=["a"], timestamp=1706693400),
+        lines(f=["a"], date="31 Jan 2024", time="09:30 UTC"),
+        table("user,role,Time,Date,f", "09:30 UTC,31/01/2024,a|b"),
+    ],
+)
+def test_dated_samples(read, warnings, text):
+    assert [reading.time for reading in read(text, dated=True, f=SET).readings[0]] == [1706693400]
+    assert not warnings
+
+
+@pytest.mark.parametrize(
+    ("time", "message"), [(None, "give it a 'time'"), ("soon", "'soon' is malformed"), ("01/02/2024", "is ambiguous")]
+)
+def test_a_sample_without_a_clear_time_is_refused(read, time, message):
+    with pytest.raises(BadInput, match=f"line 2: .*{message}"):
+        read(lines(f=["a"], time=time), dated=True, f=SET)
 
 
 ARRAY = json.dumps([{"user": user, "role": role, "f": ["a"]} for user, role in WHO])
