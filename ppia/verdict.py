@@ -213,6 +213,19 @@ def read_token(token: str, keys: KeySet, now: float) -> Token:
     return signed
 
 
+def stamp_to_confirm(token: str, keys: KeySet, audience: str, stamps: list[str], now: float) -> dict[str, str | None]:
+    """What a carrier says of an application's live ticket or unconfirmed verdict: its stamp, and its sign-in."""
+    try:
+        signed = read_token(token, keys, now)
+    except Denied:
+        return {}
+    reason = signed.denial(stamps)
+    if reason is None or signed.verdict.audience != audience:
+        return {}
+    sign_in = {"sub": signed.verdict.user, "aud": audience, "nonce": signed.verdict.nonce}
+    return {"reason": reason, "stamp": signed.stamp, **sign_in}
+
+
 def read_sign_in(token: str, keys: KeySet, *, audience: str, nonce: str, user: str) -> Token:
     """Check the signature, and that the token was made for this sign-in. Its time and its stamp are left unchecked."""
     expected = _required(audience=audience, nonce=nonce, user=user)

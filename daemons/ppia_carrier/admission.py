@@ -101,7 +101,7 @@ class Admission:
         self._open: Counter[bytes] = Counter()
         self._allowance_full_at: dict[bytes, float] = {}
 
-    def _spend_allowance(self, peer: bytes, per_minute: int) -> None:
+    def spend_allowance(self, peer: bytes, per_minute: int) -> None:
         """A token bucket, kept as the time at which it will be full again. Each session moves that time on."""
         now = trio.current_time()
         full_at = max(self._allowance_full_at.get(peer, now), now) + _MINUTE / per_minute
@@ -120,7 +120,7 @@ class Admission:
         if self.sessions >= limits.sessions or self._backlog >= limits.backlog_seconds * _NANOSECONDS:
             raise _busy("it is at capacity")
         if limits.per_device_per_minute:
-            self._spend_allowance(peer, limits.per_device_per_minute)
+            self.spend_allowance(peer, limits.per_device_per_minute)
         # Capped, so that one device with a huge policy fills at most a quarter of the backlog.
         seconds = min(cpu_seconds / self._workers, limits.backlog_seconds / limits.sessions_per_device / 4)
         share = math.ceil(seconds * _NANOSECONDS)

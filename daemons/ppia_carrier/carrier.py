@@ -80,6 +80,7 @@ class Carrier:
         self.lobby = Lobby()
         self.kept = Kept()
         self.admission = Admission(pool.size)
+        self.managing = trio.CapacityLimiter(1)  # Applications' operations take turns, and leave the store to sessions.
         self.metrics = Metrics(self.admission, self.lobby, self.kept, pool)
         self.signal_key = partial(signal_key, database, keys)
         self.dispatcher = Dispatcher(database, self.signal_key, self.metrics.registry)

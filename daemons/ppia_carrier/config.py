@@ -39,6 +39,7 @@ class Limits(Struct, frozen=True):
     sessions: Count = 256
     sessions_per_device: Count = 4
     per_device_per_minute: CountOrOff = 120
+    per_application_per_minute: Count = 300
     backlog_seconds: Seconds = 10.0
     unidentified: Count = 1024
     greeting_seconds: Seconds = 10.0

@@ -1,6 +1,10 @@
 import base64
 import json
+import re
 import string
+import time
+from pathlib import Path
+from types import SimpleNamespace
 
 import jwt
 import pytest
@@ -9,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jwt.algorithms import OKPAlgorithm
 
+from ppia.decisions import stamps
 from ppia.errors import BadInput, Denied
 from ppia.verdict import MAX_TOKEN_CHARS, KeySet, Verdict, verify
 from tests.support.verdicts import EXPECTED, Issuer, usual_claims
@@ -152,3 +157,22 @@ def test_an_unusable_key_set_names_the_cure(document):
 
 def test_another_carriers_verdict_is_refused(issuer, tmp_path_factory):
     assert refusal(Issuer(tmp_path_factory.mktemp("other")).token(), issuer.keys()).code == "unknown-key"
+
+
+def test_the_documented_pyjwt_checks_take_only_confirmed_verdicts_from_a_clock_that_is_ahead():
+    page = (Path(__file__).parents[2] / "docs" / "integrate.md").read_text()
+    source = re.search(r"With PyJWT:\n\n```python\n(.*?)```", page, re.DOTALL)[1]
+    now = int(time.time())
+    kinds = stamps.claims({"iat": now + 50, "exp": now + 170}, "alice", "shop", "n-1", "s")
+
+    def is_good(claims, confirmed=(), audience="shop", nonce="n-1", name="alice"):
+        names = {"jwt": jwt, "key": KEY.public_key(), "token": jwt.encode(claims, KEY, "EdDSA")}
+        names |= {"audience": audience, "nonce": nonce, "user": SimpleNamespace(name=name, stamps=confirmed)}
+        exec(source, names)
+        return names["is_good"]
+
+    assert is_good(kinds.plain)
+    assert is_good(kinds.stamped, ["s"])
+    assert not is_good(kinds.stamped, ["t"])
+    assert not is_good(kinds.ticket, ["s"])
+    assert not any(is_good(kinds.plain, **{name: "another"}) for name in ("audience", "nonce", "name"))

@@ -28,22 +28,25 @@ def rotate_key(site: Site, compromised: bool, as_json: bool) -> None:
 
 @click.group(epilog=example("ppia-carrier app add https://shop.example.org"))
 def app() -> None:
-    """Manage the applications that may redeem verdicts for their scores."""
+    """Manage the applications that may redeem verdicts for their scores, or manage devices."""
 
 
 @app.command(epilog=example("ppia-carrier app add https://shop.example.org"))
 @click.argument("audience")
+@click.option("--manages", is_flag=True, help="Let it renew, invite, list and revoke any user's devices.")
 @with_site
-def add(site: Site, audience: str, as_json: bool) -> None:
+def add(site: Site, audience: str, manages: bool, as_json: bool) -> None:
     """Register AUDIENCE, and print its secret, once."""
-    applications.add(site, audience, display(lambda added: report(as_json, added._asdict(), added.secret)))
+    applications.add(
+        site, audience, display(lambda added: report(as_json, added._asdict(), added.secret)), manages=manages
+    )
 
 
 @app.command(epilog=example("ppia-carrier app remove https://shop.example.org"))
 @click.argument("audience")
 @with_site
 def remove(site: Site, audience: str, as_json: bool) -> None:
-    """Make the secret of AUDIENCE worthless."""
+    """Make the secret of AUDIENCE worthless, and withdraw its unused invitations."""
     audience = applications.remove(site, audience)
     report(as_json, {"removed": audience}, f"Removed {audience}.")
 
@@ -52,5 +55,8 @@ def remove(site: Site, audience: str, as_json: bool) -> None:
 @with_site
 def list_applications(site: Site, as_json: bool) -> None:
     """List the registered applications."""
-    rows = [{"audience": name, "registered": timestamp(at)} for name, at in applications.registered(site).items()]
-    report_rows(as_json, rows, {"audience": 40, "registered": 20}, "No applications.")
+    rows = [
+        {"audience": each.audience, "registered": timestamp(each.registered_at), "manages": each.manages}
+        for each in applications.registered(site).values()
+    ]
+    report_rows(as_json, rows, {"audience": 40, "registered": 20, "manages": 7}, "No applications.")

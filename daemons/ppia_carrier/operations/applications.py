@@ -1,4 +1,4 @@
-"""The keys that sign verdicts, and the applications that may redeem them."""
+"""The keys that sign verdicts, and the applications that may redeem them or manage devices."""
 
 import time
 from typing import Any, NamedTuple
@@ -45,17 +45,17 @@ def _checked(site: Site, connection: Connection, given: str) -> str:
     return audience
 
 
-def add(site: Site, given: str, display: shown_once.Display[Added]) -> None:
+def add(site: Site, given: str, display: shown_once.Display[Added], *, manages: bool) -> None:
     with site.transaction(write=False) as connection:
         audience = _checked(site, connection, given)
     if Purpose.of(audience) is Purpose.WATCH:
         raise BadInput(f"'{audience}' is the watch's audience, which has laxer thresholds; choose another")
 
     def create(connection: Connection) -> Added:
-        return Added(audience, verdicts.register(connection, audience, time.time()))
+        return Added(audience, verdicts.register(connection, audience, time.time(), manages=manages))
 
     def withdraw(connection: Connection, added: Added) -> None:
-        if verdicts.audience_of(connection, added.secret):  # Somebody may have registered it anew meanwhile.
+        if verdicts.application_of(connection, added.secret):  # Somebody may have registered it anew meanwhile.
             verdicts.unregister(connection, audience, time.time())
 
     shown_once.issue(site, create, withdraw, display)
@@ -68,6 +68,6 @@ def remove(site: Site, given: str) -> str:
     return audience
 
 
-def registered(site: Site) -> dict[str, float]:
+def registered(site: Site) -> dict[str, verdicts.Application]:
     with site.transaction(write=False) as connection:
         return verdicts.registered(connection)

@@ -105,7 +105,7 @@ def invite(
 
     def create(connection: Connection) -> list[Invited]:
         for user, token in zip(users, tokens, strict=True):
-            invitations.create(connection, user, now, seconds, token)
+            invitations.create(connection, user, now, seconds, token, site.application)
         return invited
 
     def withdraw(connection: Connection, _: list[Invited]) -> None:

@@ -5,7 +5,6 @@ import pwd
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal
 
 from sqlalchemy import Connection
 
@@ -37,15 +36,22 @@ class Site:
     """An operation calls `warn` with what the operator should know, although it went well.
 
     The console gives the `database` that it keeps open, and the `operator` who is signed in. A command gives neither.
+    The api port gives an application's audience as the `operator`, and says so in `via`.
     """
 
     def __init__(
-        self, config: Config, warn: Callable[[str], None], database: Database | None = None, operator: str | None = None
+        self,
+        config: Config,
+        warn: Callable[[str], None],
+        database: Database | None = None,
+        operator: str | None = None,
+        via: audit.Via | None = None,
     ) -> None:
         self.config = config
         self.warn = warn
         self.operator = operator or _whoever_runs_this()
-        self._via: Literal["command", "console"] = "console" if operator else "command"
+        self._via: audit.Via = via or ("console" if operator else "command")
+        self.application = operator if via == "application" else None
         self._database = database
 
     @contextmanager

@@ -14,6 +14,8 @@ from ppia_carrier.store.schema import audit
 
 PRUNE_BATCH = 5000
 
+Via = Literal["command", "console", "application"]
+
 
 class Event(msgspec.Struct, frozen=True, omit_defaults=True, tag_field="event", tag=str.lower):
     """Its fields are the row's further keys, which docs/reference.md promises to keep. Those of a `rule` count too."""
@@ -114,6 +116,7 @@ class Restore(Event, frozen=True):
 
 class AddApplication(Event, frozen=True, tag="add-application"):
     audience: str
+    manages: bool = False
 
 
 class RemoveApplication(Event, frozen=True, tag="remove-application"):
@@ -144,7 +147,7 @@ class SignIn(Event, frozen=True, tag="sign-in"):
     pass
 
 
-def signed(connection: Connection, operator: str, via: Literal["command", "console"]) -> Connection:
+def signed(connection: Connection, operator: str, via: Via) -> Connection:
     """From here on, this transaction's rows say who did it, and how."""
     return connection.execution_options(signature={"by": operator, "via": via})
 

@@ -19,6 +19,7 @@ def _repeat(connection: Connection, entry: ledger.Entry, now: float) -> None:
             settings.remove(connection, settings.SIGNAL_KEY)
         return
     if entry.kind is ledger.Act.REMOVE_APPLICATION:
+        invitations.withdraw_made_by(connection, entry.subject, now)
         if connection.execute(
             schema.applications.delete().where(schema.applications.c.audience == entry.subject)
         ).rowcount:

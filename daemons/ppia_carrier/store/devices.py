@@ -238,15 +238,42 @@ def _replace(connection: Connection, device_id: str, now: float, **columns: Any)
     ledger.record(connection, ledger.Act.REPLACE_KEY, device_id, now)
 
 
+def _stricter_thresholds(connection: Connection, user: str, policy_id: str) -> dict[str, Any]:
+    """The columns of a device that an application invited: each strictest threshold that an operator gave the user.
+
+    Revoked devices count too, or the application could shed a threshold by revoking first.
+    """
+    offered = policies.load(connection, policy_id)
+    for_verdicts: dict[str, int] = {}
+    for_watch: dict[str, int] = {}
+
+    def tighten(kept: dict[str, int], own: dict[str, int], usual: Policy) -> None:
+        for name, threshold in own.items():
+            so_far = kept.get(name, usual.rule.thresholds[name])
+            if not offered.shape.features[name].passes(so_far, threshold):
+                kept[name] = threshold
+
+    for device in list(matching(connection, user)):
+        lasting = with_lasting_thresholds(device, policies.load_shape(connection, device.policy_id), offered)
+        tighten(for_verdicts, lasting.thresholds, offered)
+        tighten(for_watch, lasting.watch_thresholds, offered.for_watch())
+    return {"thresholds": for_verdicts, "watch_thresholds": for_watch or None}
+
+
 def enrol(connection: Connection, token: bytes, new: NewEnrolment, previous_key: bytes | None, now: float) -> str:
     """Spend the invitation, store the identity and its profile, and retire the previous key. Returns the id."""
     rule_id = policies.rule_for_a_new_device(connection, new.policy_id)
-    user = invitations.spend(connection, token, now)
+    invitation = invitations.spend(connection, token, now)
+    user = invitation.user
     identity = _identity(connection, new, rule_id, now)
     row = connection.execute(_BY_KEY_LOCKED, {"key": previous_key}).first() if previous_key else None
     # A revoked device that was invited again starts afresh, under a new id. Its old id stays revoked.
     previous = _device(connection, row) if row and row.revoked_at is None else None
-    identity |= {"thresholds": {}, "epoch": None}
+    if invitation.invited_by is None:
+        identity |= {"thresholds": {}, "epoch": None}
+    else:
+        # One application vouched for this device, and no other may take its word.
+        identity |= {"epoch": new_epoch(), **_stricter_thresholds(connection, user, new.policy_id)}
     event: audit.Event
     if previous and previous.user == user:
         device_id, event = previous.id, audit.Replace()

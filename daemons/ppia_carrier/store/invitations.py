@@ -5,6 +5,7 @@ A device that is learning has no identity yet, so what it reports of its progres
 
 import hashlib
 import secrets
+from collections import Counter
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ class OpenInvitation(NamedTuple):
     user: str
     expires_at: float
     learning_salt: bytes | None
+    invited_by: str | None  # an application's audience, or None for an operator
 
 
 class Unfinished(NamedTuple):
@@ -52,10 +54,17 @@ def new_token() -> bytes:
     return secrets.token_bytes(32)
 
 
-def create(connection: Connection, user: str, now: float, seconds: float, token: bytes | None = None) -> bytes:
+def create(
+    connection: Connection,
+    user: str,
+    now: float,
+    seconds: float,
+    token: bytes | None = None,
+    invited_by: str | None = None,
+) -> bytes:
     token = token or new_token()
     row = {"token_hash": token_hash(token), "user_name": user, "created_at": now, "expires_at": now + seconds}
-    connection.execute(invitations.insert(), row)
+    connection.execute(invitations.insert(), row | {"invited_by": invited_by})
     audit.append(connection, now, audit.Invite(timestamp(now + seconds)), user)
     return token
 
@@ -70,7 +79,7 @@ def check(connection: Connection, token: bytes, now: float, *, lock: bool = Fals
     elif row.expires_at <= now:
         fault = f"expired at {timestamp(row.expires_at)} (the carrier's clock says {timestamp(now)})"
     else:
-        return OpenInvitation(row.user_name, row.expires_at, row.learning_salt)
+        return OpenInvitation(row.user_name, row.expires_at, row.learning_salt, row.invited_by)
     raise BadInput(f"this invitation {fault}; ask the operator for a new one", "bad-invitation")
 
 
@@ -80,8 +89,8 @@ def _update(connection: Connection, token: bytes, **columns: object) -> None:
 
 def hold(connection: Connection, token: bytes, now: float, report: DeskReport | None = None) -> OpenInvitation:
     """For a device that is learning. The key to what it saves meanwhile is derived from the salt."""
-    user, expires_at, salt = check(connection, token, now, lock=True)
-    held = OpenInvitation(user, max(expires_at, now + _HOLD_SECONDS), salt or secrets.token_bytes(32))
+    user, expires_at, salt, invited_by = check(connection, token, now, lock=True)
+    held = OpenInvitation(user, max(expires_at, now + _HOLD_SECONDS), salt or secrets.token_bytes(32), invited_by)
     _update(connection, token, expires_at=held.expires_at, learning_salt=held.learning_salt)
     if report:
         earlier = connection.scalar(select(invitations.c.desk).where(invitations.c.token_hash == token_hash(token)))
@@ -90,17 +99,24 @@ def hold(connection: Connection, token: bytes, now: float, report: DeskReport | 
     return held
 
 
-def spend(connection: Connection, token: bytes, now: float) -> str:
-    """Returns the invited user. Whatever was saved while learning can never be read again."""
-    user = check(connection, token, now, lock=True).user
+def spend(connection: Connection, token: bytes, now: float) -> OpenInvitation:
+    """Use an invitation up. Whatever was saved while learning can never be read again."""
+    invitation = check(connection, token, now, lock=True)
     _update(connection, token, spent_at=now, learning_salt=None, desk=None)
-    return user
+    return invitation
 
 
 def withdraw(connection: Connection, user: str | None = None) -> int:
     """Delete the unused invitations of one user, or of all."""
     unused = invitations.delete().where(invitations.c.spent_at.is_(None))
     return connection.execute(unused if user is None else unused.where(invitations.c.user_name == user)).rowcount
+
+
+def withdraw_made_by(connection: Connection, audience: str, now: float) -> None:
+    """Delete an application's unused invitations, as whoever had its secret may hold them."""
+    unused = invitations.delete().where(invitations.c.spent_at.is_(None), invitations.c.invited_by == audience)
+    for user, number in Counter(connection.scalars(unused.returning(invitations.c.user_name))).items():
+        audit.append(connection, now, audit.Withdraw(number), user)
 
 
 def cancel(connection: Connection, token: bytes) -> bool:

@@ -60,6 +60,7 @@ invitations = Table(
     Column("heard_at", Double),  # when that came
     Column("progressed_at", Double),  # when its per cent last changed
     Column("expiry_told_at", Double),
+    Column("invited_by", Text),  # an application's audience, or null for an operator
 )
 
 devices = Table(
@@ -159,6 +160,7 @@ applications = Table(
     Column("audience", Text, primary_key=True),
     Column("secret_hash", LargeBinary, nullable=False, unique=True),
     Column("registered_at", Double, nullable=False),
+    Column("manages", Boolean, nullable=False, server_default=false()),
 )
 
 ledger = Table(

@@ -3,53 +3,63 @@
 import hashlib
 import secrets
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, select
 
 from ppia.errors import BadInput
 from ppia_carrier.config import MAX_VERDICT_SECONDS
 from ppia_carrier.horizon import Now
-from ppia_carrier.store import audit, ledger
+from ppia_carrier.store import audit, invitations, ledger
 from ppia_carrier.store.database import serialise
 from ppia_carrier.store.schema import applications, devices, verdicts
 
 _SKEW_SECONDS = 60
 
 
+class Application(NamedTuple):
+    audience: str
+    registered_at: float
+    manages: bool  # whether it may renew, invite, list and revoke devices
+
+
+_APPLICATIONS = select(applications.c.audience, applications.c.registered_at, applications.c.manages)
+
+
 def _hash(text: str) -> bytes:
     return hashlib.sha256(text.encode()).digest()
 
 
-def register(connection: Connection, audience: str, now: float) -> str:
+def register(connection: Connection, audience: str, now: float, *, manages: bool = False) -> str:
     """Returns the application's secret."""
     serialise(connection)
     if audience in registered(connection):
-        raise BadInput(f"'{audience}' is already registered; to change its secret, remove it and add it again")
+        raise BadInput(
+            f"'{audience}' is already registered; to change its secret or rights, remove it and add it again"
+        )
     secret = secrets.token_hex(32)
-    connection.execute(
-        applications.insert(), {"audience": audience, "secret_hash": _hash(secret), "registered_at": now}
-    )
-    audit.append(connection, now, audit.AddApplication(audience))
+    row = {"audience": audience, "secret_hash": _hash(secret), "registered_at": now, "manages": manages}
+    connection.execute(applications.insert(), row)
+    audit.append(connection, now, audit.AddApplication(audience, manages))
     return secret
 
 
 def unregister(connection: Connection, audience: str, now: float) -> None:
+    invitations.withdraw_made_by(connection, audience, now)
     if not connection.execute(applications.delete().where(applications.c.audience == audience)).rowcount:
         raise BadInput(f"'{audience}' is not registered; see 'ppia-carrier app list'")
     ledger.record(connection, ledger.Act.REMOVE_APPLICATION, audience, now)
     audit.append(connection, now, audit.RemoveApplication(audience))
 
 
-def registered(connection: Connection) -> dict[str, float]:
-    rows = connection.execute(select(applications).order_by(applications.c.audience))
-    return {row.audience: row.registered_at for row in rows}
+def registered(connection: Connection) -> dict[str, Application]:
+    rows = connection.execute(_APPLICATIONS.order_by(applications.c.audience))
+    return {row.audience: Application(*row) for row in rows}
 
 
-def audience_of(connection: Connection, secret: str) -> str | None:
-    query = select(applications.c.audience).where(applications.c.secret_hash == _hash(secret))
-    audience: str | None = connection.scalar(query)
-    return audience
+def application_of(connection: Connection, secret: str) -> Application | None:
+    row = connection.execute(_APPLICATIONS.where(applications.c.secret_hash == _hash(secret))).first()
+    return Application(*row) if row else None
 
 
 def remember(connection: Connection, token: str, claims: dict[str, Any], scores: dict[str, int]) -> None:

@@ -235,7 +235,7 @@ class World(Attempts):
     def _try_every_secret(self):
         with self.database.transaction(write=False) as connection:
             for secret in self.secrets:
-                works = verdicts.audience_of(connection, secret.text) is not None
+                works = verdicts.application_of(connection, secret.text) is not None
                 self.check(not (works and secret.dead), "a removed secret never works again")
                 self.check(works == secret.works, "a registered secret works")
 
