@@ -144,13 +144,15 @@ class Server(Protocol):
     async def sleep(self, seconds: float) -> None: ...
 
 
-class AsyncServer:
-    """For asyncio and trio. Each request has a connection of its own, so there is nothing to close."""
-
+class _OverHttps:
     def __init__(self, url: str, ca: Path | None, timeout: float) -> None:
         self._address = api_address(url)
         self._context = client_context(ca)
         self._timeout = timeout
+
+
+class AsyncServer(_OverHttps):
+    """For asyncio and trio. Each request has a connection of its own, so there is nothing to close."""
 
     async def ask(self, path: str, form: Form | None = None, secret: str = "", timeout: float = math.inf) -> Any:
         request = build_request(self._address, path, form, secret)
@@ -177,13 +179,8 @@ class AsyncServer:
         await anyio.sleep(seconds)
 
 
-class BlockingServer:
+class BlockingServer(_OverHttps):
     """For a caller without an event loop. Its coroutines block the thread, and so end without ever being suspended."""
-
-    def __init__(self, url: str, ca: Path | None, timeout: float) -> None:
-        self._address = api_address(url)
-        self._context = client_context(ca)
-        self._timeout = timeout
 
     async def ask(self, path: str, form: Form | None = None, secret: str = "", timeout: float = math.inf) -> Any:
         request = build_request(self._address, path, form, secret)
