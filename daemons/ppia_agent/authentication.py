@@ -30,6 +30,7 @@ from ppia_agent.evidence.feed import NotAsked
 from ppia_agent.evidence.presence import explain_withheld, to_withhold
 from ppia_agent.evidence.sampler import SAMPLE_TIMEOUT, Sampler, left_to_sources
 from ppia_agent.keyring import RECOVERY_SECONDS, Keyring
+from ppia_agent.renewal import DUE_ADVICE, RENEWAL_WAIT_SECONDS, Renewer
 from ppia_agent.requests import Authenticate, Caller
 from ppia_agent.runtime import WatchRuntime
 from ppia_agent.standing import StatusClient
@@ -63,6 +64,7 @@ class Authenticator:
         keyring: Keyring,
         sampler: Sampler,
         status_client: StatusClient,
+        renewer: Renewer,
         pool: WorkerPool,
         on_verdict: Callable[[str], Awaitable[None]],
         *,
@@ -73,25 +75,26 @@ class Authenticator:
         self._keyring = keyring
         self._sampler = sampler
         self._status_client = status_client
+        self._renewer = renewer
         self._pool = pool
         self._on_verdict = on_verdict
         self._guarded = guarded
         self._slots = trio.CapacityLimiter(PARALLEL_AUTHENTICATIONS)
         self._terms: dict[bytes, m.Terms] = {}
         self._kept = KeptConnection()
-        self._salts: dict[tuple[bytes, bytes], bytes] = {}
 
-    def _salt(self, credentials: Credentials) -> bytes:
-        """This run's share in the stamps of one carrier and key. It is never stored, so a copy of the keys lacks it."""
-        identity = credentials.identity
-        return self._salts.setdefault((identity.authority, identity.key_fingerprint), secrets.token_bytes(32))
+    async def renew_if_granted(self) -> None:
+        """Call this before anything that goes by the present enrolment's refusals."""
+        await self._renewer.before_sign_in()
 
     async def ticket(self, audience: str, nonce: str) -> str | None:
         """For a sign-in that will get no verdict. This spends no attempt, and takes a second at most."""
         if (credentials := self._keyring.current) is None:
             return None
-        request = m.TicketRequest(audience, nonce, self._salt(credentials))
-        return await self._status_client.ticket(credentials, request)
+        request = m.TicketRequest(audience, nonce, self._status_client.salt(credentials))
+        ticket = await self._status_client.ticket(credentials, request)
+        self._renewer.after_sign_in(was_rejected=False)
+        return ticket
 
     def _refuse_if_paused(self) -> None:
         if left := self._runtime.snapshot().pause_left:
@@ -221,7 +224,7 @@ class Authenticator:
         nonce = request.nonce or secrets.token_urlsafe(16)
 
         async def attempt(credentials: Credentials) -> dict[str, Any]:
-            begin = m.Begin(audience, nonce, salt=self._salt(credentials))
+            begin = m.Begin(audience, nonce, salt=self._status_client.salt(credentials))
             seconds = SAMPLE_TIMEOUT + authentication_seconds(credentials.profile.cost)
             await caller.announce_deadline(seconds + RECOVERY_SECONDS)
             try:
@@ -231,8 +234,13 @@ class Authenticator:
                 log.info("authentication for %s: reject (%s), with no attempt spent", begin.audience, refusal.code)
                 return {"decision": "reject", "reason": refusal.code, "warnings": [str(refusal)]}
 
-        await caller.announce_deadline(RECOVERY_SECONDS)
+        await caller.announce_deadline(RECOVERY_SECONDS + RENEWAL_WAIT_SECONDS)
+        await self.renew_if_granted()
         result = await self._keyring.use(attempt)
+        if result["decision"] != "accept" and self._renewer.needs_a_grant:
+            result["warnings"].append(DUE_ADVICE)
+        if request.audience is not None:
+            self._renewer.after_sign_in(was_rejected=result["decision"] == "reject" and "token" in result)
         if result["decision"] != "accept":
             if request.audience is None:  # No application will read a ticket.
                 result.pop("token", None)

@@ -1,16 +1,17 @@
 """Enrolling: gather the profile from the request and the sources, encrypt it, and hand it to the carrier.
 
 Start at `Enrolment.enrol`. If the sources must first be watched for a while, `learner.py` calls it when they have been.
+`renewal.py` gathers a profile of its own, and calls `Enrolment.renew`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
 import trio
 
 from ppia.device.connection import CONNECT_SECONDS
 from ppia.device.credentials import Credentials
-from ppia.device.enrolment import Enroller, invitation_hash
+from ppia.device.enrolment import Enroller, Renewal, invitation_hash
 from ppia.errors import BadInput, Unavailable
 from ppia.features.shapes import Values, prepare
 from ppia.rhythm.model import Model
@@ -30,6 +31,8 @@ from ppia_agent.sources.names import SPELLING
 
 # The longest wait for an offer. It allows for asking about an earlier attempt, connecting, and a busy carrier.
 OFFER_SECONDS = RECOVERY_SECONDS + CONNECT_SECONDS + 2 * BASE_SECONDS
+
+ProfileMaker = Callable[[m.Offer], Awaitable[Mapping[str, Values]]]
 
 
 def _describe(credentials: Credentials, warnings: list[str]) -> dict[str, Any]:
@@ -128,7 +131,8 @@ class Enrolment:
             change_of_user = self.check_user(offer, request, caller)
             await caller.announce_deadline(OFFER_SECONDS + enrolment_seconds(total_cost(suites_for(offer.shape))))
             shapes, wanted = offer.shape.features, left_to_sources(offer.shape.features, request.profile)
-            observed = (learning.profile(shapes, model) if learning else {}) | await self._sampler.history(wanted)
+            observed = learning.profile(shapes, model) if learning else {}
+            observed |= await self._sampler.history(wanted, offer.terms.thresholds)
             values, trimmed = await trio.to_thread.run_sync(prepare, shapes, request.profile | observed, "the profile")
             for name in (feed.feature for feed in self._sampler.feeds(wanted) if not (learning or feed.has_history)):
                 raise BadInput(f"the source of {name} keeps no history; add --learn 7d, or give it with --profile")
@@ -143,18 +147,34 @@ class Enrolment:
             found = await keyring.recover_unconfirmed(invitation.authority)
             if found and found.identity.invitation_hash == invitation_hash(invitation):
                 return _describe(found, ["an earlier attempt with this invitation had succeeded; its profile stands"])
-            if model:
-                await trio.to_thread.run_sync(keyring.keep_model, model)
-            # Set-up gets processes of its own, so that the primes and the plaintext leave memory when those end.
-            async with open_pool(self._workers) as pool:
-                digest = model.digest if model else None
-                enroller = Enroller(
-                    invitation, pool, keyring.current, keyring.address, spelling=SPELLING, rhythm_model=digest
-                )
-                credentials = await enroller.enrol(profile_for, keyring.add_unconfirmed, caller.advance)
-            if learning:
-                self._runtime.send(TypingDiscarded())  # The typing that made the profile would only vouch for itself.
-            with trio.CancelScope(shield=True):
-                await keyring.confirm(credentials)
-            self._runtime.send(Enrolled())
+            credentials = await self._hand_over(invitation, profile_for, caller, model)
+            await self._take_up(credentials, was_learnt=learning is not None)
         return _describe(credentials, remarks + warnings)
+
+    async def renew(self, renewal: Renewal, profile_for: ProfileMaker, model: Model | None) -> None:
+        """Enrol again on a grant. There is a `model` if the profile has typing."""
+        async with self._running:
+            credentials = await self._keyring.recover_unconfirmed(renewal.identity.authority)
+            if credentials is None:
+                credentials = await self._hand_over(renewal, profile_for, Caller(), model)
+            await self._take_up(credentials, was_learnt=model is not None)
+
+    async def _hand_over(
+        self, permit: Invitation | Renewal, profile_for: ProfileMaker, caller: Caller, model: Model | None
+    ) -> Credentials:
+        keyring = self._keyring
+        digest = None
+        if model:
+            digest = model.digest
+            await trio.to_thread.run_sync(keyring.keep_model, model)
+        # Set-up gets processes of its own, so that the primes and the plaintext leave memory when those end.
+        async with open_pool(self._workers) as pool:
+            enroller = Enroller(permit, pool, keyring.current, keyring.address, spelling=SPELLING, rhythm_model=digest)
+            return await enroller.enrol(profile_for, keyring.add_unconfirmed, caller.advance)
+
+    async def _take_up(self, credentials: Credentials, *, was_learnt: bool) -> None:
+        if was_learnt:
+            self._runtime.send(TypingDiscarded())  # The typing that made the profile would only vouch for itself.
+        with trio.CancelScope(shield=True):
+            await self._keyring.confirm(credentials)
+        self._runtime.send(Enrolled())

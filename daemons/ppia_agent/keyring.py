@@ -162,12 +162,19 @@ class StateFile:
                 ) from None
 
 
+def _enrolled(state: State, credentials: Credentials) -> State:
+    """The state begins afresh, except after a renewal, which must not swallow an alarm that is still on its way."""
+    if state.current and state.current.identity.invitation_hash == credentials.identity.invitation_hash:
+        return replace(state, current=credentials, unconfirmed=())
+    return State(current=credentials)
+
+
 def _adopt(state: State, candidate: Credentials, device: str) -> State:
     """Make `candidate` the current credentials, unless another enrolment was confirmed while the carrier was asked."""
     if candidate not in state.unconfirmed:
         return state
     newer = state.unconfirmed[state.unconfirmed.index(candidate) + 1 :]
-    return State(current=candidate.confirmed(device), unconfirmed=newer)
+    return replace(_enrolled(state, candidate.confirmed(device)), unconfirmed=newer)
 
 
 class Keyring:
@@ -194,7 +201,7 @@ class Keyring:
         )
 
     async def confirm(self, credentials: Credentials) -> None:
-        await self.file.update(lambda state: State(current=credentials))
+        await self.file.update(lambda state: _enrolled(state, credentials))
         log.info("enrolled as device %s of %s", credentials.identity.device, credentials.identity.user)
 
     async def recover_unconfirmed(self, authority: bytes | None = None) -> Credentials | None:

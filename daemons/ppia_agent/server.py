@@ -28,6 +28,7 @@ from ppia_agent.evidence.sampler import Sampler
 from ppia_agent.keyring import Keyring
 from ppia_agent.learner import Learner
 from ppia_agent.outbox import Outbox
+from ppia_agent.renewal import Renewer
 from ppia_agent.reports import Reporter
 from ppia_agent.runtime import WatchRuntime
 from ppia_agent.standing import StatusClient
@@ -85,10 +86,12 @@ class Agent:
         status_client = StatusClient(keyring)
         sampler = Sampler({}, partial(TypingFeed, runtime=runtime, keyring=keyring, person_uid=person))
 
+        enrolment = Enrolment(runtime, keyring, sampler, config.workers, guarded=guarded)
+        renewer = Renewer(runtime, keyring, sampler, status_client, enrolment, pool)
         allowance = Allowance(folder, lambda: status_client.provisions, keyring.enrolment_mark)
         status_client.listeners.append(allowance.follow_unlock)
         authenticator = Authenticator(
-            runtime, keyring, sampler, status_client, pool, allowance.note_verdict, guarded=guarded
+            runtime, keyring, sampler, status_client, renewer, pool, allowance.note_verdict, guarded=guarded
         )
         web = WebListener(authenticator, allowance, person)
 
@@ -99,16 +102,15 @@ class Agent:
         commands = WatchCommands(runtime, keyring, carrier, status_client, locker, outbox)
 
         describe = partial(describe_desk, watch, guarded=guarded)
-        enrolment = Enrolment(runtime, keyring, sampler, config.workers, guarded=guarded)
         learner = Learner(runtime, keyring, sampler, enrolment, describe, pool, nursery)
         reporter = Reporter(keyring, status_client, outbox, runtime.changed, lambda: describe(learner.report()))
         serves_uid = person if guarded else None
         status = StatusReporter(
-            keyring, runtime.changed, status_client, sampler, authenticator, learner, watch, web, serves_uid
+            keyring, runtime.changed, status_client, sampler, authenticator, learner, renewer, watch, web, serves_uid
         )
 
         self.socket = SocketServer(authenticator, learner, commands, status, person, guarded)
-        self.tasks = (runtime.run, sampler.run, web.run, watch.run, reporter.run)
+        self.tasks = (runtime.run, sampler.run, web.run, watch.run, reporter.run, renewer.run)
         self._first_config = config
         self._config_path = config_path
         self._keyring = keyring

@@ -1,5 +1,6 @@
 """The status client asks the carrier how the device stands there, which spends no attempt."""
 
+import secrets
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
@@ -25,6 +26,12 @@ class StatusClient:
         self._burst_refilled_at = 0.0
         self._asking = trio.Lock()
         self._times_asked = 0
+        self._salts: dict[tuple[bytes, bytes], bytes] = {}
+
+    def salt(self, credentials: Credentials) -> bytes:
+        """What tells this run of the agent from a copy of its keys, in stamps and grants. It is never stored."""
+        identity = credentials.identity
+        return self._salts.setdefault((identity.authority, identity.key_fingerprint), secrets.token_bytes(32))
 
     async def ask(
         self,
@@ -35,7 +42,10 @@ class StatusClient:
         ticket: m.TicketRequest | None = None,
     ) -> m.Standing:
         """Ask now, whatever the rate. Once this returns, the carrier has taken the `desk` and the `news`."""
-        standing = await ask_standing(credentials, self._keyring.address, news=news, desk=desk, ticket=ticket)
+        salt = self.salt(credentials)
+        standing = await ask_standing(
+            credentials, self._keyring.address, news=news, desk=desk, ticket=ticket, salt=salt
+        )
         self.provisions = standing.provisions
         for listener in self.listeners:
             listener(standing)

@@ -24,6 +24,7 @@ from ppia_agent.evidence.feed import SourceHealth
 from ppia_agent.evidence.sampler import Sampler
 from ppia_agent.keyring import RECOVERY_SECONDS, Keyring, NotEnrolled
 from ppia_agent.learner import Learner
+from ppia_agent.renewal import DUE_ADVICE, Renewer
 from ppia_agent.requests import Caller
 from ppia_agent.standing import StatusClient
 from ppia_agent.watch.service import WatchService
@@ -68,9 +69,22 @@ def _standing_advice(standing: m.Standing) -> list[str]:
     if abs(skew := time.time() - standing.time) > CLOCK_ALLOWANCE:
         way = "ahead of" if skew > 0 else "behind"
         advice.append(f"this clock is {describe_duration(abs(skew))} {way} the carrier's; set the wrong one")
-    if standing.outdated:
-        advice.append("the policy has changed since this device enrolled; ask for a new invitation and enrol again")
     return advice
+
+
+def _renewal_advice(renewal: dict[str, Any] | None, *, outdated: bool) -> list[str]:
+    match renewal:
+        case {"state": "due"} if outdated:
+            return [f"the policy has changed since it enrolled, so {DUE_ADVICE}"]
+        case {"state": "due"}:
+            return [f"its latest verdicts were all refused, so {DUE_ADVICE}"]
+        case {"problem": str(problem)}:
+            return [f"the old profile stays for now, and the agent keeps trying to renew it: {problem}"]
+        case {"keystrokes_left": keys} if keys:
+            return [f"type on, and let nobody else; the device renews its profile after about {keys} more keys of text"]
+        case {"state": "running"}:
+            return ["the device is renewing its profile; wait a few seconds"]
+    return []
 
 
 def _learning_advice(learning: dict[str, Any] | None, command: str) -> list[str]:
@@ -118,6 +132,7 @@ class StatusReporter:
     sampler: Sampler
     authenticator: Authenticator
     learner: Learner
+    renewer: Renewer
     watch: WatchService
     web: WebListener
     serves_uid: int | None  # the person of a guarded agent
@@ -163,6 +178,7 @@ class StatusReporter:
         """The answer to `ppia status`."""
         address = self.keyring.address
         credentials = None
+        renewal = None
         budget_is_spent = False
         last_verdict = None
 
@@ -176,7 +192,8 @@ class StatusReporter:
         try:
             standing = await self.keyring.use(ask)
             state = "locked" if standing.locked_for else "ready"
-            advice = _standing_advice(standing)
+            renewal = self.renewer.report()
+            advice = _renewal_advice(renewal, outdated=standing.outdated) + _standing_advice(standing)
             budget_is_spent = standing.provisions.watch_locked_for > 0
             last_verdict = standing.provisions.last_verdict
             assert credentials
@@ -213,6 +230,7 @@ class StatusReporter:
             **_enrolment(credentials, address),
             "sources": msgspec.to_builtins(sources),
             "learning": learning,
+            "renewal": renewal,
             "guarded": self.serves_uid is not None,
             "web": web,
             "watch": watch.report(time.time(), self._count_profiles()),

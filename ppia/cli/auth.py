@@ -17,7 +17,8 @@ def _in_words(result: Result) -> str:
         return "Accepted."
     if result.retry_after is None:
         return "Rejected."
-    return f"Locked out after too many rejections; try again in {describe_duration(result.retry_after)}."
+    wait = describe_duration(result.retry_after)
+    return f"Locked out after too many rejections; try again in {wait}. If your habits have changed, see 'ppia status'."
 
 
 @click.command(

@@ -1,10 +1,10 @@
-"""Set-up, from invitation to confirmed credentials."""
+"""Set-up, from an invitation or a grant to confirmed credentials."""
 
 import hashlib
 import ssl
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from ppia.common.tasks import deadline
 from ppia.device.connection import connect, retry_while_busy
@@ -49,12 +49,19 @@ async def set_up_profile(
     return await steps.set_up(suites, profile, advance, _InProcesses(pool, progress, total_cost(suites).set_up))
 
 
+class Renewal(NamedTuple):
+    """Stands in for an invitation: the device's present identity, and the salt for which the carrier holds a grant."""
+
+    identity: Identity
+    salt: bytes
+
+
 class Enroller:
-    """Enrols with one invitation. `previous` is what this device holds now, which the carrier then retires."""
+    """Enrols with one invitation or grant. `previous` is what this device holds now, which the carrier then retires."""
 
     def __init__(
         self,
-        invitation: Invitation,
+        permit: Invitation | Renewal,
         pool: WorkerPool,
         previous: Credentials | None = None,
         address: str | None = None,
@@ -62,31 +69,41 @@ class Enroller:
         spelling: int = 1,
         rhythm_model: str | None = None,
     ) -> None:
-        self._invitation = invitation
+        self._permit = permit
         self._spelling = spelling
         self._rhythm_model = rhythm_model
         self._pool = pool
-        self._address = address or invitation.address
-        if previous and previous.identity.authority == invitation.authority:
+        self._carrier = permit.identity if isinstance(permit, Renewal) else permit
+        self._address = address or self._carrier.address
+        if isinstance(permit, Renewal):
+            self._invitation_hash = permit.identity.invitation_hash
+            self._context = permit.identity.tls_context
+            return
+        self._invitation_hash = invitation_hash(permit)
+        if previous and previous.identity.authority == permit.authority:
             self._context = previous.identity.tls_context
             return
         try:
-            self._context = tls.protocol_context(invitation.authority, server=False)
+            self._context = tls.protocol_context(permit.authority, server=False)
         except (ssl.SSLError, ValueError):
             raise BadInput("the invitation's certificate is damaged; ask for a new one", "bad-invitation") from None
+
+    def _first_message(self, request: bytes, learning: m.DeskReport | None) -> m.Invite | m.Renew:
+        if isinstance(self._permit, Renewal):
+            return m.Renew(self._permit.salt, request)
+        return m.Invite(self._permit.token, request, learning is not None, learning, wants_thresholds=True)
 
     @asynccontextmanager
     async def _offered(self, learning: m.DeskReport | None = None) -> AsyncIterator[tuple[Channel, NewKey, m.Offer]]:
         tls_key = await self._pool.run(new_key)
         async with connect(self._address, self._context) as channel:
             with deadline(BASE_SECONDS, "the carrier's offer"):
-                invite = m.Invite(self._invitation.token, tls_key.request, learning=learning is not None, desk=learning)
-                await channel.send(invite)
+                await channel.send(self._first_message(tls_key.request, learning))
                 offer = await channel.expect(m.Offer)
             yield channel, tls_key, offer
 
     async def preview(self, learning: m.DeskReport | None = None) -> m.Offer:
-        """The policy on offer. This does not spend the invitation. If a desk is `learning`, it is held open."""
+        """The policy on offer. This spends nothing. If a desk is `learning`, its invitation is held open."""
 
         async def attempt() -> m.Offer:
             async with self._offered(learning) as (_, _, offer):
@@ -101,9 +118,9 @@ class Enroller:
         identity = Identity(
             user=offer.user,
             device=None,
-            address=self._invitation.address,
-            authority=self._invitation.authority,
-            invitation_hash=invitation_hash(self._invitation),
+            address=self._carrier.address,
+            authority=self._carrier.authority,
+            invitation_hash=self._invitation_hash,
             tls_key=tls_key.key_pem,
             key_fingerprint=tls_key.fingerprint,
             certificate=offer.certificate,

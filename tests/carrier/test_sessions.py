@@ -26,6 +26,7 @@ from tests.support.devices import BEGIN, STANDING, TERMS, Device
 
 EXAMPLES = {
     "invite": m.Invite(bytes(32), b"request"),
+    "renew": m.Renew(bytes(32), b"request"),
     "offer": m.Offer("u", b"", "p", PolicyShape(suite="ristretto", features={"f": SetShape(size=1)}), {}, 1, 0, TERMS),
     "enrol": m.Enrol({}),
     "enrolled": m.Enrolled("d"),
@@ -44,7 +45,7 @@ EXAMPLES = {
     "retired": m.Retired(),
 }
 EXPECTED = {
-    "START": {"invite", "begin", "propose", "probe", "retire"},
+    "START": {"invite", "renew", "begin", "propose", "probe", "retire"},
     "OFFERED": {"enrol"},
     "CHALLENGED": {"response"},
 }

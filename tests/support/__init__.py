@@ -17,6 +17,7 @@ from click.testing import CliRunner
 from ppia.lab.trial.daemon import python_module
 from ppia_carrier.cli import cli as carrier_cli
 from ppia_carrier.config import load_config
+from ppia_carrier.operations import renewal
 from ppia_carrier.operations.site import Site
 from tests.support import oracle
 
@@ -162,6 +163,11 @@ async def until(condition):
 
 def transaction(carrier):
     return Site(load_config(carrier.config_path), print).transaction(write=True)
+
+
+def grant_renewal(carrier, token, audience):
+    """What an application that manages devices does when its second factor has passed."""
+    return renewal.renew(Site(load_config(carrier.config_path), print), token, audience)
 
 
 def store_of(carrier):

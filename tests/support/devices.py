@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from ppia.device import authentication
 from ppia.device.connection import connect
-from ppia.device.enrolment import Enroller, set_up_profile
+from ppia.device.enrolment import Enroller, Renewal, set_up_profile
 from ppia.features.shapes import prepare
 from ppia.wire import messages as m
 from ppia.wire.invitation import decode_invitation
@@ -50,6 +50,13 @@ class Device:
         invitation = decode_invitation(invitation or invite(carrier, user))
         enroller = Enroller(invitation, Inline(), previous and previous.credentials, address)
         return cls(carrier, await enroller.enrol(profile_for))
+
+    async def renewed(self, salt, profile=PROFILE, address=None):
+        async def profile_for(offer):
+            return prepare(offer.shape.features, profile, "profile").values
+
+        enroller = Enroller(Renewal(self.credentials.identity, salt), Inline(), address=address)
+        return Device(self.carrier, await enroller.enrol(profile_for))
 
     def values(self, sample):
         return prepare(self.credentials.profile.shape.features, sample, "sample").values

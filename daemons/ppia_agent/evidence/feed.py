@@ -59,8 +59,8 @@ class Feed(ABC):
         """Take these settings on, if what was observed so far still holds under them."""
         return source == self.source
 
-    async def history(self, shape: Shape) -> list[Any]:
-        """A profile from the source's own past, if it `has_history`."""
+    async def history(self, shape: Shape, threshold: int | None) -> list[Any]:
+        """A profile from the source's own past, if it `has_history`. Today's sample should reach the `threshold`."""
         return []
 
     def learn(self, learning: Learning | None) -> None:

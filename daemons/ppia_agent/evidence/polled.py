@@ -20,6 +20,7 @@ from ppia.errors import PpiaError, printable
 from ppia.features.shapes import Shape
 from ppia_agent.evidence.counts import SLICES, Window, parse_counts, preview
 from ppia_agent.evidence.feed import Feed, SourceHealth
+from ppia_agent.evidence.fitting import longest_history_that_passes
 from ppia_agent.evidence.learning import Learning
 from ppia_agent.evidence.values import summarise
 from ppia_agent.sources.base import (
@@ -289,9 +290,15 @@ class RecordedFeed(PolledFeed):
     async def current(self) -> Counter[str]:
         return await self._in_time(self._up_to_date) or Counter()
 
-    async def history(self, shape: Shape) -> list[Any]:
+    async def history(self, shape: Shape, threshold: int | None) -> list[Any]:
+        read = partial(self._values_of_span, shape)
+        if threshold is None:
+            return await read(self.source.history_span)
+        return await longest_history_that_passes(read, self.source.history_span, self.source.window, shape, threshold)
+
+    async def _values_of_span(self, shape: Shape, span: float) -> list[Any]:
         counts: Counter[str] = Counter()
         async with self._recording_faults():
-            counts, self._detail, _ = await read_in_process(self.source, self.source.history_span)
+            counts, self._detail, _ = await read_in_process(self.source, span)
             self._fault = None
         return await self._top(shape, counts)

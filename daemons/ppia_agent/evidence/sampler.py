@@ -108,9 +108,22 @@ class Sampler:
         feeds = self.feeds(shapes)
         return await _gather({f.feature: partial(f.values, (shapes or {}).get(f.feature), spelling) for f in feeds})
 
-    async def history(self, shapes: Mapping[str, Shape]) -> dict[str, list[Any]]:
-        """A profile from the sources that keep their own past. It may take as long as a source's timeout."""
-        return await _gather({feed.feature: partial(feed.history, shapes[feed.feature]) for feed in self.feeds(shapes)})
+    async def history(
+        self, shapes: Mapping[str, Shape], thresholds: Mapping[str, int] | None = None
+    ) -> dict[str, list[Any]]:
+        """A profile from the sources that keep their own past, of as much of it as passes today's sample.
+
+        It may take longer than a source's timeout.
+        """
+        reads = {
+            feed.feature: partial(feed.history, shapes[feed.feature], (thresholds or {}).get(feed.feature))
+            for feed in self.feeds(shapes)
+        }
+        return await _gather(reads)
+
+    def is_feeding(self, learning: Learning) -> bool:
+        """False once another learning period has taken this one's place."""
+        return self._learning is learning
 
     def learn(self, learning: Learning | None) -> None:
         """From now on add what is observed to this learning period, starting with a poll of every source."""

@@ -166,6 +166,8 @@ class PageHandler:
 
     async def _ask_carrier(self, origin: str, nonce: str) -> Response:
         if self._allowance.why_paused():
+            await self._authenticator.renew_if_granted()  # That clears the refusals.
+        if self._allowance.why_paused():
             ticket = await self._authenticator.ticket(origin, nonce)
             # The carrier's answer also says whether the operator has cleared the refusals meanwhile.
             if self._allowance.why_paused():

@@ -169,6 +169,7 @@ _FIELDS = {"sites": {"a": b"\1" * 32}}
 _MESSAGES = [
     m.Invite(bytes(32), b"request"),
     m.Offer("alice", b"certificate", "policy", _SHAPE, {"sites": 1}, 1, 60, TERMS),
+    m.Renew(bytes(32), b"request"),
     m.Enrol(_FIELDS),
     m.Enrolled("d-1"),
     m.Begin("shop", "nonce"),
