@@ -239,8 +239,8 @@ class Authenticator:
         result = await self._keyring.use(attempt)
         if result["decision"] != "accept" and self._renewer.needs_a_grant:
             result["warnings"].append(DUE_ADVICE)
-        if request.audience is not None:
-            self._renewer.after_sign_in(was_rejected=result["decision"] == "reject" and "token" in result)
+        has_ticket = request.audience is not None and result["decision"] == "reject" and "token" in result
+        self._renewer.after_sign_in(was_rejected=has_ticket)
         if result["decision"] != "accept":
             if request.audience is None:  # No application will read a ticket.
                 result.pop("token", None)

@@ -106,7 +106,7 @@ class Renewer:
     # Hearing of a grant.
 
     def after_sign_in(self, *, was_rejected: bool) -> None:
-        """An application has a token now. Only the carrier can say whether a reject has made the device due."""
+        """An application may have a token now. Only the carrier can say whether a reject has made the device due."""
         if was_rejected or self._is_due:
             self._expects_a_grant = True
             self._signed_in.set()
@@ -127,12 +127,14 @@ class Renewer:
         while True:
             await self._signed_in.wait()
             self._signed_in = trio.Event()
-            backoff = Backoff(first=1.0, longest=5.0)
-            give_up = trio.current_time() + TOKEN_SECONDS
-            while True:
-                await trio.sleep(backoff.next_delay())
+            began = trio.current_time()
+            while (waited := trio.current_time() - began) < TOKEN_SECONDS:
+                # Most codes are given at once, and a new policy makes a whole fleet due. So the asking slows down.
+                with trio.move_on_after(max(1.0, waited / 10)):
+                    await self._signed_in.wait()
+                    break
                 await self._ask()
-                if not self.needs_a_grant or self._signed_in.is_set() or trio.current_time() > give_up:
+                if not self.needs_a_grant:
                     break
 
     # Using it.
@@ -187,8 +189,8 @@ class Renewer:
     async def _learn_typing(self, offer: m.Offer, feature: str) -> bool:
         """Returns whether there is enough of it. What an earlier try has learnt is kept."""
         if self._learning is None or not self._sampler.is_feeding(self._learning):
-            no_wishes = Enroll(version=VERSION, invitation="")
-            self._learning = Learning({feature: offer.shape.features[feature]}, no_wishes, GRANT_SECONDS)
+            plain_request = Enroll(version=VERSION, invitation="")
+            self._learning = Learning({feature: offer.shape.features[feature]}, plain_request, GRANT_SECONDS)
             self._sampler.learn(self._learning)
             log.info("learning the typing anew, for a renewal")
         self._problem = None

@@ -35,7 +35,12 @@ _WRONG_TIME, _WRONG_NAME = (9, 10), (62, 64)
 _HANG_UPS = (ssl.SSLEOFError, ssl.SSLSyscallError, ssl.SSLZeroReturnError)
 _CHECK_NETWORK = "check the network first, which may want a sign-in in a browser"
 # The carrier's error codes that are more than "no decision".
-_MEANINGS: dict[str, type[PpiaError]] = {"revoked": Denied, "unknown-device": Denied, "bad-invitation": BadInput}
+_MEANINGS: dict[str, type[PpiaError]] = {
+    "revoked": Denied,
+    "no-grant": Denied,
+    "unknown-device": Denied,
+    "bad-invitation": BadInput,
+}
 
 
 def _tls_failure(where: str, cause: BaseException | None) -> PpiaError | None:

@@ -11,7 +11,7 @@ from ppia.features.sets import SetShape
 from ppia.lab.rhythm.keystrokes import events
 from ppia.wire import messages as m
 from ppia_agent.evidence.fitting import longest_history_that_passes
-from ppia_agent.keyring import StateFile
+from ppia_agent.keyring import Keyring, State, StateFile
 from ppia_agent.renewal import check_offer
 from tests.support import enrolled_agent, eventually, grant_renewal, invite, operate
 from tests.support.office import LEARNING, Office
@@ -114,3 +114,12 @@ async def test_a_history_is_shortened_no_more_than_today_needs(by_span, expected
         return list(by_span[span])
 
     assert await longest_history_that_passes(read, 80, 10, SetShape(size=3), 2) == list(expected)
+
+
+async def test_a_renewal_keeps_the_news_that_is_on_its_way(owner, tmp_path):
+    credentials = StateFile(owner.state_folder).read().current
+    keyring = Keyring(tmp_path)
+    alarm = m.News(1, 0, "alarm")
+    await keyring.file.update(lambda state: State(current=credentials, news=(alarm,), last_news=1))
+    await keyring.confirm(replace(credentials, identity=replace(credentials.identity, key_fingerprint=b"renewed")))
+    assert keyring.file.read().news == (alarm,)

@@ -71,8 +71,10 @@ def _make_no_reports():
     """The relay cannot see inside TLS, so it would take a report for the session that a test is waiting for."""
     import trio
 
+    from ppia_agent.renewal import Renewer
     from ppia_agent.reports import Reporter
 
+    Renewer._ask_after_sign_ins = lambda self: trio.sleep_forever()
     Reporter.run = lambda self: trio.sleep_forever()
 
 

@@ -9,11 +9,12 @@ from sqlalchemy import select
 from ppia.errors import PpiaError, Unavailable
 from ppia.lab.trial.sandbox import Sandbox
 from ppia.wire.invitation import decode_invitation
+from ppia_agent.keyring import StateFile
 from ppia_carrier.config import load_config
 from ppia_carrier.store import audit, devices, schema
 from ppia_carrier.store.database import Database
 from ppia_carrier.store.invitations import token_hash
-from tests.support import SITES_POLICY, invite, new_user, prepare_carrier
+from tests.support import SITES_POLICY, eventually, grant_renewal, invite, new_user, prepare_carrier
 from tests.system.faults.launcher import Controls
 from tests.system.faults.relay import ANSWER, AUTHENTICATION, ENROLMENT, REQUEST, TIMEOUT, Relay
 
@@ -36,12 +37,12 @@ def failure_of(call, *arguments):
 
 
 class Rig:
-    def __init__(self, sandbox, stack, settings):
+    def __init__(self, sandbox, stack, settings, sources):
         # Failures are counted, but never reach a lock-out unless a test asks for that.
         limits = {"lockout.attempts": 10**6, "limits.per_device_per_minute": 0}
         self.carrier = prepare_carrier(sandbox, SITES_POLICY, limits | settings)
         self.relay = stack.enter_context(closing(Relay(self.carrier.settings["address"])))
-        self.agent = sandbox.new_agent(f'carrier = "{self.relay.address}"\nworkers = 1\n')
+        self.agent = sandbox.new_agent(f'carrier = "{self.relay.address}"\nworkers = 1\n{sources}')
         self.client = self.agent.client
         self.daemons = {"carrier": self.carrier, "agent": self.agent}
         self.controls = {name: Controls(daemon) for name, daemon in self.daemons.items()}
@@ -110,6 +111,37 @@ class Rig:
         assert self.accepts(), "the new profile does not work"
         return result is not None, committed
 
+    def renew(self, fault, source):
+        """Check a renewal from the file `source` under a fault that kills. Returns whether it was committed by then."""
+        old = self.profile
+        new = new_profile()
+        source.write_text("\n".join(new["sites"]))
+        assert grant_renewal(self.carrier, self.client.authenticate(new, audience="shop").token, "shop")
+        (before,), old_rows = self.history()
+        # The agent first hears of its grant by a probe, and asks about each enrolment that an earlier fault cut off.
+        for _ in range(1 + len(StateFile(self.agent.state_folder).read().unconfirmed)):
+            self.relay.trap()
+        trap = fault.prepare(self)
+        asking = self.background.submit(self.client.status)
+        try:
+            fault.strike(self, trap)
+        finally:
+            trap.cut()
+        asking.exception(TIMEOUT)
+        assert trap.finished.wait(TIMEOUT)
+        (after,), rows = self.history()
+        committed = after.key_fingerprint != before.key_fingerprint
+        assert [row["event"] for row in rows[len(old_rows) :]] == ["replace"] * committed, "half a renewal was audited"
+        assert committed or after == before, "a device changed although its grant is unspent"
+        fault.recover(self)
+        # An agent that lives on tries again. One that was killed has lost its salt, and with it the grant.
+        if committed or fault.victim == "carrier":
+            self.profile = new
+            eventually(lambda: self.history()[0][0].key_fingerprint != before.key_fingerprint)
+            eventually(lambda: not self.client.status()["renewal"])
+        assert [self.accepts(each) for each in (old, new)] == [self.profile is old, self.profile is new]
+        return committed
+
     def _authenticate(self, fault, owner):
         (before,), old_rows = self.history()
         result, trap = self._disturb(fault, self.client.authenticate, self.profile if owner else new_profile())
@@ -148,9 +180,9 @@ class Rig:
 
 
 @contextmanager
-def open_rig(settings=None):
+def open_rig(settings=None, sources=""):
     with Sandbox() as sandbox, ExitStack() as stack:
-        rig = Rig(sandbox, stack, settings or {})
+        rig = Rig(sandbox, stack, settings or {}, sources)
         yield rig
         for daemon in rig.daemons.values():
             assert "Traceback" not in daemon.log and "internal error" not in daemon.log, daemon.log

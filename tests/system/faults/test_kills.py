@@ -3,8 +3,8 @@
 import pytest
 
 from tests.system.faults.faults import Kill, KillInside, KillWorkers
-from tests.system.faults.relay import ANSWER, HANDSHAKE
-from tests.system.faults.rig import TURNS
+from tests.system.faults.relay import ANSWER, HANDSHAKE, REQUEST
+from tests.system.faults.rig import TURNS, open_rig
 
 OPERATIONS = ("enrol", "replace", "stranger")
 EACH_FRAME = pytest.mark.parametrize(
@@ -39,3 +39,28 @@ def test_a_carrier_killed_inside_its_transaction_leaves_no_trace(rig, operation)
 def test_an_agent_killed_while_saving_its_state_loses_no_key(rig, operation, write):
     assert rig.run(operation, KillInside("agent", write)) == (False, bool(write))
     assert [path.name for path in rig.agent.state_folder.iterdir()] == ["device.json"]
+
+
+@pytest.fixture(scope="module")
+def renewing(tmp_path_factory):
+    """A rig whose device is due after one refusal, and the file that is its source."""
+    source = tmp_path_factory.mktemp("renewal") / "sites.txt"
+    source.touch()
+    with open_rig({"renew_after": 1}, f'[sources.sites]\nkind = "file"\npath = "{source}"\nhistory = "7d"') as rig:
+        yield rig, source
+
+
+@pytest.mark.parametrize(
+    ("fault", "committed"),
+    [
+        *((Kill(turn, "agent"), turn == ANSWER) for turn in range(len(HANDSHAKE), ANSWER + 1)),
+        *((Kill(turn, "carrier"), turn == ANSWER) for turn in (REQUEST, ANSWER)),
+        (KillInside("carrier"), False),
+        (KillInside("agent", 0), False),
+        (KillInside("agent", 1), True),
+    ],
+    ids=str,
+)
+def test_a_crash_during_a_renewal_leaves_the_old_profile_or_the_new(renewing, fault, committed):
+    rig, source = renewing
+    assert rig.renew(fault, source) == committed

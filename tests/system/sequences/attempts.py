@@ -11,8 +11,18 @@ from ppia.device.enrolment import set_up_profile
 from ppia.errors import Denied, PpiaError
 from ppia.verdict import verify
 from ppia.wire import messages as m
+from tests.support import grant_renewal
 from tests.support.devices import Inline
-from tests.system.sequences.model import BUDGETS, LOCK_SECONDS, PROFILE_AT_LEAST, SHOP, WATCH, Who, new_salt
+from tests.system.sequences.model import (
+    BUDGETS,
+    LOCK_SECONDS,
+    PROFILE_AT_LEAST,
+    RENEW_AFTER,
+    SHOP,
+    WATCH,
+    Who,
+    new_salt,
+)
 
 PROFILE = ["one.example", "two.example", "three.example"]
 FURTHER_PROFILE = ["four.example", "five.example", "six.example"]
@@ -148,6 +158,8 @@ class Attempts:
         present = self.policies[-1]
         if outcome == "reject":
             key.refuse(kind)
+        if audience != WATCH and kind != "proposal":
+            key.count_verdict(outcome)
         if key.shape == present.shape:
             is_near_miss = present.accepts(key, scores, WATCH)
             self._check_against_the_present_policy(key, audience, outcome, passes(present), is_near_miss)
@@ -217,6 +229,46 @@ class Attempts:
         key.pass_second_factor(audience)
         self.stamps[key.device.user].append(denial.stamp)
         return "code"
+
+    async def grant(self, key, who, audience, refusal_between=False):
+        """The application's second factor passes, for a thief too, and it asks for a renewal."""
+        salt = key.salt_of(who) or new_salt()
+        nonce, address = self._next_session()
+        request = m.TicketRequest(audience, nonce, salt)
+        standing = await self._if_heard(key, ask_standing(key.device.credentials, address, ticket=request))
+        if standing is None:
+            return False
+        is_void = refusal_between and await self.authenticate(key, FAILING, WATCH) == "reject"
+        try:
+            granted = grant_renewal(self.files, standing.provisions.ticket, audience)
+        except Denied:
+            self.check(is_void, "a fresh token is heard")
+            return False
+        self.check(not is_void, "a refusal in between voids the token")
+        if key.refused_in_a_row is not None:
+            is_due = key.refused_in_a_row >= RENEW_AFTER or key.shape != self.policies[-1].shape
+            self.check(granted == is_due, "exactly the devices that are due may renew")
+        if granted:
+            key.grant = salt, self.clock.now
+        return granted
+
+    async def renew(self, key, who=None):
+        """Tries to enrol again, by default as whoever the grant was for. Returns the new key, if that worked."""
+        salt = key.salt_of(who) or new_salt()
+        if who is None and key.grant:
+            salt = key.grant[0]
+        policy = self.policies[-1]
+        is_allowed = key.may_renew(salt, self.clock.now)
+        try:
+            device = await key.device.renewed(salt, dict.fromkeys(policy.shape, PROFILE), self._next_session()[1])
+        except Denied:
+            self.check(not is_allowed, "a grant lets its agent enrol again")
+            return None
+        self.check(is_allowed, "a grant is good once, within a day, for one running agent, and no restore keeps it")
+        self.check(device.id == key.device.id, "a renewed device keeps its id")
+        self._kill(lambda each: each.device.id == device.id)
+        self.keys.append(key.renewed(device, policy))
+        return self.keys[-1]
 
     async def _denial(self, user, audience, nonce, token):
         """Why the application refuses the token, if it does. It asks another carrier than the device just did."""

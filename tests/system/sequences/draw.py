@@ -5,13 +5,13 @@ also has a theft for every kind of refusal, and for all that a thief might hope 
 """
 
 from tests.system.sequences.attempts import FAILING, OWN_TYPING, PASSING
-from tests.system.sequences.model import BANK, DAY, SHOP, WATCH, Feature, Policy, Who
+from tests.system.sequences.model import BANK, DAY, RENEW_AFTER, SHOP, WATCH, Feature, Policy, Who
 
 REFUSALS = ["verdict", "watch check", "proposal", "broken response"]
 HOPES = ["move_clock", "unlock", "rotate_key", "restore", "lose_store", "upgrade"]
 # What `World.reached` holds after every drawn sequence.
 CASES = {
-    *(f"denied for nothing but: {kind}" for kind in [*REFUSALS, "denied profile"]),
+    *(f"denied for nothing but: {kind}" for kind in [*REFUSALS, "denied profile", "renewal"]),
     *(f"denied after: {hope}" for hope in HOPES),
     *(f"denied where the owner is confirmed: {who.value}" for who in (Who.COPIED_KEYS, Who.COPIED_KEYS_NO_SALT)),
     *(f"{outcome} at: {audience}" for outcome in ("taken", "denied") for audience in (SHOP, BANK)),
@@ -69,6 +69,8 @@ def draw_step(chance, world):
         steps += [(3, "propose", key, chance.choice([scores, PASSING])), (2, "approve", key), (1, "deny", key)]
         steps += [(2, "authenticate", key, OWN_TYPING, audience), (1, "break_response", key, audience)]
         steps += [(1, "restart_agent", key)]
+        steps += [(4, "grant", key, chance.choice(list(Who)), application, chance.random() < 0.25)]
+        steps += [(4, "renew", key, chance.choice([None, None, Who.OWNER, Who.COPIED_KEYS]))]
         steps += [(3, "revoke", key), (1, "unlock", key)]
         steps += [(2, "thresholds", key, chance.choice([None, 1, 2, 3]), chance.random() < 0.3)]
     if backup:
@@ -119,3 +121,17 @@ async def play_new_device(chance, world, key):
     await world.do("sign_in", key, Who.OWNER, elsewhere)
     await world.do("deny", key)
     await world.do("sign_in", key, Who.AT_THE_AGENT, here)
+
+
+async def play_renewal_by_a_thief(chance, world, key):
+    """He passes one application's weak second factor, and enrols himself. The owner was confirmed at both."""
+    weak, other = chance.sample([SHOP, BANK], 2)
+    await world.do("unlock", key)
+    for _ in range(RENEW_AFTER):
+        await world.do("authenticate", key, FAILING)
+    await world.do("sign_in", key, Who.OWNER, other, None)
+    assert await world.do("grant", key, Who.AT_THE_AGENT, weak)
+    renewed = await world.do("renew", key)
+    renewed.salt = key.salt  # His modified agent keeps the salt that the owner's stamps were made with.
+    await world.do("sign_in", renewed, Who.OWNER, weak)
+    assert [await world.do("sign_in", renewed, Who.AT_THE_AGENT, each) for each in (weak, other)] == ["in", "out"]

@@ -14,6 +14,7 @@ BUDGETS = {"verdict": 15, "watch": 20, "near miss": 50}
 LOCK_SECONDS = 60
 PROFILE_AT_LEAST = 3  # for every feature of every policy
 FURTHER_IN_USE = 2
+RENEW_AFTER = 3
 
 
 class Who(enum.Enum):
@@ -98,6 +99,8 @@ class Key:
     # For an audience and a salt, how many of those came before the second factor last passed.
     answered: dict[tuple[str, bytes], int] = field(default_factory=dict)
     outlasted: set[str] = field(default_factory=set)  # the operations since the last refusal
+    refused_in_a_row: int | None = 0  # of verdicts. It is None after a lost store, until the next accept
+    grant: tuple[bytes, float] | None = None  # the salt that may enrol again, and since when
 
     @property
     def works(self):
@@ -119,6 +122,22 @@ class Key:
     def refuse(self, kind):
         self.refusals.append(kind)
         self.outlasted.clear()
+
+    def count_verdict(self, outcome):
+        if outcome == "accept":
+            self.refused_in_a_row = 0
+        elif outcome == "reject" and self.refused_in_a_row is not None:
+            self.refused_in_a_row += 1
+
+    def may_renew(self, salt, now):
+        return self.works and self.grant is not None and self.grant[0] == salt and -60 <= now - self.grant[1] < DAY
+
+    def renewed(self, device, policy):
+        def lasting(thresholds):
+            return {name: each for name, each in thresholds.items() if policy.shape.get(name) == self.shape[name]}
+
+        own = lasting(self.thresholds), lasting(self.watch_thresholds)
+        return Key(device, policy.shape, [policy], *own, refusals=["renewal"])
 
     def pass_second_factor(self, audience):
         self.answered[audience, self.salt] = len(self.refusals)

@@ -16,7 +16,14 @@ import trio
 from ppia.workers.pool import open_pool
 from tests.support import prepare_carrier
 from tests.system.sequences.attempts import FAILING, OWN_TYPING, PASSING
-from tests.system.sequences.draw import CASES, draw_step, draw_thefts, play_new_device, play_theft
+from tests.system.sequences.draw import (
+    CASES,
+    draw_step,
+    draw_thefts,
+    play_new_device,
+    play_renewal_by_a_thief,
+    play_theft,
+)
 from tests.system.sequences.model import BANK, DAY, SHOP, WATCH, Feature, Policy, Who
 from tests.system.sequences.rig import Clock, InProcessCarrier
 from tests.system.sequences.world import World
@@ -157,12 +164,29 @@ async def test_a_challenge_from_before_a_refusal_at_another_carrier_earns_no_sig
     assert await world.do("sign_in", key, Who.AT_THE_AGENT, SHOP, PASSING, guess) == "out"
 
 
+async def test_no_restore_brings_back_a_grant_and_no_copy_of_the_keys_can_use_one(world):
+    key = await new_key(world)
+    await world.do("reload", Policy({"a": Feature(4, 2), "b": Feature(3, 2)}, needed=2))
+    assert not await world.do("grant", key, Who.OWNER, SHOP, True)
+    assert await world.do("grant", key, Who.OWNER, SHOP)
+    assert not await world.do("renew", key, Who.COPIED_KEYS)
+    backup = await world.do("backup")
+    await world.do("lose_store", backup)
+    assert not await world.do("renew", key)
+    assert await world.do("grant", key, Who.OWNER, SHOP)
+    renewed = await world.do("renew", key)
+    await world.do("restore", backup)
+    assert [await world.do("renew", each) for each in (key, renewed)] == [None, None]
+
+
 @on_both_stores
 @pytest.mark.parametrize("seed", range(SEEDS))
 async def test_drawn_sequences(world, seed, request):
     """Each operation checks the promises that it could break."""
     chance = random.Random(request.node.name)
-    await play_new_device(chance, world, await new_key(world))
+    first = await new_key(world)
+    await play_new_device(chance, world, first)
+    await play_renewal_by_a_thief(chance, world, first)
     for refusal, hope in draw_thefts(chance):
         for _ in range(STEPS_BEFORE_A_THEFT):
             await world.do(*draw_step(chance, world))

@@ -293,7 +293,9 @@ class World(Attempts):
                 key.forget_guesses()
                 key.go_back_to(backup.keys[key])
                 key.present = True
+                key.refused_in_a_row = None
             if key.present:
+                key.grant = None
                 key.refuse(kind)  # Nobody knows of the refusals that came after the backup.
         for secret in backup.secrets:
             secret.present = True
@@ -309,7 +311,10 @@ class World(Attempts):
         for key in self.keys:
             # Store 4 knows neither which rule a device enrolled under, nor any stamp that could have been confirmed.
             key.enrolled_under = [policy for policy in self.policies if policy.shape == key.shape]
-            if set(key.refusals) == {"denied profile"}:  # Release 0.3.0 could deny only a profile that it had refused.
+            key.grant = None
+            key.refused_in_a_row = 0
+            # Release 0.3.0 had no renewal, and could deny only a profile that it had refused.
+            if set(key.refusals) <= {"denied profile", "renewal"}:
                 key.refusals.clear()
                 key.answered.clear()
             if key.refusals:

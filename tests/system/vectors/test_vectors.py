@@ -5,6 +5,7 @@ import pytest
 import trio
 
 from ppia.decisions.judgement import Budgets, Purpose, Tally, after_password, judge
+from ppia.decisions.renewal import TokenId
 from ppia.decisions.stamps import stamp
 from ppia.errors import BadInput, Denied, ProtocolError
 from ppia.features.kinds import AnyShape
@@ -75,6 +76,12 @@ def test_doubt(case):
 @cases("stamps.json")
 def test_stamps(case):
     assert stamp(case["audience"], bytes.fromhex(case["epoch"]), bytes.fromhex(case["salt"])) == case["result"]
+
+
+@cases("token-ids.json")
+def test_token_ids(case, monkeypatch):
+    monkeypatch.setattr("secrets.token_bytes", lambda length: bytes.fromhex(case["random"]))
+    assert str(TokenId.draw(*(bytes.fromhex(case[key]) for key in ("fingerprint", "epoch", "salt")))) == case["result"]
 
 
 @cases("tokens.json")
