@@ -100,9 +100,9 @@ class Clerk:
         self.write(devices.enrol, token or self.invite(), new, previous and previous.key_fingerprint, time.time())
         return self.write(devices.find, new.key_fingerprint)
 
-    def decide_in(self, connection, device, scores, audience="shop", salt=None, **more):
+    def decide_in(self, connection, device, scores, audience="shop", salt=None, shape=POLICY.shape, **more):
         begin = m.Begin(audience, "nonce", salt=salt)
-        attempt = Attempt(device.key_fingerprint, POLICY.shape, begin, Purpose.of(audience), **more)
+        attempt = Attempt(device.key_fingerprint, shape, begin, Purpose.of(audience), **more)
         scores = scores if isinstance(scores, Exception) else [scores]
         return decide(
             connection, self._config.lockout, partial(issue_token, self._config, self._signer), attempt, scores

@@ -107,9 +107,10 @@ def test_a_plain_verdict_renews_an_old_shape_and_own_thresholds_stay_where_the_s
 
     own = {"sites": 7, "more": 8}
     clerk.write(devices.update, device.id, thresholds=own, watch_thresholds=own)
+    shape = clerk.write(policies.load_shape, device.policy_id)
     features = {"sites": SITES, "more": SITES | {"size": 40}}
     clerk.policy_id = clerk.write(policies.put_in_force, parse_policy({"features": features}))
-    assert clerk.grant(refuse(clerk, device, 1))
+    assert clerk.grant(clerk.decide(device, dict.fromkeys(own, 9), salt=SALT, shape=shape).answer.token)
     device = renew(clerk, device)
     assert device.thresholds == device.watch_thresholds == {"sites": 7}
 
