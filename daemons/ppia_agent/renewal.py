@@ -212,6 +212,10 @@ class Renewer:
         if self._learning:
             today |= self._learning.profile(shapes, model)
         observed = today | await self._sampler.history(polled, terms.thresholds)
+        for feed in self._sampler.feeds(polled):
+            # The vote might pass without it, but the feature would then stay empty until the next enrolment.
+            if feed.feature not in observed and not feed.health().ok:
+                raise BadInput(f"the source of {feed.feature} has a fault, and a new profile would lose that feature")
         failing = [
             name
             for name, shape in shapes.items()

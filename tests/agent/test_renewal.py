@@ -83,6 +83,17 @@ def test_a_live_source_gives_its_window_and_one_that_gives_too_little_costs_no_p
             check_offer(replace(offer, **change), present)
 
 
+def test_a_broken_source_holds_a_renewal_up_and_is_not_enrolled_empty(sandbox, carrier):
+    sources = {"sites": "\n".join(NEW_HOME), "places": "1,1\n5,5", "typing": "0 4 1"}
+    config = "".join(f'[sources.{name}]\nkind = "file"\npath = "{sandbox.folder / name}"\n' for name in sources)
+    for name in ("sites", "places"):  # These two carry the vote.
+        (sandbox.folder / name).write_text(sources[name])
+    agent = enrolled_agent(sandbox, carrier, config=config)
+    assert grant_renewal(carrier, [sign_in(agent).token for _ in range(3)][-1], SHOP)
+    assert "typing has a fault" in eventually(lambda: agent.client.status()["renewal"]["problem"])
+    assert renewals(carrier, agent.user) == []
+
+
 def test_typing_is_learnt_anew_while_the_old_profile_serves(sandbox, typing_carrier):
     office = Office(sandbox, typing_carrier, {"watch.action": "observe"})
     office.fill_window(office.owner)

@@ -89,6 +89,7 @@ async def test_session_seconds_with_the_policys_share(autojump_clock, seconds, o
     database = Mock(write_jointly=AsyncMock(return_value=decision))
     carrier = Carrier(Mock(limits=Limits(session_seconds=7)), Mock(), database, WorkerPool(1))
     carrier.loaded_shape = AsyncMock(return_value=shaped)
+    carrier.policy = Mock()
     ours, theirs = map(Channel, memory_stream_pair(), (Role.CARRIER, Role.DEVICE))
 
     async def serve():

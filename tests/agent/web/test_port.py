@@ -172,6 +172,7 @@ def test_a_page_cannot_lock_the_owner_out(sandbox, carrier):
     behave_as(agent, OWNER)
     assert ask(agent.port).status == 403
     assert len(attempts(carrier, agent.user)) == 3
+    assert [row["device"] for row in operate(carrier, "events", "--type", "due")].count(agent.device) == 1
     assert "ppia auth" in agent.client.status()["web"]["problem"]
     assert agent.client.authenticate().accepted
     assert ask(agent.port).status == 200
