@@ -160,7 +160,7 @@ class Client(_Endpoint):
         return self._ask(self._exchange("sample", sample=sample))
 
     def try_lock(self) -> dict[str, Any]:
-        """Lock the screen as the watch would. The `outcome` is "locked", "requested" or "failed"."""
+        """Lock the screen as the watch would. The `outcome` is "locked", "partial", "requested" or "failed"."""
         return self._ask(self._exchange("lock"))
 
     def learn(self) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """The outbox keeps news, such as a lock without the carrier, in the state file until the carrier has taken it."""
 
+import itertools
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -16,11 +17,19 @@ from ppia_agent.keyring import Keyring, State
 MOST_KEPT_NEWS = 200
 
 
+def _merged(earlier: Iterable[News], later: Iterable[News]) -> list[News]:
+    """Oldest first, and each number in its later form. If that is too much, alarms are the last to go."""
+    by_number = {each.number: each for each in (*earlier, *later)}
+    by_worth = sorted(by_number.values(), key=lambda each: (each.kind == "alarm", each.number))
+    return sorted(by_worth[-MOST_KEPT_NEWS:], key=lambda each: each.number)
+
+
 class Outbox:
     def __init__(self, keyring: Keyring, changed: Condition) -> None:
         self._keyring = keyring
         self._changed = changed
         self._unsaved: list[News] = []  # for as long as the state file cannot be written
+        self._drafts: set[int] = set()  # by their numbers
 
     def _saved(self) -> State:
         with suppress(PpiaError):
@@ -28,21 +37,41 @@ class Outbox:
         return State()
 
     def pending(self) -> list[News]:
-        """What the carrier has yet to take, oldest first."""
-        return sorted({*self._saved().news, *self._unsaved}, key=lambda each: each.number)
+        """What the carrier has yet to take, oldest first. A draft holds back what follows it, to keep the order."""
+        news = _merged(self._saved().news, self._unsaved)
+        return list(itertools.takewhile(lambda each: each.number not in self._drafts, news))
 
-    async def post(self, kind: str, **details: Any) -> None:
-        """Save news for the carrier. A device that is not enrolled has nobody to send it to, and drops it."""
+    def _add(self, kind: str, **details: Any) -> News:
         now = time.time()
         last = max([self._saved().last_news, *(each.number for each in self._unsaved)])
         # From the clock, so that the numbers also rise after the state file was put back from a backup.
         news = News(max(last + 1, int(now * 1000)), max(0, int(now)), kind, **details)
-        adding = [*self._unsaved, news][-MOST_KEPT_NEWS:]
-        self._unsaved = adding
+        self._unsaved = _merged(self._unsaved, [news])
+        return news
+
+    async def post(self, kind: str, **details: Any) -> None:
+        """Save news for the carrier."""
+        self._add(kind, **details)
+        await self.save()
+
+    def draft(self, kind: str, **details: Any) -> News:
+        """Begin news that waits for `finish`. Once it is saved, a restarted agent would send it as it stands."""
+        news = self._add(kind, **details)
+        self._drafts.add(news.number)
+        return news
+
+    async def finish(self, draft: News, **details: Any) -> None:
+        self._unsaved = _merged(self._unsaved, [replace(draft, **details)])
+        self._drafts.remove(draft.number)
+        await self.save()
+
+    async def save(self) -> None:
+        """Write what is new to the state file. A device that is not enrolled has nobody to send it to, and drops it."""
 
         def add(state: State) -> State:
-            new = [each for each in adding if each.number > state.last_news]
-            return replace(state, news=(*state.news, *new)[-MOST_KEPT_NEWS:], last_news=news.number)
+            news = _merged(state.news, self._unsaved)
+            last = max([state.last_news, *(each.number for each in news)])
+            return replace(state, news=tuple(news), last_news=last)
 
         try:
             if self._keyring.current:

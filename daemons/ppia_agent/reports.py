@@ -1,4 +1,4 @@
-"""Reporting to the carrier how the agent stands, with the outbox's news: on a change, and hourly while awake."""
+"""Reporting to the carrier how the agent stands, with the outbox's news: on a change, on waking, and hourly."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,8 @@ from collections.abc import Callable
 import trio
 
 from ppia.common.backoff import Backoff
-from ppia.common.tasks import Condition
+from ppia.common.clock import SuspendDetector
+from ppia.common.tasks import Condition, open_nursery
 from ppia.device.credentials import Credentials
 from ppia.errors import Denied, PpiaError
 from ppia.service.logs import log_bug
@@ -17,6 +18,7 @@ from ppia_agent.standing import StatusClient
 
 REPORT_SECONDS = 3600.0
 SETTLING_SECONDS = 2.0  # A change that is over by then, such as the reader's restart, is not reported.
+WAKING_SECONDS = 5.0  # trio's clock stops in a suspend, so the end of one is looked for this often.
 
 
 class Reporter:
@@ -67,6 +69,17 @@ class Reporter:
         await self._outbox.remove(news)
 
     async def run(self) -> None:
+        """After a suspend it starts anew, since every wait is then out of date, and the desk may count as silent."""
+        suspend = SuspendDetector()
+        while True:
+            self._reported = None
+            async with open_nursery() as nursery:
+                nursery.start_soon(self._keep_reporting)
+                while not suspend.happened():
+                    await trio.sleep(WAKING_SECONDS)
+                nursery.cancel_scope.cancel()
+
+    async def _keep_reporting(self) -> None:
         backoff = Backoff(first=2.0, longest=60.0)
         due = math.inf
         while True:

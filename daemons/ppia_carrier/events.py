@@ -14,7 +14,7 @@ from ppia.common.clock import describe_duration, timestamp
 from ppia.decisions.renewal import Reason
 
 DecidedBy = Literal["carrier", "agent"]
-LockOutcome = Literal["locked", "requested", "failed", "none", "unknown"]
+LockOutcome = Literal["locked", "partial", "requested", "failed", "none", "unknown"]
 RETIRED = "retired by the device"  # the reason of a revocation that no operator asked for
 
 
@@ -90,6 +90,7 @@ TYPES = tuple(str(kind.__struct_config__.tag) for kind in Payload.__subclasses__
 
 LOCK_WORDS = {
     "locked": "The screen was locked.",
+    "partial": "The screen was locked, but a text console is still logged in.",
     "requested": "A lock was asked for, but nothing confirmed it.",
     "failed": "The lock failed, so the screen may still be open.",
     "none": "The screen was not locked, as the agent is set not to.",

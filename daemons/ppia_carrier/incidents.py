@@ -75,7 +75,7 @@ def after_refusal(current: Incident | None, trail: Trail, now: float) -> tuple[I
     """`current` is the trail's incident. Returns the one that this refusal belongs to, and whether that is new."""
     recent = tuple(check for check in trail.passed if 0 <= now - check[0] < QUIET_SECONDS)
     if current:
-        was_locked = current.lock in ("locked", "requested") and not current.mark
+        was_locked = current.lock in ("locked", "partial", "requested") and not current.mark
         if _is_near(current, now) or (was_locked and 0 <= now - current.began_at < WORKING_DAY_SECONDS):
             passed = (*current.passed, *recent)[:_MOST_PASSED]
             return replace(current, last_at=now, refusals=current.refusals + 1, passed=passed), False
@@ -91,7 +91,7 @@ def after_news(
     if latest and is_open:
         # Both times are by the device's clock, so it does not matter how wrong that is.
         since_lock = None if latest.lock_at is None else abs(at - latest.lock_at)
-        if latest.lock == "locked" and since_lock is not None:
+        if latest.lock in ("locked", "partial") and since_lock is not None:
             joins = since_lock < SAME_LOCK_SECONDS
         else:
             joins = _is_near(latest, at) or (since_lock is not None and since_lock < QUIET_SECONDS)

@@ -23,14 +23,16 @@ UDEV_DATA = Path("/run/udev/data")
 
 # From linux/input.h. An event is seconds, microseconds, a type, a code and a value.
 EVENT = struct.Struct("llHHi")
-EV_SYN, EV_KEY, EV_REL = range(3)
+EV_SYN, EV_KEY, EV_REL, EV_ABS = range(4)
 SYN_REPORT, SYN_DROPPED = 0, 3
 RELEASE, PRESS, REPEAT = range(3)
 _EVENTS_AT_ONCE = 256
 _FIRST_BUTTON = 0x100
-_REL_Y = 1  # The codes up to this are the two axes.
+_Y_AXIS = 1  # The codes up to this are the two axes, for motion and for positions alike.
 _HAND_COUNTS = 30  # A hand moves a pointer this far in one direction within a second. A mouse that twitches does not.
+_POSITIONS_PER_COUNT = 10  # A pointer that sends its position, as a virtual machine's does, has a finer scale.
 _EVIOCSCLOCKID, _EVIOCSMASK = 0x400445A0, 0x40104593
+_EVIOCGKEY = 0x80204518  # for 32 bytes: a bit for each code below the first button
 # From linux/inotify.h: a file's attributes changed, or it was moved in, created or deleted.
 _FOLDER_CHANGES = 0x004 | 0x080 | 0x100 | 0x200
 _POINTER_KINDS = ("MOUSE", "POINTINGSTICK", "TABLET", "TOUCHPAD", "TOUCHSCREEN", "TRACKBALL")
@@ -110,7 +112,10 @@ class Device:
         self._is_fifo = stat.S_ISFIFO(os.fstat(self._descriptor).st_mode)
         self._partial = b""
         self._events_were_lost = False
-        self._second, self._travel = 0, [0, 0]
+        self._second = 0
+        self._travel = [0.0, 0.0]  # along each axis, within that second
+        self._position: dict[int, int] = {}
+        self.can_be_grabbed = place.is_keyboard and not self._is_fifo
         if self._is_fifo:
             return
         try:
@@ -149,6 +154,20 @@ class Device:
                 if not self.read():
                     break
 
+    def keys_down(self) -> bytes:
+        """The kernel tells this even while another program has grabbed the device. It drops the keys that wait."""
+        try:
+            return fcntl.ioctl(self._descriptor, _EVIOCGKEY, bytes(_FIRST_BUTTON // 8))
+        except OSError:  # unplugged, as the next read will find
+            return b""
+
+    def _is_moved_by_hand(self, axis: int, counts: float, second: int) -> bool:
+        if second != self._second:
+            self._second = second
+            self._travel = [0.0, 0.0]
+        self._travel[axis] += counts
+        return abs(self._travel[axis]) >= _HAND_COUNTS
+
     def parse(self, data: bytes) -> tuple[list[KeyEvent | None], bool]:
         """The presses and releases, with None where the kernel lost some, and whether anybody did anything."""
         keys: list[KeyEvent | None] = []
@@ -160,10 +179,12 @@ class Device:
             elif self._events_were_lost:
                 # The kernel asks that everything up to and including the next report be ignored.
                 self._events_were_lost = (kind, code) != (EV_SYN, SYN_REPORT)
-            elif kind == EV_REL and code <= _REL_Y:
-                self._travel, self._second = self._travel if seconds == self._second else [0, 0], seconds
-                self._travel[code] += value
-                active |= abs(self._travel[code]) >= _HAND_COUNTS
+            elif kind == EV_REL and code <= _Y_AXIS:
+                active |= self._is_moved_by_hand(code, value, seconds)
+            elif kind == EV_ABS and code <= _Y_AXIS:
+                step = value - self._position.get(code, value)
+                self._position[code] = value
+                active |= self._is_moved_by_hand(code, step / _POSITIONS_PER_COUNT, seconds)
             elif kind == EV_REL:  # a wheel. A touchpad or a pen also presses a button when it is touched
                 active = True
             elif kind == EV_KEY and value != REPEAT:  # a book lying on a key is nobody at the desk
@@ -171,6 +192,41 @@ class Device:
                 if code < _FIRST_BUTTON:
                     keys.append(KeyEvent(code, value == PRESS, seconds * 10**6 + microseconds))
         return keys, active
+
+
+class GrabDetector:
+    """Notices typing that a program, such as QEMU, keeps to itself: keys go down and up, and no keyboard sends any.
+
+    A remapper grabs a keyboard too, but sends its keys on through another. Trying a grab of our own would not tell the
+    two apart, and could take a key from the desktop.
+    """
+
+    _UNHEARD_CHANGES = 6  # A remapper's layer key makes a few, as it sends nothing by itself.
+
+    def __init__(self) -> None:
+        self._heard = False
+        self._down: list[bytes] | None = None
+        self._changes = 0
+
+    @property
+    def is_grabbed(self) -> bool:
+        return self._changes >= self._UNHEARD_CHANGES
+
+    def note_key(self) -> None:
+        self._heard = True
+        self._down = None
+        self._changes = 0
+
+    def look(self, keyboards: Sequence[Device]) -> None:
+        """Call this now and then. While keys come it leaves the devices alone, as asking them could lose one."""
+        if self._heard or self.is_grabbed:
+            self._heard = False
+            self._down = None
+            return
+        down = [keys for keyboard in keyboards if any(keys := keyboard.keys_down())]
+        if self._down is not None and down != self._down:
+            self._changes += 1
+        self._down = down
 
 
 class EchoFilter:

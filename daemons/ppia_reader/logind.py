@@ -32,13 +32,19 @@ class LogindError(Unavailable):
 
 
 class Session(NamedTuple):
-    """A person's login on a seat. Greeters and remote logins are not among them."""
+    """A person's login on a seat. Greeters, remote logins and those that are over are not among them."""
 
     path: str
     uid: int
     seat: str
     active: bool
     locked: bool  # logind's LockedHint, which only some screen lockers set
+    is_text: bool  # It began on a text console. A desktop that `startx` runs there may still count as one.
+
+
+def has_open_console(sessions: list[Session]) -> bool:
+    """Whether one of a person's sessions is a text console that stays open when the screen of another is locked."""
+    return len(sessions) > 1 and any(each.is_text and not each.locked for each in sessions)
 
 
 @contextmanager
@@ -84,8 +90,11 @@ class Logind:
                 with suppress(DBusErrorResponse):  # the session ended just now
                     [properties] = self._call(path, f"{_BUS}.Properties", "GetAll", _SESSION)
                     value = {name: variant[1] for name, variant in properties.items()}
-                    if value.get("Class", "").startswith("user"):
-                        found.append(Session(path, uid, seat, bool(value.get("Active")), bool(value.get("LockedHint"))))
+                    # After a logout, a program such as tmux keeps the session "closing", and even active.
+                    if value.get("Class", "").startswith("user") and value.get("State") != "closing":
+                        active = bool(value.get("Active"))
+                        locked = bool(value.get("LockedHint"))
+                        found.append(Session(path, uid, seat, active, locked, is_text=value.get("Type") == "tty"))
         return found
 
     def request_lock(self, session: Session) -> None:

@@ -22,6 +22,7 @@ def activity_interval(pause: float) -> float:
 
 
 Presence = Literal["active", "locked", "away", "elsewhere", "absent", "unknown"]
+Blindness = Literal["no-keyboard", "unreadable", "grabbed"]
 
 
 class _Message(Struct, frozen=True, tag_field="type", tag=str.lower):
@@ -44,6 +45,9 @@ class State(_Message, frozen=True):
     statistics: int  # the version of what a block's sums mean
     keyboards: int
     session: Presence  # that of the agent's person, who has "elsewhere" one on another seat only, and "absent" none
+    blindness: Blindness | None = None  # why somebody could type unseen
+    open_console: bool = False  # The person is also logged in on a text console.
+    past_the_lock: bool = False  # That console is the active session, while the person's screen is locked.
 
 
 class Activity(_Message, frozen=True):

@@ -26,13 +26,14 @@ from ppia.service.logs import log, start_logging
 from ppia.service.process import ServiceManager, forbid_core_dumps, listening
 from ppia_reader import devices
 from ppia_reader import messages as m
-from ppia_reader.devices import Device, EchoFilter, Place
-from ppia_reader.logind import SLEEP, Logind, LogindError, Session
+from ppia_reader.devices import Device, EchoFilter, GrabDetector, Place
+from ppia_reader.logind import SLEEP, Logind, LogindError, Session, has_open_console
 
 GUARD_PREFIX = "ppia-guard-"
 MAX_LISTENERS = 64
 _SEND_SECONDS = 5.0
 _LOGIND_RETRY_SECONDS = 2.0
+_GRAB_LOOK_SECONDS = 1.0
 
 
 @dataclass(eq=False)
@@ -65,6 +66,8 @@ class Reader:
         self._devices: dict[Place, Device] = {}
         self._unreadable: set[Place] = set()
         self._resting: list[Device] = []
+        self._has_had_a_keyboard = False
+        self._grab = GrabDetector()
         self._logind: Logind | None = None
         self._logind_fault = ""
         self._session: Session | None = None
@@ -113,12 +116,19 @@ class Reader:
                 if listener.hello and (state := self._state_for(listener.hello.uid)) != listener.told:
                     listener.told = state
                     self._send(listener, state)
+            if self._audience() and any(device.can_be_grabbed for device in self._devices.values()):
+                self._timers.setdefault(self._look_for_a_grab, boot_seconds() + _GRAB_LOOK_SECONDS)
 
     # Whose typing it is.
 
-    def _follow_logind(self) -> None:
+    def _look_for_a_logout(self) -> None:
+        """A session that lingers after its logout may do so without any signal, so logind has to be asked."""
+        if self._logind and self._session:
+            self._follow_logind("a session's state")
+
+    def _follow_logind(self, *suspected: str) -> None:
         try:
-            changed: set[str] = set()
+            changed = set(suspected)
             if self._logind is None:
                 self._logind = Logind()
                 self._on_readable(self._logind, self._follow_logind)
@@ -151,7 +161,21 @@ class Reader:
         return "locked" if self._session.locked else "active"
 
     def _state_for(self, uid: int) -> m.State:
-        return m.State(STATISTICS_VERSION, sum(place.is_keyboard for place in self._devices), self._session_of(uid))
+        keyboards = sum(place.is_keyboard for place in self._devices)
+        presence = self._session_of(uid)
+        own = [each for each in self._sessions if each.uid == uid]
+        is_at_console = any(each.active and each.is_text and not each.locked for each in own)
+        past_the_lock = is_at_console and any(each.locked for each in own)
+        blindness = self._blindness(presence)
+        return m.State(STATISTICS_VERSION, keyboards, presence, blindness, has_open_console(own), past_the_lock)
+
+    def _blindness(self, presence: m.Presence) -> m.Blindness | None:
+        if any(place.is_keyboard for place in self._unreadable - self._devices.keys()):
+            return "unreadable"
+        # A Bluetooth keyboard is gone while it sleeps, and before its first key. Nobody types on it meanwhile.
+        if not self._has_had_a_keyboard and presence != "absent":
+            return "no-keyboard"
+        return "grabbed" if self._grab.is_grabbed else None
 
     def _audience(self) -> list[_Listener]:
         """The agents that may hear of what is typed now."""
@@ -192,6 +216,7 @@ class Reader:
             self._unreadable.add(place)
             return
         self._devices[place] = device
+        self._has_had_a_keyboard |= place.is_keyboard
         self._on_readable(device, partial(self._read, device))
 
     def _close(self, device: Device) -> None:
@@ -206,6 +231,14 @@ class Reader:
         if device.place.is_keyboard:
             self._maker.interrupt()  # a key that was down will never come up
             self._echoes = EchoFilter()
+
+    def _look_for_a_grab(self) -> None:
+        if not self._audience():
+            return
+        was_grabbed = self._grab.is_grabbed
+        self._grab.look([device for device in self._devices.values() if device.can_be_grabbed])
+        if self._grab.is_grabbed and not was_grabbed:
+            self._break("pause")
 
     def _read(self, device: Device) -> None:
         try:
@@ -225,6 +258,8 @@ class Reader:
                 self._resting.append(device)
                 self._note_activity()
             return
+        if keys:
+            self._grab.note_key()
         if not (audience := self._audience()):
             return
         for key in keys:
@@ -233,6 +268,10 @@ class Reader:
             elif self._echoes.is_new(device.place, key):
                 self._block_has_begun |= key.down
                 for made in (self._maker.press if key.down else self._maker.release)(key.code, key.microseconds):
+                    maker = self._maker
+                    self._look_for_a_logout()
+                    if self._maker is not maker:  # The session has changed, so these keys may be anybody's.
+                        return
                     message = m.Sums(*made, self._across_a_pause) if isinstance(made, Block) else m.Unjudged(made.cause)
                     self._across_a_pause &= isinstance(message, m.Unjudged)
                     for listener in audience:
@@ -250,6 +289,7 @@ class Reader:
         self._timers[self._end_of_pause] = now + pause
 
     def _report_activity(self) -> None:
+        self._look_for_a_logout()
         for listener in self._audience():
             self._send(listener, m.Activity())
         while self._resting:

@@ -62,9 +62,12 @@ def _try_lock(client: Client, as_json: bool) -> int:
     if as_json:
         print_json(result)
     else:
-        heading = {"locked": "The screen is locked", "requested": "A lock was requested, but"}
-        separator = "" if result["outcome"] == "requested" else ":"
-        click.echo(printable(f"{heading.get(result['outcome'], 'The lock failed')}{separator} {result['detail']}."))
+        heading = {
+            "locked": "The screen is locked:",
+            "partial": "The screen is locked, but",
+            "requested": "A lock was requested, but",
+        }
+        click.echo(printable(f"{heading.get(result['outcome'], 'The lock failed:')} {result['detail']}."))
     return 0 if result["outcome"] == "locked" else Unavailable.exit_status
 
 

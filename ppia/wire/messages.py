@@ -83,6 +83,7 @@ class News(Struct, frozen=True, omit_defaults=True):
     decided_by: Literal["carrier", "agent"] | None = None  # that the typing was not recognised
     lock: Literal["locked", "requested", "failed", "none"] | None = None
     detail: Words | None = None  # what the trouble is
+    open_console: bool = False  # The screen was locked, but the person is also logged in on a text console.
 
 
 class DeskReport(Struct, frozen=True):

@@ -1,9 +1,12 @@
 """The real reader on FIFOs: what leaves it, and keyboards that misbehave."""
 
+import itertools
 import os
 import signal
 import stat
 import time
+from contextlib import closing
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -49,7 +52,7 @@ def test_only_the_plaintext_sums_leave_and_nothing_reaches_the_log(reader, liste
             fifo.write(data[start : start + 1001])
     assert listener.blocks(2) == BLOCKS
     keys_of = {
-        "state": {"statistics", "keyboards", "session"},
+        "state": {"statistics", "keyboards", "session", "blindness", "open_console", "past_the_lock"},
         "sums": {"sums", "counts", "across_a_pause"},
         "activity": set(),
     }
@@ -166,6 +169,43 @@ def test_pointer_motion_is_activity_but_a_twitch_or_a_book_on_a_key_is_not(reade
     assert listener.next() == {"type": "activity"}
 
 
+@pytest.mark.parametrize(("positions", "is_presence"), [((9000, 9020, 8990), False), ((9000, 9200, 9400), True)])
+def test_a_pointer_that_sends_its_position_is_presence_unless_it_twitches(tmp_path, positions, is_presence):
+    os.mkfifo(tmp_path / "pointer")
+    with closing(devices.Device(devices.Place(tmp_path / "pointer", 0, is_keyboard=False))) as pointer:
+        moves = b"".join(input_event(devices.EV_ABS, 0, position, 0) for position in positions)
+        assert pointer.parse(moves) == ([], is_presence)
+
+
+def test_a_keyboard_that_sleeps_blinds_nobody_but_one_that_cannot_be_read_does(sandbox):
+    reader = sandbox.new_reader()
+    [keyboard] = reader.devices
+    keyboard.unlink()
+    reader.start()
+    listener = Listener(reader).wait_for_state(blindness="no-keyboard")
+    os.mkfifo(keyboard)
+    listener.wait_for_state(keyboards=1)
+    keyboard.unlink()
+    assert listener.wait_for_state(keyboards=0).state["blindness"] is None
+    keyboard.write_text("no input device")
+    listener.wait_for_state(blindness="unreadable")
+
+
+@pytest.mark.parametrize(
+    ("down", "is_sent_on", "is_grabbed"),
+    [([b"\0", b"a", b"b"], False, True), ([b"\0", b"a", b"b"], True, False), ([b"a"], False, False)],
+    ids=["a virtual machine", "a remapper", "a book on a key"],
+)
+def test_a_grab_is_typing_that_no_keyboard_sends(down, is_sent_on, is_grabbed):
+    keyboard = SimpleNamespace(keys_down=itertools.cycle(down).__next__)
+    detector = devices.GrabDetector()
+    for look in range(30):
+        if is_sent_on and look % 5 == 0:
+            detector.note_key()
+        detector.look([keyboard])
+    assert detector.is_grabbed == is_grabbed
+
+
 def test_keys_that_are_not_text_leave_only_as_a_cause(reader, listener):
     reader.play(events(FAULTS["digits"].change(Typist(5).keys(200))))
     assert listener.until(type="unjudged") == {"type": "unjudged", "cause": "not-text"}
@@ -217,6 +257,16 @@ awake = time.clock_gettime
 signal.signal(signal.SIGUSR1, lambda *_: setattr(time, "clock_gettime", lambda clock: awake(clock) + 5))
 main()
 """
+# A FIFO cannot be grabbed. This one answers as the kernel does for a keyboard on which somebody types all the time.
+WITH_A_GRAB = """
+import os
+from ppia_agent.__main__ import main
+from ppia_reader import devices, reader
+devices.Device.can_be_grabbed = property(lambda _: True, lambda *_: None)
+devices.Device.keys_down = lambda _: os.urandom(32)
+reader._GRAB_LOOK_SECONDS = 0.02
+main()
+"""
 COUNTING_LINES = """
 import atexit, sys
 from ppia_agent.__main__ import main
@@ -238,6 +288,14 @@ def test_a_suspend_that_logind_does_not_announce_is_a_break(sandbox):
     os.kill(reader.pid, signal.SIGUSR1)
     reader.play(EVENTS[:40])
     assert listener.next() == {"type": "break", "cause": "session"}
+
+
+def test_a_grab_empties_the_window_and_is_told_of_until_keys_come_again(sandbox):
+    reader, listener = started_through(WITH_A_GRAB, sandbox)
+    listener.wait_for_state(blindness="grabbed")
+    assert {"type": "break", "cause": "pause"} in listener.heard
+    reader.play(EVENTS[:2])
+    listener.wait_for_state(blindness=None)
 
 
 def test_the_process_that_sees_keys_loads_little(sandbox):

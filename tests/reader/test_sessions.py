@@ -149,3 +149,18 @@ def test_a_person_on_another_seat_is_told_that_nothing_watches(sandbox, reader, 
     agent = sandbox.agent(f'serves = "nobody"\n{source}')
     eventually(lambda: "sits at another seat" in str(agent.client.status()["next"]))
     assert not agent.client.status()["sources"][0]["ok"]
+
+
+def test_what_is_typed_after_a_logout_is_nobodys_though_the_session_lingers(reader, logind, own):
+    logind.change("own", State=("s", "closing"))
+    reader.play(SECRET)
+    own.wait_for_state(session="absent")
+    assert not [message for message in own.heard if message["type"] == "sums"]
+
+
+def test_a_text_console_beside_the_desktop_is_told_of(reader, logind, own):
+    logind.login("console", os.geteuid(), type="tty")
+    logind.hint(True)
+    own.wait_for_state(session="locked", open_console=True, past_the_lock=False)
+    logind.switch("own", "console")
+    own.wait_for_state(session="active", past_the_lock=True)

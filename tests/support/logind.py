@@ -21,9 +21,9 @@ class MockLogind(Bus):
         self.start(NAME, "--template", "logind")
         self.login("own", os.geteuid(), active=True)
 
-    def login(self, session, uid, active=False, seat="seat0", kind="user"):
+    def login(self, session, uid, active=False, seat="seat0", kind="user", type="wayland"):
         self.call(MANAGER, MOCK, "AddSession", "ssusb", session, seat, uid, f"user{uid}", False)
-        self.change(session, Class=("s", kind), Active=("b", active))
+        self.change(session, Class=("s", kind), Type=("s", type), Active=("b", active))
 
     def change(self, session, **properties):
         self.set(f"{MANAGER}/session/{session}", SESSION, **properties)
@@ -38,6 +38,10 @@ class MockLogind(Bus):
     def announce(self, path, interface, member, signature="", *arguments):
         variants = list(zip(signature, arguments, strict=True))
         self.call(path, MOCK, "EmitSignal", "sssav", interface, member, signature, variants)
+
+    def refuse_locks(self, session):
+        refusal = "raise dbus.exceptions.DBusException('no', name='org.freedesktop.DBus.Error.NotSupported')"
+        self.call(f"{MANAGER}/session/{session}", MOCK, "AddMethod", "sssss", SESSION, "Lock", "", "", refusal)
 
     def lock_requests(self, session="own"):
         return len(self.call(f"{MANAGER}/session/{session}", MOCK, "GetMethodCalls", "s", "Lock"))

@@ -75,6 +75,10 @@ class TypingFeed(Feed):
     def screen_is_locked(self) -> bool:
         return self._reader.state is not None and self._reader.state.session != "active"
 
+    @property
+    def has_open_console(self) -> bool:
+        return self._reader.state is not None and self._reader.state.open_console
+
     def fault(self) -> str | None:
         try:
             self.model()

@@ -31,6 +31,11 @@ _BREAK_EVENTS: dict[str, events.WatchEvent] = {
     "session": events.SessionChanged(),
     "pause": events.WentIdle(),
 }
+_BLINDNESS: dict[m.Blindness, str] = {
+    "no-keyboard": "the keyboard reader can read no keyboard; see its log",
+    "unreadable": "the keyboard reader cannot read a keyboard; see its log",
+    "grabbed": "a program, such as a virtual machine, keeps the keyboard to itself, so no typing is seen",
+}
 
 
 class ReaderClient:
@@ -53,8 +58,8 @@ class ReaderClient:
             return "the keyboard reader cannot ask logind whose typing it sees; see the reader's log"
         if self.state.session == "elsewhere":
             return "this person sits at another seat than the keyboard reader's; see --seat of 'ppia-agent keyboard'"
-        if not self.state.keyboards:
-            return "the keyboard reader can read no keyboard; see its log"
+        if self.state.blindness:
+            return _BLINDNESS[self.state.blindness]
         return None
 
     async def run(self, feature: str) -> None:
@@ -111,6 +116,9 @@ class ReaderClient:
                 raise SourceFault(f"the keyboard reader refuses: {message.detail}")
             case m.State() if message.statistics != STATISTICS_VERSION:
                 raise SourceFault("the keyboard reader is of another release than this agent; restart both")
+            case m.State(past_the_lock=True):  # Switching to an open console takes no password, so it is no unlock.
+                self.state = message
+                self._runtime.send(events.Tick())
             case m.State():
                 self.state = message
                 # Any other state is no event for the watch, but `send` also wakes whoever follows the status.

@@ -3,6 +3,7 @@
 logind only passes a request on, and a command can exit with 0 having done nothing. So a lock counts as "locked" only
 once the screen locker has set logind's LockedHint. Without the hint it stays "requested", which may or may not be true.
 A desktop can also be set to lock without asking for a password, so a lock that opens again at once has "failed".
+No locker covers a text console, so a lock beside one is "partial".
 """
 
 import subprocess
@@ -21,13 +22,13 @@ from ppia.watch.actions import LockReason
 from ppia.watch.events import LockerExited, LockFailed, TypingDiscarded
 from ppia.watch.session import PASSWORD_SECONDS
 from ppia_agent.runtime import WatchRuntime
-from ppia_reader.logind import Logind, LogindError
+from ppia_reader.logind import Logind, LogindError, Session, has_open_console
 
 CONFIRM_SECONDS = 5.0
 _POLL_SECONDS = 0.1
 
 
-LockOutcome = Literal["locked", "requested", "failed"]
+LockOutcome = Literal["locked", "partial", "requested", "failed"]
 
 
 class LockResult(NamedTuple):
@@ -44,22 +45,33 @@ class LastLock(NamedTuple):
     detail: str
 
 
+def _sessions_of(logind: Logind, uid: int) -> list[Session]:
+    sessions = [session for session in logind.sessions() if session.uid == uid]
+    if not sessions:
+        raise LogindError("logind knows no session of this person on a seat")
+    return sessions
+
+
 def _ask_logind(uid: int) -> None:
     """Lock all of the person's sessions on seats: a stranger could switch to one that was left open."""
     with closing(Logind()) as logind:
-        sessions = [session for session in logind.sessions() if session.uid == uid]
-        if not sessions:
-            raise LogindError("logind knows no session of this person on a seat")
-        for session in sorted(sessions, key=lambda each: not each.active):
-            logind.request_lock(session)
+        # The first is the screen in use, if there is one. Only its refusal fails the lock, and none spares the rest.
+        first, *others = sorted(_sessions_of(logind, uid), key=lambda each: (each.is_text, not each.active))
+        try:
+            logind.request_lock(first)
+        finally:
+            for session in others:
+                try:
+                    logind.request_lock(session)
+                except LogindError as error:
+                    log.warning("a further session was not locked: %s", error)
 
 
 def _is_locked(logind: Logind, uid: int) -> bool:
-    sessions = [session for session in logind.sessions() if session.uid == uid]
-    if not sessions:
-        raise LogindError("the person has no session")
+    sessions = _sessions_of(logind, uid)
     # Some lockers switch to a greeter, so the locked session need not be the active one any more.
-    return all(each.locked for each in sessions if each.active) and any(each.locked for each in sessions)
+    screens_in_use = [each for each in sessions if each.active and not each.is_text]
+    return all(each.locked for each in screens_in_use) and any(each.locked for each in sessions)
 
 
 def _comes_true(condition: Callable[[], bool], seconds: float) -> bool:
@@ -78,6 +90,8 @@ def _outcome(uid: int) -> LockResult:
             result = LockResult("locked", "the screen locker confirmed it")
             if _comes_true(lambda: not _is_locked(logind, uid), PASSWORD_SECONDS):
                 return LockResult("failed", "the screen opened again at once, so its locker may ask for no password")
+            if has_open_console(_sessions_of(logind, uid)):
+                return LockResult("partial", "a text console is still logged in; log out there")
     return result
 
 

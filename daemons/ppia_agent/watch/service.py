@@ -79,18 +79,28 @@ class WatchService:
                         assert_never(action)
 
     async def _lock(self, reason: LockReason) -> None:
-        result = await self.locker.lock(reason)
-        await self._post_alarm(reason, result.outcome)
+        if reason in _DECIDED_BY:
+            await self._lock_with_an_alarm(reason)
+        else:
+            await self.locker.lock(reason)
         self.runtime.send(LockFinished())
+
+    async def _lock_with_an_alarm(self, reason: LockReason) -> None:
+        """A lock takes seconds to confirm. If the agent is stopped meanwhile, the next one sends the alarm's draft."""
+        alarm = self.outbox.draft("alarm", decided_by=_DECIDED_BY[reason], lock="requested")
+        async with open_nursery() as nursery:
+            nursery.start_soon(self.outbox.save)  # The lock does not wait for the disk.
+            result = await self.locker.lock(reason)
+        if result.outcome == "partial":
+            await self.outbox.finish(alarm, lock="locked", open_console=True)
+        else:
+            await self.outbox.finish(alarm, lock=result.outcome)
 
     async def _alarm_without_a_lock(self, reason: LockReason) -> None:
         because = "it must allow" if self.runtime.snapshot().settings.locks else "it only observes"
         log.warning("the watch did not recognise the typing; %s, so nothing is locked (%s)", because, reason)
-        await self._post_alarm(reason, "none")
-
-    async def _post_alarm(self, reason: LockReason, lock: str) -> None:
         if reason in _DECIDED_BY:
-            await self.outbox.post("alarm", decided_by=_DECIDED_BY[reason], lock=lock)
+            await self.outbox.post("alarm", decided_by=_DECIDED_BY[reason], lock="none")
 
     def status(self) -> WatchStatus:
         feed = self.sampler.keyboard
@@ -99,6 +109,7 @@ class WatchService:
             why_idle=self.carrier.why_idle(),
             keyboard_fault=feed.fault() if feed else None,
             screen_is_locked=feed is not None and feed.screen_is_locked,
+            has_open_console=feed is not None and feed.has_open_console,
             lock_command=self.locker.command,
             last_lock=self.locker.last_lock,
             locks=self.locker.locks,

@@ -31,6 +31,7 @@ class WatchStatus:
     why_idle: str | None
     keyboard_fault: str | None
     screen_is_locked: bool
+    has_open_console: bool
     lock_command: tuple[str, ...] | None
     last_lock: LastLock | None
     locks: int
@@ -60,6 +61,8 @@ class WatchStatus:
             return self.keyboard_fault
         if self.watch.unjudged == "machine-timing":
             return f"this keyboard cannot be judged, as {CAUSES['machine-timing']}"
+        if self.has_open_console and self.watch.settings.locks:
+            return "this person is also logged in on a text console, which no lock covers; log out there"
         return self._lock_failure
 
     # For `ppia status`.

@@ -63,10 +63,13 @@ def _take_in(connection: Connection, device: Device, news: News, now: float) -> 
         return device
     at = min(news.time, now)
     detail = news.detail and printable(news.detail)
-    row = audit.Report(news.kind, timestamp(at), news.seconds, news.decided_by, news.lock, detail, left_out)
+    lock: payloads.LockOutcome | None = news.lock
+    if lock == "locked" and news.open_console:
+        lock = "partial"
+    row = audit.Report(news.kind, timestamp(at), news.seconds, news.decided_by, lock, detail, left_out)
     audit.append(connection, now, row, device.user, device.id)
     if news.kind == "alarm":
-        trail = alarms.record_news(connection, device, at, news.decided_by or "agent", news.lock or "unknown", now)
+        trail = alarms.record_news(connection, device, at, news.decided_by or "agent", lock or "unknown", now)
         return device._replace(trail=trail)
     payload = {
         "paused": payloads.Paused(news.seconds, timestamp(at)),

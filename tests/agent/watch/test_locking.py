@@ -49,3 +49,34 @@ def test_a_lock_waits_longer_for_logind_than_other_calls_do(logind, monkeypatch)
         monkeypatch.setattr("ppia_reader.logind._CALL_SECONDS", 0.1)
         ours.request_lock(session)
     assert logind.lock_requests() == 1
+
+
+@pytest.fixture
+def locked(logind, monkeypatch):
+    """The screen's locker has confirmed already."""
+    monkeypatch.setattr("ppia_agent.watch.locking.PASSWORD_SECONDS", 0.01)
+    logind.hint(True)
+    return logind
+
+
+async def outcome(nursery):
+    return (await lock_screen(os.geteuid(), None, nursery, on_unlock=pytest.fail)).outcome
+
+
+async def test_a_lock_beside_a_text_console_is_partial_until_its_logout(nursery, locked):
+    locked.login("console", os.geteuid(), type="tty")
+    assert await outcome(nursery) == "partial"
+    locked.switch("own", "console")
+    assert await outcome(nursery) == "partial"
+    locked.change("console", State=("s", "closing"))
+    assert await outcome(nursery) == "locked"
+
+
+async def test_only_a_refusal_for_the_screen_in_use_fails_a_lock_and_none_spares_a_session(nursery, locked):
+    locked.login("second", os.geteuid())
+    locked.login("third", os.geteuid())
+    locked.refuse_locks("second")
+    assert await outcome(nursery) == "locked"
+    locked.refuse_locks("own")
+    assert await outcome(nursery) == "failed"
+    assert locked.lock_requests("third") == 2

@@ -3,6 +3,7 @@
 import math
 import os
 import socket
+import time
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
@@ -11,6 +12,7 @@ import trio
 from msgspec.structs import replace
 from trio.testing import MockClock
 
+from ppia.common.tasks import Condition
 from ppia.decisions.judgement import WATCH_AUDIENCE
 from ppia.device.credentials import Credentials, Identity, Profile
 from ppia.errors import BadInput, Denied, Unavailable
@@ -20,8 +22,9 @@ from ppia.wire import messages as m
 from ppia.wire.channel import FrameStream
 from ppia.wire.local import VERSION
 from ppia_agent.config import AgentConfig, WatchSettings
-from ppia_agent.keyring import State, StateFile
-from ppia_agent.reports import REPORT_SECONDS, SETTLING_SECONDS
+from ppia_agent.keyring import Keyring, State, StateFile
+from ppia_agent.outbox import Outbox
+from ppia_agent.reports import REPORT_SECONDS, SETTLING_SECONDS, WAKING_SECONDS
 from ppia_agent.requests import Authenticate, Caller
 from ppia_agent.server import Agent
 from ppia_agent.sources.keyboard import Keyboard
@@ -339,7 +342,7 @@ async def test_news_is_saved_through_an_outage_and_delivered_once(desk, autojump
 async def test_the_desk_is_reported_hourly_and_on_a_change_that_lasts(desk, autojump_clock):
     await trio.sleep(2 * REPORT_SECONDS)
     assert [(each.watch, each.protected) for each in desk.carrier.desks] == [("locking", True)] * 3
-    no_keyboard = reader.State(STATISTICS_VERSION, 0, "active")
+    no_keyboard = reader.State(STATISTICS_VERSION, 0, "active", "no-keyboard")
     await desk.send(no_keyboard)
     await desk.session("active")
     await trio.sleep(2 * SETTLING_SECONDS)
@@ -347,6 +350,59 @@ async def test_the_desk_is_reported_hourly_and_on_a_change_that_lasts(desk, auto
     await desk.send(no_keyboard)
     await trio.sleep(2 * SETTLING_SECONDS)
     assert "can read no keyboard" in desk.carrier.desks[-1].trouble
+
+
+async def test_a_keyboard_that_sleeps_is_no_trouble_and_one_that_is_grabbed_is(desk, autojump_clock):
+    await desk.send(reader.State(STATISTICS_VERSION, 0, "active"))
+    await trio.sleep(2 * SETTLING_SECONDS)
+    assert desk.carrier.news == []
+    await desk.send(reader.State(STATISTICS_VERSION, 1, "active", "grabbed"))
+    await trio.sleep(2 * SETTLING_SECONDS)
+    assert "keeps the keyboard to itself" in desk.carrier.desks[-1].trouble
+    assert not (await desk.status())["protected"]
+
+
+async def test_a_machine_that_wakes_is_heard_within_seconds(desk, autojump_clock, monkeypatch):
+    before = len(desk.carrier.desks)
+    monkeypatch.setattr("ppia.common.clock.boot_seconds", lambda: time.clock_gettime(time.CLOCK_BOOTTIME) + 600)
+    await trio.sleep(WAKING_SECONDS + 2 * SETTLING_SECONDS)
+    assert len(desk.carrier.desks) == before + 1
+
+
+async def test_an_alarm_is_saved_before_its_lock_is_confirmed_and_sent_once_with_the_outcome(desk, autojump_clock):
+    desk.carrier.answer = REJECT
+    await desk.send(BLOCK)
+    await trio.sleep(1)
+    after_a_restart = Outbox(Keyring(desk.file.path.parent), Condition())
+    assert [(each.kind, each.lock) for each in after_a_restart.pending()] == [("alarm", "requested")]
+    await trio.sleep(60)
+    assert (desk.carrier.news, after_a_restart.pending()) == ([("alarm", "carrier", "locked")], [])
+
+
+async def test_no_flood_of_news_pushes_an_alarm_out(desk, autojump_clock, monkeypatch):
+    monkeypatch.setattr("ppia_agent.outbox.MOST_KEPT_NEWS", 2)
+    desk.carrier.answer = DOWN
+    for kind in ("alarm", "trouble", "trouble", "resumed"):
+        await desk.commands.outbox.post(kind)
+    assert [each.kind for each in desk.file.read().news] == ["alarm", "resumed"]
+
+
+async def test_an_open_console_is_named_by_status_and_alarm_and_is_no_password(desk, autojump_clock):
+    at_the_screen = reader.State(STATISTICS_VERSION, 1, "active", open_console=True)
+    await desk.send(at_the_screen)
+    assert "not protected: this person is also logged in on a text console" in (await desk.status())["summary"]
+    desk.carrier.answer = REJECT
+    desk.lock_result = LockResult("partial", "a text console is still logged in")
+    await desk.send(BLOCK)
+    desk.carrier.answer = DOWN
+    await desk.send(replace(at_the_screen, session="locked"))
+    await trio.sleep(60)
+    [alarm] = [each for each in desk.file.read().news if each.kind == "alarm"]
+    assert (alarm.lock, alarm.open_console) == ("locked", True)
+
+    desk.carrier.answer = ACCEPT
+    await desk.send(replace(at_the_screen, past_the_lock=True), BLOCK)
+    assert not any(each.after_password for each in desk.carrier.begun[1:])
 
 
 # Commands.
