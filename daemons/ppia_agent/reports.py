@@ -75,7 +75,7 @@ class Reporter:
             self._reported = None
             async with open_nursery() as nursery:
                 nursery.start_soon(self._keep_reporting)
-                while not suspend.happened():
+                while not suspend.happened():  # noqa: ASYNC110  No event tells of it.
                     await trio.sleep(WAKING_SECONDS)
                 nursery.cancel_scope.cancel()
 

@@ -74,7 +74,7 @@ class Carrier:
             raise self.answer
         return self.answer
 
-    async def ask_standing(self, credentials, address, news=(), desk=None, ticket=None):
+    async def ask_standing(self, credentials, address, news=(), desk=None, ticket=None, salt=None):
         await trio.lowlevel.checkpoint()
         if isinstance(self.answer, Exception):
             raise self.answer

@@ -4,6 +4,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import msgspec
 import pytest
 
 from ppia.decisions.judgement import DAY, WATCH_AUDIENCE
@@ -78,6 +79,12 @@ def test_an_event_is_undone_with_what_it_tells(clerk):
         assert [event.type for event in events.after(connection, 0, (), 9)] == ["enrolled", "alarm", "revoked"]
         raise InterruptedError
     assert contents(clerk.database) == before
+
+
+def test_an_alarm_says_that_a_text_console_stayed_open(clerk):
+    clerk.report(clerk.enrol(), msgspec.structs.replace(news(1), open_console=True))
+    [alarm] = clerk.events("alarm")
+    assert (alarm["lock"], alarm["locked"]) == ("partial", False)
 
 
 def test_silence_is_told_once_by_two_carriers_and_so_is_its_end(clerk):
