@@ -9,9 +9,10 @@ class LockReason(enum.StrEnum):
 
     NOT_RECOGNISED = "the typing was not recognised"
     DIFFERENT = "the typing changed, while the carrier gave no answer"
-    NOBODY_KNOWN = "the carrier allows no more checks, and there was no earlier typing to compare with"
+    NOBODY_KNOWN = "the carrier decides no checks, and there was no earlier typing to compare with"
     NO_ANSWER = "the carrier gave no answer"
     REVOKED = "this device was revoked"
+    NO_PASSWORD = "the screen opened at a touch, without the password"
 
 
 @dataclass(frozen=True)

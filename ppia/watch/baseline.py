@@ -1,7 +1,7 @@
 """The baseline is whoever has been at the desk. It stands in for a carrier that gives no answer.
 
 It can lock, and it never vouches. It is of somebody *known* if they gave the password, or if the carrier went on
-accepting them.
+accepting them. A lock takes it away, and it is learnt anew from the first typing after the password.
 """
 
 from collections import deque
@@ -21,6 +21,8 @@ class Baseline:
     def __init__(self) -> None:
         self.known = False
         self.adopts_next_typist = False  # The password was just given, so the next block is by whoever gave it.
+        self.needs_password = False  # Somebody known was forgotten, and nothing speaks for the next typist.
+        self._lost_somebody = False  # until the next block
         self._reference: Reference | None = None
         self._accepted: deque[Check] = deque(maxlen=_LONG_RUN_OF_ACCEPTS)  # in a row
         self._close_matches = 0  # in a row
@@ -44,7 +46,23 @@ class Baseline:
     def is_long_accepted(self) -> bool:
         return len(self._accepted) == _LONG_RUN_OF_ACCEPTS
 
-    def observe(self, traits: list[str], embedding: Embedding, model: Model) -> None:
+    def note_password(self) -> None:
+        self.adopts_next_typist = True
+        self.needs_password = False
+
+    def note_no_password(self) -> None:
+        """The screen is open, and the next typist need not be anybody who gave the password."""
+        self.adopts_next_typist = False
+        self.needs_password |= self._lost_somebody
+
+    def note_break(self) -> None:
+        if self.adopts_next_typist:
+            self.note_no_password()
+
+    def observe(self, traits: list[str], embedding: Embedding, model: Model, *, across_a_pause: bool) -> None:
+        if across_a_pause and self._lost_somebody:  # The block was begun before the break, so it is some guide.
+            self.needs_password = False
+        self._lost_somebody = False
         if self._reference is None:
             self._reference = Reference(model)
         if self.adopts_next_typist:
@@ -76,6 +94,7 @@ class Baseline:
         if not self.is_confirmed:
             return
         self.known = True
+        self.needs_password = False
         # The owner has moved to another of their keyboards. A stranger too is accepted while the doubt adds up.
         latest = list(self._accepted)[-_ACCEPTS_TO_KNOW:]
         if self.differs and all(each.differs for each in latest):
@@ -91,19 +110,18 @@ class Baseline:
             self.known = False
 
     def note_lock(self, reason: LockReason) -> None:
-        self._accepted.clear()
-        if reason is not LockReason.DIFFERENT and not self.known:  # It may be the typing of the one who is locked out.
-            self._reference = None
-        if self._reference is not None:
-            self._reference.doubt = 0
+        self._lost_somebody |= self.needs_password or reason is LockReason.DIFFERENT
+        self.needs_password = False
         # Some lockers never say that they were opened. Without this, the person would be locked at every block.
         self.adopts_next_typist = reason is LockReason.NOBODY_KNOWN
 
     def note_enrolment(self) -> None:
         """Whoever has just enrolled is the owner."""
+        self.needs_password = False
         self.known = self._reference is not None and not self._reference.differs
 
     def forget(self) -> None:
+        self._lost_somebody |= self.known
         self._reference = None
         self.known = False
         self._accepted.clear()

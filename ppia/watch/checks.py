@@ -32,6 +32,7 @@ class Check:
     trusted: bool
     differs: bool  # from both the baseline and the trusted person
     known: bool
+    needs_password: bool  # to learn who is here, if the carrier does not say
     skippable: bool
     session: int
     typed_at: float
@@ -81,6 +82,7 @@ class CheckQueue:
         self.rejects = 0
         self._waiting: deque[Check] = deque(maxlen=_MOST_WAITING)
         self._in_progress: list[Check] = []  # from the question until its reply has been acted on
+        self._awaits_reply = False
         self._skips_left = 0
 
     @property
@@ -90,6 +92,11 @@ class CheckQueue:
 
     def add(self, check: Check) -> None:
         self._waiting.append(check)
+
+    def forget_typing(self) -> None:
+        """A check that was asked keeps its place until the reply comes, and nothing else."""
+        self._waiting.clear()
+        self._in_progress = [replace(each, traits=[], embedding=(), window=[]) for each in self._in_progress]
 
     def allow_skips(self) -> None:
         if self.adds_up:
@@ -115,6 +122,7 @@ class CheckQueue:
 
     def _ask_about(self, check: Check) -> Question:
         self._in_progress = [check]
+        self._awaits_reply = True
         self.forbid_skips()
         if self.backoff.withholds(check):
             return AskStanding()
@@ -124,6 +132,7 @@ class CheckQueue:
     def take_reply(self, replied: Replied) -> list[Check]:
         """Returns the checks that `last_reply` now applies to. Call `finish` when they have been acted on."""
         [check] = self._in_progress
+        self._awaits_reply = False
         if replied.reply is Reply.NOT_ENROLLED:
             self._in_progress = []
             return []
@@ -143,5 +152,7 @@ class CheckQueue:
         return self._in_progress
 
     def finish(self) -> None:
+        if self._awaits_reply:  # A lock that no check led to has ended.
+            return
         self.finished += len(self._in_progress)
         self._in_progress = []

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ppia.decisions.judgement import Purpose
 from ppia.rhythm.blocks import Blank, Block
 from ppia.rhythm.model import Model
+from ppia.watch.session import Opening
 from ppia.watch.settings import Settings
 
 
@@ -41,12 +42,12 @@ class WentIdle:
 
 @dataclass(frozen=True)
 class SessionChanged:
-    """The reader saw a lock, a suspend or a switch of user."""
+    """The reader saw a lock, a suspend or a switch of user, or it was lost and would not see one."""
 
 
 @dataclass(frozen=True)
 class Suspended:
-    """The agent's own clocks show that the machine has slept."""
+    """The machine is about to sleep, or the agent's own clocks show that it has slept."""
 
 
 @dataclass(frozen=True)
@@ -56,12 +57,12 @@ class ScreenLocked:
 
 @dataclass(frozen=True)
 class ScreenUnlocked:
-    pass
+    opening: Opening = "unseen"
 
 
 @dataclass(frozen=True)
 class LockerExited:
-    """A locker that logind knows nothing of has taken the password. What was typed into it must not count."""
+    """A locker that logind knows nothing of has ended. The next `ReaderRestarted` says what opened it."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,13 @@ class TypingDiscarded:
 @dataclass(frozen=True)
 class ReaderRestarted:
     """The reader has dropped its unfinished block."""
+
+    opening: Opening = "unseen"  # if a locker has just ended
+
+
+@dataclass(frozen=True)
+class LockTried:
+    """The person tries the lock, which they do after mending the locker."""
 
 
 @dataclass(frozen=True)
@@ -186,6 +194,7 @@ WatchEvent = (
     | LoggedOut
     | TypingDiscarded
     | ReaderRestarted
+    | LockTried
     | LockFailed
     | LockFinished
     | LearnRequested

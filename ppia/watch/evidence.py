@@ -57,6 +57,10 @@ class Evidence:
         self.window.clear()
         self._last_two = []
 
+    def forget(self) -> None:
+        self.discard()
+        self.refused.clear()
+
     def fresh_blocks(self, since: float) -> list[Block]:
         if self.window.unjudged:
             return []

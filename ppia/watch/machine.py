@@ -6,6 +6,8 @@
     the budget is spent   lock if the typing differs from both references, or if neither is of anybody known
     no answer             by `when_unavailable`: "compare" locks if it differs from both; "lock" always; "allow" never
 
+A lock, a suspend or a switch of user makes it forget all typing. It learns anew from whoever gives the password.
+
 A watch that only observes raises an alarm where the typing is refused or differs, and locks nothing.
 """
 
@@ -20,7 +22,7 @@ from ppia.watch.baseline import Baseline
 from ppia.watch.checks import Check, CheckQueue
 from ppia.watch.events import Reply, WatchEvent
 from ppia.watch.evidence import Evidence
-from ppia.watch.session import Session
+from ppia.watch.session import Proof, Session
 from ppia.watch.settings import Settings
 from ppia.watch.snapshot import Snapshot
 from ppia.watch.trust import Trust
@@ -36,6 +38,8 @@ class Watch:
         self._now = 0.0
         self._model: Model | None = None  # of the latest block
         self._enrolling = False
+        self._forgettings = 0
+        self._is_forgotten = False
         self._session = Session()
         self._evidence = Evidence()
         self._baseline = Baseline()
@@ -71,6 +75,9 @@ class Watch:
             pause_left=self._session.pause_left(self._now),
             awaits_restart=self._session.awaits_restart,
             takes_typing=self._session.takes_typing,
+            forgettings=self._forgettings,
+            is_forgotten=self._is_forgotten,
+            has_grace=self._session.has_grace,
             blocks=self._evidence.window.blocks(),
             fresh_blocks=self._evidence.fresh_blocks(since=self._now - self._settings.fresh_for),
             unjudged=self._evidence.window.unjudged,
@@ -108,27 +115,34 @@ class Watch:
             case events.WentIdle():
                 self._note_break()
             case events.SessionChanged() | events.Suspended():
-                self._end_session()
+                self._forget_typing()
             case events.ScreenLocked():
-                self._end_session()
+                self._forget_typing()
+                self._trust.note_lock()
                 self._session.lock(self._now)
-            case events.ScreenUnlocked():
-                self._note_unlock()
+            case events.ScreenUnlocked(opening):
+                if self._session.is_locked:
+                    return self._note_opening(self._session.unlock(opening, self._now))
             case events.LockerExited():
                 self._discard_typing()
-                self._note_password()
+                self._session.note_locker_exit(self._now)
             case events.LoggedOut():
-                self._end_session()
-                self._forget_people()
+                self._forget_typing()
+                self._end_trust()
                 self._session.log_out()
                 self._trust.stop_awaiting_password()
             case events.TypingDiscarded():
                 self._discard_typing()
-            case events.ReaderRestarted():
+            case events.ReaderRestarted(opening):
                 self._session.awaits_restart = False
+                if self._session.locker_exited:
+                    return self._note_opening(self._session.judge_locker_exit(opening, self._now))
+            case events.LockTried():
+                self._forget_typing()
+                self._session.has_grace = False
+                self._session.request("trial", self._now)
             case events.LockFailed():
-                self._trust.stop_awaiting_password()
-                self._baseline.adopts_next_typist = False
+                self._note_failed_lock()
             case events.LockFinished():
                 self._checks.finish()
 
@@ -145,7 +159,8 @@ class Watch:
             case events.TermsReceived(adds_up):
                 self._checks.adds_up = adds_up
             case events.SampleRefused(purpose, sample):
-                self._evidence.refused[purpose] = sample
+                if not self._is_forgotten:  # The answer can come after a lock.
+                    self._evidence.refused[purpose] = sample
                 self._baseline.restart_skipping()  # The cause may be doubt at the carrier, which only checks take away.
             case events.ProposalFinished(stored):
                 if self._trust.finish_proposal(self._now, stored=stored):
@@ -165,7 +180,8 @@ class Watch:
     def _note_break(self) -> None:
         """Whoever types next may be somebody else. No doubt is forgotten, so that a break hides nobody."""
         self._evidence.window.clear()
-        self._baseline.adopts_next_typist = False
+        self._session.locker_exited = False
+        self._baseline.note_break()
         self._trust.note_break()
         self._checks.forbid_skips()
 
@@ -179,6 +195,16 @@ class Watch:
         """End the session, and take no block until the reader has dropped its unfinished one too."""
         self._end_session()
         self._session.awaits_restart = True
+
+    def _forget_typing(self) -> None:
+        """The screen may be locked now, so nothing is kept that could earn a verdict."""
+        self._end_session()
+        self._evidence.forget()
+        self._checks.forget_typing()
+        self._trust.forget_typing(is_needed=not self._baseline.is_long_accepted)
+        self._baseline.forget()
+        self._forgettings += 1
+        self._is_forgotten = True
 
     def _forget_people(self) -> None:
         self._baseline.forget()
@@ -199,18 +225,35 @@ class Watch:
             self._checks.backoff.reset()
         self._settings = settings
 
-    def _note_unlock(self) -> None:
-        if not self._session.is_locked:
-            return
-        took_password = self._session.unlock(self._now)
-        if took_password:
+    def _note_opening(self, proof: Proof) -> LockScreen | None:
+        requested = self._session.requested
+        self._session.requested = None
+        if proof == "grace" and requested:
+            self._session.has_grace = True
+            if requested == "lock" and self._settings.locks:
+                self._begin_lock(LockReason.NO_PASSWORD)
+                return LockScreen(LockReason.NO_PASSWORD)
+        self._is_forgotten = False
+        if proof == "password":
             self._note_password()
         else:
-            self._trust.stop_awaiting_password()
+            self._note_no_password()
+        return None
+
+    def _note_failed_lock(self) -> None:
+        """The locker's word can come before or after the reader's, who knows better what opened the screen."""
+        session = self._session
+        if session.requested and not session.is_locked and not session.has_grace:
+            session.requested = None
+            self._note_no_password()
+
+    def _note_no_password(self) -> None:
+        self._trust.stop_awaiting_password()
+        self._baseline.note_no_password()
 
     def _note_password(self) -> None:
         self._session.last_active = self._now
-        self._baseline.adopts_next_typist = True
+        self._baseline.note_password()
         self._trust.note_password(self._now)
         self._checks.after_password = True
 
@@ -220,6 +263,7 @@ class Watch:
         block = typed.block
         model = typed.model
         self._session.last_active = self._now
+        self._is_forgotten = False
         if not typed.across_a_pause:
             self._evidence.window.add(block, self._now, model)
         if isinstance(block, Blank) or self._settings.mode == "off":
@@ -231,8 +275,8 @@ class Watch:
         traits = self._evidence.traits_of(block, model)
         embedding = model.embed(block)
         self._trust.observe(block, traits, embedding, model)
-        self._baseline.observe(traits, embedding, model)
-        trusted = self._trust.matches
+        self._baseline.observe(traits, embedding, model, across_a_pause=typed.across_a_pause)
+        trusted = self._is_trusted()
         check = Check(
             model=model,
             traits=traits,
@@ -241,12 +285,20 @@ class Watch:
             trusted=trusted,
             differs=self._baseline.differs and not trusted,
             known=self._baseline.known or trusted,
+            needs_password=self._baseline.needs_password,
             skippable=self._baseline.is_skippable,
             session=self._session.number,
             typed_at=self._now,
         )
         self._checks.add(check)
         return self._trust.propose_if_ready(model)
+
+    def _is_trusted(self) -> bool:
+        """If the carrier has only ever accepted the trusted person, its refusal and the least doubt here suffice."""
+        carrier_knows_them = self._baseline.is_confirmed and not self._checks.backoff.refusals
+        if carrier_knows_them and self._trust.has_doubt:
+            return False
+        return self._trust.matches
 
     def _learn(self) -> ProposeProfile | None:
         if not self._trust.matches:
@@ -313,6 +365,8 @@ class Watch:
             return LockScreen(LockReason.NO_ANSWER)
         if locks and reply is Reply.BUDGET_SPENT and not check.known:
             return LockScreen(LockReason.NOBODY_KNOWN)
+        if locks and fallback == "compare" and check.needs_password:
+            return LockScreen(LockReason.NOBODY_KNOWN)
         if not check.differs:
             return None
         is_first = self._baseline.note_difference()
@@ -343,7 +397,10 @@ class Watch:
 
     def _begin_lock(self, reason: LockReason) -> None:
         """Void the evidence at once, so that nothing is accepted on it while the screen is being locked."""
-        self._discard_typing()
+        self._forget_typing()
+        self._session.awaits_restart = True
+        self._session.request("lock", self._now)
+        self._trust.note_lock()
         self._baseline.note_lock(reason)
         if reason in _LOCKS_ABOUT_THE_TYPIST:
             self._end_trust()

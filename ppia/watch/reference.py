@@ -1,5 +1,6 @@
 """Comparing a block with one person's recent typing. A reference is in memory only, and is no enrolled profile."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from operator import add, sub
@@ -16,11 +17,13 @@ class Reference:
     """One person's recent typing, and the doubt that it is still that person.
 
     The doubt is the same CUSUM statistic as the carrier keeps against the profile. Only blocks that leave no doubt
-    join the reference, so that it follows its person through the day, but does not drift towards a stranger.
+    join the reference, so that it follows its person through the day. It can still drift onto a similar stranger,
+    unless it stops growing at `fixed_at` blocks.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, fixed_at: float = math.inf) -> None:
         self.doubt = 0.0
+        self._fixed_at = fixed_at
         self._at_least = model.alike_at_least
         self._limit = model.alike_doubt
         self._embeddings: deque[Embedding] = deque()
@@ -45,7 +48,7 @@ class Reference:
         shortfall = self.shortfall(traits)
         # The doubt is capped, so that the person's return is believed after a block or two.
         self.doubt = min(max(0.0, self.doubt + shortfall), 1.5 * self._limit)
-        if not self.doubt:
+        if not self.doubt and len(self) < self._fixed_at:
             self.add(embedding)
         return shortfall
 

@@ -1,8 +1,24 @@
 """The state of the person's session: locked or open, paused or watched, busy or idle."""
 
 import math
+from typing import Literal
 
-PASSWORD_SECONDS = 2.5  # A screen that opens sooner than this asked for no password.
+PASSWORD_SECONDS = 2.5  # A screen that opens by itself sooner than this asked for no password.
+GRACE_SECONDS = 60.0  # Some lockers open at a touch for their first seconds. None is expected to for longer than this.
+
+# What the reader saw just before a locked screen opened: a password being typed, a mere touch of a key or the pointer,
+# or neither, as with a fingerprint.
+Opening = Literal["password", "touch", "unseen"]
+Proof = Literal["password", "grace", "none"]
+
+
+def proof_of(opening: Opening, seconds_locked: float) -> Proof:
+    """What whoever opened the screen has shown. A fingerprint counts as the password."""
+    if opening == "touch" and seconds_locked < GRACE_SECONDS:
+        return "grace"
+    if opening == "password" or seconds_locked >= PASSWORD_SECONDS:
+        return "password"
+    return "none"
 
 
 class Session:
@@ -13,6 +29,10 @@ class Session:
         self.last_active = 0.0
         self.paused_until: float | None = None
         self.awaits_restart = False  # until the reader has dropped its unfinished block
+        self.has_grace = False  # A lock that ppia asked for has opened at a touch.
+        self.requested: Literal["lock", "trial"] | None = None  # what ppia has asked for, until the screen opens
+        self.locker_exited = False  # until the reader has said what opened it
+        self._requested_at = -math.inf
         self._locked_at: float | None = None
 
     @property
@@ -37,8 +57,21 @@ class Session:
         """Logging in again takes the password, however soon it comes."""
         self._locked_at = -math.inf
 
-    def unlock(self, now: float) -> bool:
-        """Returns whether the screen was locked for long enough to have asked for the password."""
-        took_password = self._locked_at is not None and now - self._locked_at >= PASSWORD_SECONDS
+    def request(self, kind: Literal["lock", "trial"], now: float) -> None:
+        self.requested = kind
+        self._requested_at = now
+
+    def unlock(self, opening: Opening, now: float) -> Proof:
+        assert self._locked_at is not None
+        seconds = now - self._locked_at
         self._locked_at = None
-        return took_password
+        return proof_of(opening, seconds)
+
+    def note_locker_exit(self, now: float) -> None:
+        """A locker that also tells logind is judged by that. Its exit may come just after the next lock has begun."""
+        self.locker_exited = not self.is_locked and now - self._requested_at >= PASSWORD_SECONDS
+        self.last_active = now
+
+    def judge_locker_exit(self, opening: Opening, now: float) -> Proof:
+        self.locker_exited = False
+        return proof_of(opening, now - self._requested_at)

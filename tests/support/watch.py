@@ -96,10 +96,10 @@ class Desk:
         self.now += seconds
         self.send(events.Tick())
 
-    def unlock(self, seconds=10):
+    def unlock(self, seconds=10, opening="unseen"):
         self.send(events.ScreenLocked())
         self.wait(seconds)
-        self.send(events.ScreenUnlocked())
+        return self.send(events.ScreenUnlocked(opening))
 
     def type(self, who, blocks=1, model=MODEL):
         """Returns why the screen was locked, if it was. The typing then stops."""

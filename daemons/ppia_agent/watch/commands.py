@@ -13,7 +13,7 @@ from ppia.device.connection import CONNECT_SECONDS
 from ppia.errors import BadInput, Denied, Unavailable
 from ppia.rhythm.blocks import BLOCK_KEYS
 from ppia.service.logs import log
-from ppia.watch.events import LearnRequested, PauseRequested, ResumeRequested
+from ppia.watch.events import LearnRequested, LockTried, PauseRequested, ResumeRequested
 from ppia_agent.keyring import RECOVERY_SECONDS, Keyring
 from ppia_agent.outbox import Outbox
 from ppia_agent.password import require_password
@@ -73,4 +73,5 @@ class WatchCommands:
         return {"state": "watching", "was_paused": was_paused}
 
     async def try_lock(self) -> dict[str, Any]:
+        self.runtime.send(LockTried())
         return (await self.locker.try_lock())._asdict()

@@ -105,7 +105,8 @@ class PlainDesk:
                 self._actions.clear()
                 self._send(events.Replied(Reply.NOT_ENROLLED))
         self._send(events.Enrolled())
-        self._send(events.SessionChanged())
+        self._send(events.TypingDiscarded())
+        self._send(events.ReaderRestarted())
 
     def copy(self) -> "PlainDesk":
         unchanging = (self._model, self._policy, self._shape, *self.profiles, *self._watch.snapshot().blocks)

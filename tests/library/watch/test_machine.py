@@ -33,7 +33,7 @@ class Week(RuleBasedStateMachine):
         assert {
             LockReason.NOT_RECOGNISED: desk.last_reply is Reply.REJECT and who == "stranger",
             LockReason.DIFFERENT: desk.last_reply in (Reply.NONE, Reply.BUDGET_SPENT),
-            LockReason.NOBODY_KNOWN: desk.last_reply is Reply.BUDGET_SPENT,
+            LockReason.NOBODY_KNOWN: desk.last_reply in (Reply.NONE, Reply.BUDGET_SPENT),
             LockReason.NO_ANSWER: desk.carrier == "down" and desk.settings.when_unavailable == "lock",
             LockReason.REVOKED: desk.carrier == "revoked",
         }[why]
@@ -58,6 +58,7 @@ class Week(RuleBasedStateMachine):
 
     @rule(seconds=st.sampled_from([10, 3600]))
     def the_owner_unlocks(self, seconds):
+        self.owner_is_known = False
         self.desk.unlock(seconds)
         if why := self.desk.type("owner"):
             assert why in (LockReason.NO_ANSWER, LockReason.REVOKED)
@@ -70,6 +71,7 @@ class Week(RuleBasedStateMachine):
 
     @rule()
     def the_owner_unlocks_and_leaves(self):
+        self.owner_is_known = False
         self.desk.unlock()
         self.the_desk_is_left(150)
 
@@ -114,13 +116,78 @@ TestWeek = Week.TestCase
 TestWeek.settings = hypothesis.settings(max_examples=400, stateful_step_count=25)
 
 
+class AnyOrder(RuleBasedStateMachine):
+    """Anything may follow anything, and each stranger is a new one. So nothing that he meets is of his own making."""
+
+    @initialize(settings=st.just(COMPARE) | SETTINGS)
+    def enrol(self, settings):
+        self.desk = Desk(settings)
+        self.strangers = 0
+        self.password_was_just_given = False  # and nobody has typed or left since
+
+    def open_the_screen(self, seconds, opening):
+        while self.desk.unlock(seconds, opening):  # It is locked again, so in the end the password is given.
+            opening = "password"
+        self.password_was_just_given = opening == "password" or (opening == "unseen" and seconds > 1)
+
+    @rule(seconds=st.sampled_from([1, 3, 30]), opening=st.sampled_from(["password", "touch", "unseen"]))
+    def a_lock_is_opened(self, seconds, opening):
+        self.open_the_screen(seconds, opening)
+
+    @rule(event=st.sampled_from([events.Suspended(), events.SessionChanged(), events.ResumeRequested()]))
+    def something_happens_without_a_password(self, event):
+        self.desk.send(event)
+
+    @rule(seconds=st.sampled_from([150, 600, DAY]))
+    def a_break(self, seconds):
+        self.desk.wait(seconds)
+        self.desk.send(events.WentIdle())
+        self.password_was_just_given = False
+
+    @rule()
+    def a_pause(self):
+        self.desk.send(events.PauseRequested(600))
+
+    @precondition(lambda self: not self.desk.watch.pause_left)
+    @rule()
+    def a_lesson(self):
+        self.desk.send(events.LearnRequested())
+        self.password_was_just_given = True
+
+    @rule(state=st.sampled_from(["up", "down", Reply.BUDGET_SPENT]))
+    def the_carrier_changes(self, state):
+        self.desk.carrier = state
+
+    @rule(who=st.sampled_from(["owner", "the owner, on another keyboard"]), blocks=st.integers(1, 12))
+    def the_owner_types(self, who, blocks):
+        if not self.desk.watch.pause_left:
+            self.password_was_just_given = False
+        if self.desk.type(who, blocks):
+            self.open_the_screen(10, "password")
+
+    @rule(then=st.sampled_from(["password", "touch"]))
+    def a_stranger_types(self, then):
+        self.strangers += 1
+        blind = self.desk.watch.blind_spot(unreachable=self.desk.carrier == "down")
+        if self.desk.type(f"stranger {self.strangers}", SOON):
+            self.open_the_screen(3, then)
+            assert self.password_was_just_given
+        else:
+            assert blind or self.password_was_just_given
+            self.password_was_just_given &= blind is BlindSpot.PAUSED
+
+
+TestAnyOrder = AnyOrder.TestCase
+TestAnyOrder.settings = hypothesis.settings(max_examples=200, stateful_step_count=25)
+
+
 def test_a_day_on_a_strange_keyboard_is_one_lock_and_a_stranger_is_still_locked_out():
     desk = Desk()
     assert desk.type("the owner, on another keyboard", SOON) is LockReason.NOT_RECOGNISED
     desk.unlock()
     for _ in range(8):
-        assert desk.type("the owner, on another keyboard", 120) is None
         desk.unlock(1800)
+        assert desk.type("the owner, on another keyboard", 120) is None
     assert desk.tally.watch_failures.total(desk.now) <= 5
     assert desk.watch.is_overruling
     assert desk.type("stranger", SOON) is LockReason.NOT_RECOGNISED
@@ -257,7 +324,7 @@ def test_blocks_that_were_on_their_way_at_a_lock_are_dropped():
 
 
 def test_a_stranger_who_comes_after_the_owner_unlocked_and_left_is_not_taken_for_them():
-    for carrier, why in [("up", LockReason.NOT_RECOGNISED), ("down", LockReason.DIFFERENT)]:
+    for carrier, why in [("up", LockReason.NOT_RECOGNISED), ("down", LockReason.NOBODY_KNOWN)]:
         desk = Desk()
         desk.type("owner", 5)
         desk.type("stranger", SOON)

@@ -1,5 +1,6 @@
 """The watch's rules, one by one. Each update of state in `ppia/watch/` has a test, here or beside this file."""
 
+import gc
 import math
 from types import SimpleNamespace
 
@@ -20,6 +21,7 @@ from ppia.watch.actions import (
 from ppia.watch.events import Outage, Replied, Reply, Typed
 from ppia.watch.machine import Watch
 from ppia.watch.reference import REFERENCE_BLOCKS, Reference
+from ppia.watch.session import GRACE_SECONDS
 from ppia.watch.settings import Settings
 from ppia.watch.trust import FIRST_BLOCK_SECONDS, TRAINING_BLOCKS, TRAINING_SECONDS, TRUST_SECONDS
 from tests.support.watch import COMPARE, MODEL, OBSERVE, SOON, Desk, embed, traits
@@ -138,7 +140,7 @@ def test_a_login_takes_the_password_however_soon_it_comes():
 
 def test_a_locker_that_exits_took_the_password_and_what_was_typed_into_it_is_dropped():
     desk = locked_out()
-    desk.send(Typed(Blank("not-text"), MODEL))
+    desk.type(Blank("not-text"))
     desk.machine.handle(events.LockerExited(), desk.now)
     assert desk.watch.awaits_restart
     assert desk.type("guest", SOON) is None
@@ -163,10 +165,137 @@ def test_only_the_password_that_opens_the_watchs_own_lock_earns_trust(instead):
     assert desk.type("guest", SOON) is LockReason.NOT_RECOGNISED
 
 
-def test_a_later_password_trusts_nobody_else():
+def test_a_later_password_passes_the_trust_on_unless_the_carrier_has_long_accepted():
     desk = trusting()
     desk.unlock()
+    assert desk.type("guest", 10) is None
     assert desk.type("stranger", SOON) is LockReason.NOT_RECOGNISED
+
+    desk.unlock()
+    desk.type("owner", 20)
+    desk.unlock()
+    assert desk.type("stranger", SOON) is LockReason.NOT_RECOGNISED
+
+
+@pytest.mark.parametrize(
+    "instead",
+    [
+        lambda desk: desk.send(events.Suspended()),
+        lambda desk: desk.unlock(3, "touch"),
+        lambda desk: (desk.unlock(), desk.unlock(1)),
+        lambda desk: (desk.unlock(), desk.send(events.WentIdle())),
+    ],
+    ids=["suspend", "grace", "opened at once", "break"],
+)
+def test_forgotten_trust_goes_to_nobody_without_the_password_and_waits_for_it(instead):
+    desk = trusting()
+    instead(desk)
+    desk.unlock()
+    assert desk.type("guest", SOON) is None
+    instead(desk)
+    assert desk.type("stranger", SOON) is LockReason.NOT_RECOGNISED
+
+
+def test_a_break_ends_the_trust_of_a_learn_that_nobody_typed_for():
+    desk = Desk()
+    desk.send(events.LearnRequested())
+    desk.send(events.WentIdle())
+    assert desk.watch.training_blocks_left is None
+    assert desk.type("stranger", SOON) is LockReason.NOT_RECOGNISED
+
+
+def test_a_trusted_reference_does_not_drift_onto_the_next_typist():
+    desk = backing_off(trusting())
+    similar = ("guest", 64)
+    assert desk.type(similar, REFERENCE_BLOCKS) is None
+    assert desk.type(("guest", 40), SOON) is LockReason.NOT_RECOGNISED
+
+
+def test_trust_in_somebody_whom_the_carrier_accepts_does_not_cover_a_similar_stranger():
+    desk = locked_out()
+    desk.unlock()
+    desk.type("owner", 7)
+    desk.carrier = Reply.REJECT
+    assert desk.type(("owner", 55)) is LockReason.NOT_RECOGNISED
+
+
+# A locker's grace period.
+
+
+def test_a_lock_that_opens_at_a_touch_is_locked_again_until_the_password_comes():
+    desk = locked_out()
+    for _ in range(5):
+        assert desk.unlock(3, "touch") is LockReason.NO_PASSWORD
+        desk.send(events.LockFailed())
+    assert desk.unlock(3, "password") is None
+    assert (desk.type("guest", SOON), desk.watch.has_grace) == (None, True)
+    desk.send(events.LockTried())
+    assert not desk.watch.has_grace
+    assert (desk.unlock(3, "touch"), desk.watch.has_grace) == (None, True)
+
+
+@pytest.mark.parametrize("seconds, opening", [(1, "password"), (3, "unseen"), (GRACE_SECONDS, "touch")])
+def test_a_quick_password_and_a_fingerprint_count(seconds, opening):
+    desk = locked_out()
+    assert desk.unlock(seconds, opening) is None
+    desk.send(events.LockFailed())  # as the locker judges any lock that opens so soon
+    assert (desk.type("guest", SOON), desk.watch.has_grace) == (None, False)
+
+
+def test_a_locker_that_exits_at_a_touch_is_started_again():
+    desk = locked_out()
+    desk.wait(3)
+    desk.machine.handle(events.LockerExited(), desk.now)
+    assert desk.send(events.ReaderRestarted("touch")) is LockReason.NO_PASSWORD
+    desk.send(events.LockerExited())  # too soon to be this lock's
+    assert desk.type("guest", SOON) is LockReason.NOT_RECOGNISED
+
+
+def test_the_end_of_a_second_lock_leaves_a_check_waiting_for_its_reply():
+    watch = Watch(COMPARE)
+    watch.handle(Typed("stranger", MODEL), 0)
+    watch.handle(events.LockFinished(), 1)
+    assert watch.handle(Replied(Reply.REJECT), 2) == [LockScreen(LockReason.NOT_RECOGNISED)]
+
+
+# Forgetting.
+
+
+@pytest.mark.parametrize(
+    "lock", [events.ScreenLocked(), events.Suspended(), events.SessionChanged(), events.LoggedOut(), events.LockTried()]
+)
+def test_nothing_that_was_typed_outlasts_a_lock(lock):
+    desk = trusting()
+    watch = desk.machine
+    refusal = events.SampleRefused(Purpose.VERDICT, traits("guest"))
+    for event in (refusal, Typed("guest", MODEL), Typed("guest", MODEL)):  # One is asked, and the other waits.
+        watch.handle(event, desk.now)
+    typing = {id(each) for each in ("guest", embed("guest"), traits("guest"))}
+    assert typing <= reachable_from(watch)
+    for event in (lock, refusal):
+        watch.handle(event, desk.now)
+    assert not typing & reachable_from(watch)
+
+
+def reachable_from(root):
+    found = {id(MODEL)}
+    pending = [root]
+    while pending:
+        each = pending.pop()
+        if id(each) not in found and not callable(each):
+            found.add(id(each))
+            pending += gc.get_referents(each)
+    return found
+
+
+@pytest.mark.parametrize("across_a_pause, actions", [(False, [LockScreen(LockReason.NOBODY_KNOWN)]), (True, [])])
+def test_offline_the_password_is_asked_for_again_if_its_giver_left_without_typing(across_a_pause, actions):
+    desk = Desk()
+    desk.type("owner", 5)
+    desk.unlock()
+    desk.send(events.WentIdle())
+    desk.machine.handle(Typed("owner", MODEL, across_a_pause), desk.now)
+    assert desk.machine.handle(Replied(Reply.NONE), desk.now) == actions
 
 
 def test_the_readers_word_that_the_screen_is_still_open_does_not_spoil_the_coming_password():
