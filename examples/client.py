@@ -5,24 +5,12 @@ python examples/client.py http://127.0.0.1:8000 alice
 
 import argparse
 import getpass
-import json
 import sys
-from urllib.error import HTTPError
-from urllib.request import ProxyHandler, Request, build_opener
+
+import httpx
 
 from ppia.client import Client
 from ppia.errors import PpiaError
-
-
-def post(url: str, **form: str) -> dict[str, str]:
-    request = Request(url, json.dumps(form).encode(), {"Content-Type": "application/json"})
-    try:
-        response = build_opener(ProxyHandler({})).open(request, timeout=60)
-    except HTTPError as refusal:
-        response = refusal
-    with response:
-        answer: dict[str, str] = json.load(response)
-    return answer
 
 
 def token_for(service: str, nonce: str) -> str:
@@ -42,20 +30,23 @@ def main() -> None:
     options = parser.parse_args()
     service = options.service.rstrip("/")
     password = getpass.getpass() if sys.stdin.isatty() else input()
-    answer = post(f"{service}/password", user=options.user, password=password)
-    if answer.get("next") == "/verdict":
-        answer = post(f"{service}/verdict", ticket=answer["ticket"], verdict=token_for(service, answer["ticket"]))
-    if answer.get("next") == "/code":
-        answer = post(f"{service}/code", ticket=answer["ticket"], code=input("One-time code: ").strip())
+    with httpx.Client(base_url=service, timeout=60, trust_env=False) as shop:  # It keeps the session's cookie.
+        answer = shop.post("/password", json={"user": options.user, "password": password}).json()
+        if answer.get("next") == "/verdict":
+            token = token_for(service, answer["nonce"])
+            answer = shop.post("/verdict", json={"nonce": answer["nonce"], "token": token}).json()
+        if answer.get("next") == "/code":
+            code = input("One-time code: ").strip()
+            answer = shop.post("/code", json={"nonce": answer["nonce"], "code": code}).json()
     if "signed_in" not in answer:
-        sys.exit(f"Refused: {answer.get('error')}")
+        sys.exit(f"Refused: {answer.get('detail')}")
     print(f"Signed in as {answer['signed_in']}, by password and {answer['by']}.")
 
 
 if __name__ == "__main__":
     try:
         main()
-    except (OSError, ValueError) as error:
+    except (httpx.HTTPError, httpx.InvalidURL, ValueError) as error:
         sys.exit(f"client: {error}; give the address that examples/service.py printed")
     except (EOFError, KeyboardInterrupt):
         sys.exit("client: cancelled")

@@ -1,32 +1,35 @@
-// The browser's side of examples/service.py. Each answer from the service names the next step, and `follow` takes it.
+// The browser's side of examples/shop.py. Each answer from the shop names the next step, and `follow` takes it.
 
 import { requestVerdict } from "/ppia.js";
 
-const ports = JSON.parse(document.documentElement.dataset.agentPorts);
 const byId = (id) => document.getElementById(id);
-let codeTicket;
+const ports = await call("/agent-ports");
+let codeNonce;
 
-async function post(path, form = {}) {
-  const request = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(form) };
+/** Posts `form`, or gets the path if there is none. An answer with a `detail` is a refusal. */
+async function call(path, form) {
+  const request = form && { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(form) };
   try {
     return await (await fetch(path, request)).json();
   } catch {
-    return { error: "the shop cannot be reached; try again" };
+    return { detail: "the shop cannot be reached; try again" };
   }
 }
 
 async function follow(answer, timeout) {
+  // The shop asks for a code at once where no verdict would do.
+  byId("retry").hidden = answer.next !== "/verdict";
   if (answer.next === "/verdict") {
     const skip = new AbortController();
     byId("skip").onclick = () => skip.abort();
     show("checking-view");
-    // Ask once. With no token the service sends a code, so a blocked request can never make the sign-in loop.
-    // A refusal has a token too. The service needs its stamp, so that one code is enough.
-    const token = await requestVerdict(answer.ticket, { ports, timeout, signal: skip.signal });
-    answer = await post("/verdict", { ticket: answer.ticket, verdict: token ?? "" });
+    // Ask once. With no token the shop sends a code, so a blocked request can never make the sign-in loop.
+    // A refusal has a token too. The shop needs its stamp, so that one code is enough.
+    const token = await requestVerdict(answer.nonce, { ports, timeout, signal: skip.signal });
+    answer = await call("/verdict", { nonce: answer.nonce, token: token ?? "" });
   }
   if (answer.next === "/code") {
-    codeTicket = answer.ticket;
+    codeNonce = answer.nonce;
     show("code-view");
   } else {
     await showAccount(answer);
@@ -34,14 +37,25 @@ async function follow(answer, timeout) {
 }
 
 async function showAccount(last) {
-  const account = await post("/account");
-  if (!account.signed_in) return show("password-view", last.error ?? account.error);
+  const account = await call("/account");
+  if (!account.signed_in) return show("password-view", last.detail);
   const how = (last.by ?? account.by) === "verdict" ? "Your device confirmed that it is you." : "You gave the code.";
   byId("user").textContent = account.signed_in;
   byId("outcome").textContent = `${last.address ? "Address changed." : "Signed in."} ${how}`;
-  byId("outcome").hidden = Boolean(last.error);
+  byId("outcome").hidden = Boolean(last.detail || last.invitation);
+  byId("invitation").hidden = !last.invitation;
+  byId("account-view").command.value = last.invitation ? `ppia enroll ${last.invitation}` : "";
   byId("account-view").address.value = account.address;
-  show("account-view", last.error);
+  const laptops = await call("/laptops");
+  byId("laptops").replaceChildren(...(laptops.detail ? [] : laptops.map(laptopRow)));
+  show("account-view", last.detail);
+}
+
+function laptopRow(device) {
+  const row = byId("laptop").content.cloneNode(true);
+  row.querySelector("code").textContent = device;
+  on(row.querySelector("button"), "click", () => call("/lost-laptop", { device }));
+  return row;
 }
 
 function show(id, problem) {
@@ -53,23 +67,22 @@ function show(id, problem) {
   if (id !== "account-view") byId(id).querySelector("input, button").focus();
 }
 
-/** Each ticket is good once, so a second click must wait for the next view. */
-function on(id, type, step) {
-  byId(id).addEventListener(type, (event) => {
+/** Each nonce is good once, so a second click must wait for the next view. */
+function on(element, type, request, timeout) {
+  element.addEventListener(type, async (event) => {
     event.preventDefault();
     for (const button of document.querySelectorAll("button")) button.disabled = true;
-    step(event.currentTarget);
+    await follow(await request(element), timeout);
   });
 }
 
-on("password-view", "submit", async ({ user, password }) =>
-  follow(await post("/password", { user: user.value.trim(), password: password.value })),
+on(byId("password-view"), "submit", ({ user, password }) =>
+  call("/password", { user: user.value.trim(), password: password.value }),
 );
-on("code-view", "submit", async ({ code }) => follow(await post("/code", { ticket: codeTicket, code: code.value.trim() })));
-on("account-view", "submit", async ({ address }) => follow(await post("/address", { address: address.value })));
-on("sign-out", "click", async () => follow(await post("/sign-out")));
-on("new-phone", "click", async () => follow(await post("/new-phone")));
+on(byId("code-view"), "submit", ({ code }) => call("/code", { nonce: codeNonce, code: code.value.trim() }));
+on(byId("account-view"), "submit", ({ address }) => call("/address", { address: address.value }));
+for (const id of ["add-laptop", "new-phone", "sign-out"]) on(byId(id), "click", () => call(`/${id}`, {}));
 // The person chose this, so we can wait long enough for them to answer the browser's permission prompt.
-on("retry", "click", async () => follow(await post("/retry", { ticket: codeTicket }), 30_000));
+on(byId("retry"), "click", () => call("/retry", { nonce: codeNonce }), 30_000);
 
 await showAccount({});

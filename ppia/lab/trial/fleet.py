@@ -36,7 +36,7 @@ class Step(NamedTuple):
 
 @contextmanager
 def _webhook() -> Iterator[tuple[str, "queue.Queue[dict[str, Any]]"]]:
-    """Its URL, and the bodies that it is sent. It checks no signature: examples/service.py shows how to."""
+    """Its URL, and the bodies that it is sent. It checks no signature: examples/shop.py shows how to."""
     bodies: queue.Queue[dict[str, Any]] = queue.Queue()
 
     class Handler(BaseHTTPRequestHandler):

@@ -5,21 +5,21 @@ import shutil
 import signal
 import ssl
 import subprocess
-import sys
 import time
-from pathlib import Path
+from functools import partial
 
-import httpx
 import pytest
+import trio
 
-from examples.service import PASSWORDS
+from examples.shop import PASSWORDS
 from ppia_carrier.authority import Authority
-from tests.support import OWNER, attempts, drivers, eventually
+from tests.support import OWNER, PROFILE, SITES_POLICY, attempts, drivers, eventually, sites, start_carrier
+from tests.support.devices import Device
 from tests.support.releases import NO_HISTORY, RELEASES
-from tests.support.verdicts import api_url, behave_as, ca_path
+from tests.support.shop import EXAMPLES, Visitor, app_secret, running_shop
+from tests.support.verdicts import behave_as
 from tests.support.web import be_a_stranger, free_port, web_agent
 
-SERVICE = Path(__file__).parents[3] / "examples" / "service.py"
 BY_VERDICT = "Signed in. Your device confirmed that it is you."
 PATIENCE = 10  # seconds: the module gives up after 4, and the rest allows for a busy machine
 
@@ -35,13 +35,8 @@ class Shop:
     def confirm_the_owner(self):
         """A sign-in without the browser. It ends the last test's row of refusals, and gives the code that is owed."""
         behave_as(self.agent, OWNER)
-        with httpx.Client(base_url=self.address, verify=False, trust_env=False, timeout=60) as client:
-            ticket = client.post("/password", json={"user": "alice", "password": PASSWORDS["alice"]}).json()["ticket"]
-            result = self.agent.client.authenticate(audience=self.origin, nonce=ticket)
-            assert result.accepted
-            answer = client.post("/verdict", json={"ticket": ticket, "verdict": result.token}).json()
-            if answer.get("next") == "/code":
-                client.post("/code", json={"ticket": answer["ticket"], "code": self.sent_code()[0]}).raise_for_status()
+        with Visitor(self.service, address=self.address) as owner:
+            assert owner.sign_in(self.agent)[0].accepted
 
     def settled_view(self, seconds=60):
         """Waits until the page wants something of the person."""
@@ -70,9 +65,7 @@ class Shop:
         return self.press("#account-view button")
 
     def sent_code(self):
-        """The next one-time code, and why the service wanted one."""
-        words = self.service.stdout.readline().split()
-        return words[3], words[-1].rstrip(")")
+        return self.service.sent_code()
 
     def give_code(self, code):
         self.browser.type("[name=code]", code)
@@ -90,38 +83,41 @@ class Shop:
         self.browser.evaluate(f"void ((real) => window.fetch = (url, init) => ({function})(url, init, real))(fetch)")
 
 
+@pytest.fixture(scope="module")
+def carrier(shared_sandbox):
+    """With the default lock-out and rate, which the agent's limits for pages are meant to stay under."""
+    return start_carrier(shared_sandbox, SITES_POLICY)
+
+
 @pytest.fixture(scope="module", params=["chromium", "firefox"])
-def running_shop(request, shared_sandbox, carrier, tmp_path_factory):
+def browsed_shop(request, shared_sandbox, carrier, tmp_path_factory):
     home, port = tmp_path_factory.mktemp(request.param), free_port(shared_sandbox)
     origin, identity = f"https://shop.test:{port}", home / "shop.pem"
     key, certificate = Authority.create().server_identity(["shop.test"], time.time(), 3600)
     identity.write_text(key + ssl.DER_cert_to_PEM_cert(certificate))
     agent = web_agent(shared_sandbox, carrier, "alice", [origin])
-    options = ["--carrier", api_url(carrier), "--ca", ca_path(carrier), "--port", port, "--origin", origin]
+    options = ["--port", port, "--origin", origin, "--app-secret", app_secret(carrier, origin)]
     options += ["--tls", identity, identity, "--agent-port", free_port(shared_sandbox), "--agent-port", agent.port]
-    command = [sys.executable, SERVICE, *map(str, options)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as service:
-        try:
-            assert service.stdout.readline() == f"Serving {origin}\n"
-            with getattr(drivers, request.param)(home, port) as browser:
-                yield Shop(browser, service, carrier, agent, port)
-        finally:
-            service.terminate()
-            agent.stop()
+    try:
+        with running_shop(carrier, *options) as service, getattr(drivers, request.param)(home, port) as browser:
+            assert service.origin == origin
+            yield Shop(browser, service, carrier, agent, port)
+    finally:
+        agent.stop()
 
 
 @pytest.fixture
-def shop(running_shop):
-    running_shop.confirm_the_owner()
-    for origin in (running_shop.origin, running_shop.look_alike):
-        running_shop.browser.set_permission(origin, "granted")
-    running_shop.open()
-    return running_shop
+def shop(browsed_shop):
+    browsed_shop.confirm_the_owner()
+    for origin in (browsed_shop.origin, browsed_shop.look_alike):
+        browsed_shop.browser.set_permission(origin, "granted")
+    browsed_shop.open()
+    return browsed_shop
 
 
 def released_module():
     """Not from the fixture `released_checkout`, whose parameter would make pytest start each browser twice."""
-    command = ["git", "-C", SERVICE.parent, "show", f"{RELEASES['0.3.0']}:js/ppia.js"]
+    command = ["git", "-C", EXAMPLES, "show", f"{RELEASES['0.3.0']}:js/ppia.js"]
     if not shutil.which("git") or (shown := subprocess.run(command, capture_output=True, text=True)).returncode:
         pytest.skip(NO_HISTORY)
     return shown.stdout
@@ -153,8 +149,24 @@ def test_a_refusal_costs_one_code_and_a_new_phone_another(shop):
     shop.press("#sign-out")
     assert (shop.give_password(), shop.text("#outcome")) == ("account-view", BY_VERDICT)
 
-    assert shop.press("#new-phone") == "password-view"
+    assert shop.press("#new-phone") == "code-view"
+    assert shop.give_code(shop.sent_code()[0]) == "password-view"
     assert shop.why_it_wants_a_code() == "unconfirmed"
+
+
+def test_a_laptop_is_added_after_the_code_and_then_lost(shop):
+    shop.give_password()
+    assert shop.press("#add-laptop") == "code-view"
+    assert shop.give_code(shop.sent_code()[0]) == "account-view"
+    command = shop.browser.evaluate("document.querySelector('[name=command]').value")
+    enrol = partial(Device.enrol, shop.carrier, sites(PROFILE), invitation=command.removeprefix("ppia enroll "))
+    laptop = trio.run(enrol)
+
+    shop.browser.open(shop.origin)
+    assert shop.settled_view() == "account-view"
+    assert shop.text("#laptops li:last-child code") == laptop.id
+    assert shop.press("#laptops li:last-child button") == "password-view"
+    assert laptop.row()["state"] == "revoked"
 
 
 def test_a_thief_who_failed_once_needs_the_code_even_with_the_owners_values(shop):
@@ -187,7 +199,7 @@ def test_the_released_module_gives_null_for_a_ticket(shop):
 def test_a_look_alike_that_relays_the_real_site_gets_no_verdict_and_cannot_see_the_agent(shop):
     before = shop.decisions()
     shop.open(shop.look_alike)
-    assert (shop.why_it_wants_a_code(), shop.decisions()) == ("none", before)
+    assert (shop.why_it_wants_a_code(), shop.decisions()) == ("no-token", before)
     probe = f"fetch('http://127.0.0.1:{shop.agent.port}/', {{mode: 'no-cors'}}).then(() => 'seen', () => 'unseen')"
     assert shop.browser.evaluate(probe) == "unseen"
 
@@ -196,8 +208,8 @@ def test_a_replayed_verdict_leads_to_the_code(shop):
     shop.replace_fetch("""(url, init, real) => {
         if (url !== "/verdict") return real(url, init);
         const form = JSON.parse(init.body);
-        window.first ??= form.verdict;
-        return real(url, { ...init, body: JSON.stringify({ ...form, verdict: window.first }) });
+        window.first ??= form.token;
+        return real(url, { ...init, body: JSON.stringify({ ...form, token: window.first }) });
     }""")
     assert shop.give_password() == "account-view"
     shop.press("#sign-out")
@@ -207,7 +219,7 @@ def test_a_replayed_verdict_leads_to_the_code(shop):
 def test_a_stopped_agent_leads_to_the_code(shop):
     shop.agent.stop()
     try:
-        assert shop.why_it_wants_a_code() == "none"
+        assert shop.why_it_wants_a_code() == "no-token"
     finally:
         shop.agent.start()
 
@@ -215,7 +227,7 @@ def test_a_stopped_agent_leads_to_the_code(shop):
 def test_an_agent_that_never_answers_leads_to_the_code(shop):
     os.kill(shop.agent.pid, signal.SIGSTOP)
     try:
-        assert shop.why_it_wants_a_code() == "none"
+        assert shop.why_it_wants_a_code() == "no-token"
     finally:
         os.kill(shop.agent.pid, signal.SIGCONT)
 
@@ -223,6 +235,6 @@ def test_an_agent_that_never_answers_leads_to_the_code(shop):
 def test_without_the_browsers_permission_there_is_the_code_and_a_way_back(shop):
     shop.browser.set_permission(shop.origin, "denied")
     before = shop.decisions()
-    assert (shop.why_it_wants_a_code(), shop.decisions()) == ("none", before)
+    assert (shop.why_it_wants_a_code(), shop.decisions()) == ("no-token", before)
     shop.browser.set_permission(shop.origin, "granted")
     assert (shop.press("#retry"), shop.text("#outcome")) == ("account-view", BY_VERDICT)

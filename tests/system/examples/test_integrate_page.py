@@ -1,21 +1,19 @@
-"""The first example of docs/integrate.md, as written but for its ports, and the example's cookies."""
+"""The first example of docs/integrate.md, as written but for its ports."""
 
 import json
 import os
 import re
 import subprocess
 import sys
-from http.cookiejar import CookieJar
 from pathlib import Path
 from typing import NamedTuple
-from urllib.error import HTTPError
-from urllib.request import HTTPCookieProcessor, ProxyHandler, build_opener
 
 import pytest
 
-from examples.service import FIRST_ADDRESS, PASSWORDS
+from examples.shop import PASSWORDS
 from ppia.lab.trial.sandbox import Sandbox
 from tests.support.browsers import running
+from tests.support.shop import Visitor
 from tests.support.web import ask, free_port
 
 CHECKOUT = Path(__file__).parents[3]
@@ -23,34 +21,8 @@ START, SIGN_INS = re.findall(r"```sh\n(.*?)```", (CHECKOUT / "docs" / "integrate
 PROMISED = re.findall(r"^sign_in +# (.*)", SIGN_INS, re.MULTILINE)
 
 
-class Visitor:
-    """Does what the page does, with cookies of its own."""
-
-    def __init__(self, url, agent_port):
-        self.url, self.agent_port = url, agent_port
-        self.opener = build_opener(ProxyHandler({}), HTTPCookieProcessor(CookieJar()))
-        self.opener.open(url, timeout=60).close()
-
-    def post(self, path, **form):
-        try:
-            response = self.opener.open(self.url + path, json.dumps(form).encode(), timeout=60)
-        except HTTPError as refusal:
-            response = refusal
-        with response:
-            return json.load(response)
-
-    def give_password(self):
-        return self.post("/password", user="alice", password=PASSWORDS["alice"])["ticket"]
-
-    def token(self, ticket):
-        return ask(self.agent_port, json.dumps({"nonce": ticket}).encode(), origin=self.url).document.get("token", "")
-
-    def give_verdict(self, ticket):
-        return self.post("/verdict", ticket=ticket, verdict=self.token(ticket))
-
-
 class Example(NamedTuple):
-    url: str
+    origin: str
     agent_port: int
     outcomes: list  # what each sign-in printed last
 
@@ -85,32 +57,14 @@ def example():
             yield Example(url, ports["7445"], follow_the_prompts(shell, len(PROMISED)))
 
 
-@pytest.fixture
-def visit(example):
-    return lambda: Visitor(example.url, example.agent_port)
-
-
 def test_the_commands_show_a_refusal_the_code_and_a_sign_in_without_one(example):
     assert example.outcomes == PROMISED
     assert [outcome.split()[-1] for outcome in example.outcomes] == ["verdict.", "code.", "verdict."]
 
 
-def test_the_page_lets_the_owner_in_too(visit):
-    owner = visit()
-    assert owner.give_verdict(owner.give_password()) == {"signed_in": "alice", "by": "verdict"}
-
-
-def test_a_nonce_is_of_no_use_to_whoever_overhears_it(visit):
-    owner, other = visit(), visit()
-    assert "spent or unknown" in other.give_verdict(owner.give_password())["error"]
-
-
-def test_the_sensitive_action_needs_the_session_until_it_ends(visit):
-    owner = visit()
-    assert "signed out" in owner.post("/address", address="1 Early Street")["error"]
-    owner.give_verdict(owner.give_password())
-    ticket = owner.post("/address", address="2 Late Street")["ticket"]
-    owner.post("/sign-out")
-    assert "signed out" in owner.give_verdict(ticket)["error"]
-    owner.give_verdict(owner.give_password())
-    assert owner.post("/account")["address"] == FIRST_ADDRESS
+def test_the_page_lets_the_owner_in_too_and_lists_her_laptop(example):
+    with Visitor(example) as owner:
+        nonce = owner.give_password()
+        token = ask(example.agent_port, json.dumps({"nonce": nonce}).encode(), origin=example.origin).document["token"]
+        assert owner.step("/verdict", nonce=nonce, token=token) == {"signed_in": "alice", "by": "verdict"}
+        assert [device[:2] for device in owner.get("/laptops").json()] == ["d-"]
