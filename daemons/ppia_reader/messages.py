@@ -33,6 +33,7 @@ class Hello(_Message, frozen=True):
     version: int
     uid: Annotated[int, Meta(ge=0, lt=2**32)]  # the person whom this agent serves
     pause: Annotated[float, Meta(ge=SHORTEST_PAUSE, le=2**32)]  # this many idle seconds are a break
+    restores_space: bool = False  # see `BlockMaker.restore_space`. To change it, the agent says `Hello` again
 
 
 class Restart(_Message, frozen=True):

@@ -262,6 +262,7 @@ class Reader:
             self._grab.note_key()
         if not (audience := self._audience()):
             return
+        self._maker.restore_space(all(each.hello and each.hello.restores_space for each in audience))
         for key in keys:
             if key is None:
                 self._maker.interrupt()

@@ -46,6 +46,8 @@ class Profile(Struct, frozen=True, kw_only=True, dict=True):
     spelling: int = 1
     # The SHA-256 of the model that made the profile's traits, if the agent had a keyboard source.
     rhythm_model: str | None = None
+    # Whether those traits have the timings of a Space that doubles as a modifier. Up to 0.3.0 they were left out.
+    restores_space: bool = False
 
     def __repr__(self) -> str:
         return f"Profile(policy={self.policy!r})"

@@ -131,6 +131,7 @@ class Enroller:
             prf_key=key,
             spelling=self._spelling,
             rhythm_model=self._rhythm_model,
+            restores_space=self._rhythm_model is not None,
             secrets=own,
         )
         try:

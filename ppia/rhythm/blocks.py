@@ -150,6 +150,10 @@ class BlockMaker:
         self._text_keys, self._last_kind, self._last_hold = 0, OTHER, math.nan
         self._wasted, self._causes = 0.0, Counter[Cause]()
 
+    def restore_space(self, is_wanted: bool) -> None:
+        """A profile that was learnt without the timings of a remapped Space needs blocks without them."""
+        self._sieve.restores_space = is_wanted
+
     def interrupt(self) -> None:
         """Events were lost, or the typist paused. Forget every key, and keep the open block."""
         self._take(self._sieve.interrupt())

@@ -28,6 +28,9 @@ _LONGEST_GAP = 2000  # Keys that are further apart make no pair.
 _BOUNCE_UP, _BOUNCE_DOWN = 40, 25  # No finger returns to a key so soon, and then leaves it so soon.
 _SHORTEST_HOLD, _BURST_HOLD, _BURST_GAP = 15, 45, 130
 _REPLAY = 8  # A remapper sends the keys that it held back within this time of each other.
+_LONGEST_TAP = 30  # A remapper holds a key of its own for less than this.
+_TAPS_IN_A_ROW = 3
+_SHORTEST_GAP = 10
 _MOST_WAITING, _LINE = 32, 40  # in keystrokes
 # Writing soon needs many different keys. So many keystrokes in a row, on at most so many keys, are something else.
 _FEW_KEYS = ((3, 1), (7, 2), (9, 3), (12, 4), (18, 6), (32, 9))
@@ -115,10 +118,44 @@ class _Rules:
                 stroke.cause = cause
 
 
+class _SpaceRestorer:
+    """Gives Space its timings back where it doubles as a modifier. Without them, people are harder to tell apart.
+
+    A remapper taps such a key when the thumb lets go, so its release is true. Its press is taken to be as long before
+    that as the latest letters were held.
+    """
+
+    def __init__(self) -> None:
+        self._letters = deque[Stroke](maxlen=6)
+        self._taps = 0  # of Space, in a row
+        self._replay_ends = -math.inf  # in microseconds
+
+    def restore(self, stroke: Stroke, before: Stroke | None) -> None:
+        if stroke.pressed <= self._replay_ends:  # It was held back until the tap, so its own press is lost.
+            stroke.cause = "machine-timing"
+        if stroke.kind < SPACE:
+            self._letters.append(stroke)
+        if stroke.kind != SPACE:
+            return
+        if stroke.hold is None or stroke.hold >= _LONGEST_TAP:
+            self._taps = 0
+            return
+        self._taps += 1
+        holds = [each.hold for each in self._letters if each.hold and not each.cause][-3:]
+        if self._taps < _TAPS_IN_A_ROW or before is None or not holds or min(holds) <= _BURST_HOLD:
+            return
+        self._replay_ends = stroke.released + 1000 * _REPLAY
+        hold = min(sum(holds) / len(holds), (stroke.pressed - before.pressed) / 1000 - _SHORTEST_GAP)
+        if hold >= _LONGEST_TAP:
+            stroke.hold = hold
+            stroke.pressed -= round(1000 * hold)
+
+
 class Sieve:
     """Gives each keystroke once it is judged. Those that complete a `batch` of text go at once, so no lock waits."""
 
     def __init__(self, batch: int) -> None:
+        self.restores_space = True
         self._batch = self._missing = self._soonest_batch = batch
         self._line, self._follows_evidence = deque[Stroke](), False
         self.interrupt()
@@ -126,6 +163,7 @@ class Sieve:
     def interrupt(self) -> list[Stroke]:
         """Forgets every key, and gives those that were in line."""
         self._rules = _Rules()
+        self._space = _SpaceRestorer()
         self._waiting: list[Stroke] = []
         self._judged_last: Stroke | None = None
         self._shortcut_keys: dict[int, int] = {}  # those that are down, and since when
@@ -165,6 +203,8 @@ class Sieve:
         if stroke.may_be_bounce and stroke.hold is not None and stroke.hold <= _BOUNCE_DOWN:
             return
         before, self._judged_last = self._judged_last, stroke
+        if self.restores_space:
+            self._space.restore(stroke, before)
         if before and stroke.pressed - before.pressed <= 1000 * _LONGEST_GAP:
             stroke.gap = (stroke.pressed - before.pressed) / 1000
         self._rules.judge(stroke, before)

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from ppia.lab.rhythm.invented import Typist
-from ppia.lab.rhythm.keystrokes import Event, events
+from ppia.lab.rhythm.keystrokes import Event, blocks_of, events
 from ppia.lab.trial.sandbox import input_event, key_event
 from ppia.rhythm.blocks import BlockMaker
 from ppia_reader import devices
@@ -209,6 +209,15 @@ def test_a_grab_is_typing_that_no_keyboard_sends(down, is_sent_on, is_grabbed):
 def test_keys_that_are_not_text_leave_only_as_a_cause(reader, listener):
     reader.play(events(FAULTS["digits"].change(Typist(5).keys(200))))
     assert listener.until(type="unjudged") == {"type": "unjudged", "cause": "not-text"}
+
+
+@pytest.mark.parametrize("is_wanted", [True, False])
+def test_a_remapped_space_is_restored_only_for_an_agent_that_asks(reader, is_wanted):
+    keys = FAULTS["tap-hold on Space"].change(Typist(5).keys(200))
+    listener = Listener(reader, restores_space=is_wanted).wait_for_state(session="active")
+    with closing(listener.connection):
+        reader.play(events(keys))
+        assert (listener.blocks(2) == blocks_of(keys)[:2]) == is_wanted
 
 
 def test_a_confused_agent_is_told_why_and_harms_no_other(reader, listener):

@@ -18,12 +18,12 @@ def typing(seed, blocks=2):
 
 
 class Listener:
-    def __init__(self, reader, uid=None, pause=600.0, version=VERSION):
+    def __init__(self, reader, uid=None, pause=600.0, version=VERSION, **more):
         self.connection = socket.socket(socket.AF_UNIX)
         self.connection.settimeout(60)
         self.connection.connect(str(reader.socket_path))
         self.frames, self.heard, self.state = FrameBuffer(), [], {}
-        self.send(type="hello", version=version, uid=os.geteuid() if uid is None else uid, pause=pause)
+        self.send(type="hello", version=version, uid=os.geteuid() if uid is None else uid, pause=pause, **more)
 
     def send(self, **message):
         self.connection.sendall(encode_frame(message))

@@ -43,8 +43,8 @@ class TypingFeed(Feed):
         super().__init__(feature, source)
         self._runtime = runtime
         self._keyring = keyring
-        hello = m.Hello(m.VERSION, person_uid, source.pause)
-        self._reader = ReaderClient(source.socket, hello, runtime, self._take_block)
+        self._person_uid = person_uid
+        self._reader = ReaderClient(source.socket, self._hello, runtime, self._take_block)
         self._one_verdict_at_a_time = trio.Lock()  # so that requests made together spend one attempt on a window
         self._verdict_session = 0
         runtime.send(events.WentIdle())  # Nobody has listened to this reader until now.
@@ -57,6 +57,15 @@ class TypingFeed(Feed):
 
     async def run(self) -> None:
         await self._reader.run(self.feature)
+
+    def _hello(self) -> m.Hello:
+        """Blocks must be made as the profile's were, unless they are for a new one."""
+        restores_space = True
+        with suppress(PpiaError):
+            current = self._keyring.current
+            if current and current.profile.rhythm_model and not self.learning:
+                restores_space = current.profile.restores_space
+        return m.Hello(m.VERSION, self._person_uid, self.source.pause, restores_space)
 
     def _take_block(self, block: Block | Blank, across_a_pause: bool) -> None:
         if self.learning and not isinstance(block, Blank) and self._runtime.snapshot().takes_typing:

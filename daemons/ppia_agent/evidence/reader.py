@@ -40,7 +40,11 @@ _BLINDNESS: dict[m.Blindness, str] = {
 
 class ReaderClient:
     def __init__(
-        self, path: str, hello: m.Hello, runtime: WatchRuntime, on_block: Callable[[Block | Blank, bool], None]
+        self,
+        path: str,
+        hello: Callable[[], m.Hello],
+        runtime: WatchRuntime,
+        on_block: Callable[[Block | Blank, bool], None],
     ) -> None:
         """`on_block` is called with each block or blank, and with whether it began before a pause."""
         self.state: m.State | None = None  # while it is connected
@@ -85,9 +89,10 @@ class ReaderClient:
                 await connection.connect(path)
                 frames = FrameStream(trio.SocketStream(connection), "keyboard reader")
                 self._runtime.send(events.ReaderRestarted())
-                await frames.send(to_document(self._hello))
+                hello = self._hello()
+                await frames.send(to_document(hello))
                 async with open_nursery() as nursery:
-                    nursery.start_soon(self._send_restarts, frames)
+                    nursery.start_soon(self._send_requests, frames, hello)
                     while True:
                         self._handle(from_document(await frames.receive(), _FROM_READER))
             except PermissionError:
@@ -99,14 +104,17 @@ class ReaderClient:
             except Disconnected:
                 raise SourceFault("the keyboard reader hung up; see its log") from None
 
-    async def _send_restarts(self, frames: FrameStream) -> None:
-        """Have the reader drop its unfinished block whenever the watch has discarded the typing so far."""
+    async def _send_requests(self, frames: FrameStream, hello: m.Hello) -> None:
+        """Have the reader drop its unfinished block whenever the watch has discarded the typing, or `hello` changes."""
         sent_in_session = None
         while True:
             watch = self._runtime.snapshot()
             if watch.awaits_restart and watch.session != sent_in_session:
                 sent_in_session = watch.session
                 await frames.send(to_document(m.Restart()))
+            elif self._hello() != hello:
+                hello = self._hello()
+                await frames.send(to_document(hello))
             else:
                 await self._runtime.changed.wait()
 

@@ -4,6 +4,7 @@ import math
 import os
 import socket
 import time
+from contextlib import suppress
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 
@@ -19,7 +20,7 @@ from ppia.errors import BadInput, Denied, Unavailable
 from ppia.rhythm.blocks import STATISTICS, STATISTICS_VERSION
 from ppia.watch.actions import LockReason
 from ppia.wire import messages as m
-from ppia.wire.channel import FrameStream
+from ppia.wire.channel import Disconnected, FrameStream
 from ppia.wire.local import VERSION
 from ppia_agent.config import AgentConfig, WatchSettings
 from ppia_agent.keyring import Keyring, State, StateFile
@@ -118,11 +119,14 @@ class Desk:
         self.stream = trio.SocketStream((await server.accept())[0])
         frames = FrameStream(self.stream, "agent")
         async with self.stream:
-            await frames.receive()
+            self.hello = await frames.receive()
             await self.stream.send_all(reader.frame(reader.State(STATISTICS_VERSION, 1, "active")))
-            while await self.stream.receive_some():
-                if self.answers_restarts:
-                    await self.stream.send_all(reader.frame(reader.Break("restart")))
+            with suppress(Disconnected):
+                while request := await frames.receive():
+                    if request["type"] == "hello":
+                        self.hello = request
+                    elif self.answers_restarts:
+                        await self.stream.send_all(reader.frame(reader.Break("restart")))
 
     async def send(self, *messages):
         """From the reader. The clock moves only once the agent has done all that it can do at once."""
@@ -360,6 +364,13 @@ async def test_a_keyboard_that_sleeps_is_no_trouble_and_one_that_is_grabbed_is(d
     await trio.sleep(2 * SETTLING_SECONDS)
     assert "keeps the keyboard to itself" in desk.carrier.desks[-1].trouble
     assert not (await desk.status())["protected"]
+
+
+async def test_an_older_profile_gets_blocks_like_its_own_until_the_device_learns_anew(desk, autojump_clock):
+    assert not desk.hello["restores_space"]
+    desk.agent.socket.status.sampler.keyboard.learning = object()
+    await desk.send(reader.Activity())
+    assert desk.hello["restores_space"]
 
 
 async def test_a_machine_that_wakes_is_heard_within_seconds(desk, autojump_clock, monkeypatch):

@@ -146,7 +146,7 @@ def test_a_key_that_a_remapper_held_back_is_not_counted():
 @pytest.mark.parametrize(("hold", "passing"), [(20, 1), (100, 7)])
 def test_a_key_that_is_always_held_equally_long_soon_stops_counting(hold, passing):
     keys = typed(10 * len(TEXT), 200, 90, 80)
-    fixed = [key._replace(release=key.press + 1000 * hold) if key.code == SPACE else key for key in keys]
+    fixed = [key._replace(release=key.press + 1000 * hold) if key.code == TEXT[-2] else key for key in keys]
     assert counted(fixed) == len(keys) - 10 + passing
 
 

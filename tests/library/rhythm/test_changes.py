@@ -9,7 +9,7 @@ import pytest
 from ppia.lab.rhythm.invented import OWNER, STRANGER, Typist
 from ppia.lab.rhythm.keystrokes import blocks_of, completed_blocks
 from ppia.rhythm import FEATURE, PRESET
-from ppia.rhythm.blocks import CAUSES, Blank
+from ppia.rhythm.blocks import CAUSES, Blank, BlockMaker
 from ppia.rhythm.model import SHIPPED_MODEL, load_model
 from tests.support.typing_changes import FAULTS
 
@@ -78,6 +78,21 @@ def test_a_game_between_texts_adds_no_block(name):
 )
 def test_text_with_its_share_of_other_keys_gives_no_blank(name):
     assert not causes(FAULTS[name].change(LATER))
+
+
+@pytest.mark.parametrize("name", ["tap-hold on Space", "tap-hold on Space, with a slow tap"])
+def test_a_space_that_doubles_as_a_modifier_is_still_timed(name):
+    def statistics_seen(keys):
+        counts = zip(*(block.counts for block in blocks_of(keys)), strict=True)
+        return sum(sum(column) > 20 for column in counts)
+
+    assert statistics_seen(FAULTS[name].change(LATER)) > 0.95 * statistics_seen(LATER)
+
+
+def test_restoring_space_changes_no_block_of_ordinary_typing():
+    maker = BlockMaker()
+    maker.restore_space(False)
+    assert [each.block for each in completed_blocks(LATER, maker)] == blocks_of(LATER)
 
 
 def test_every_change_is_repeatable():
