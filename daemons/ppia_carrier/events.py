@@ -6,6 +6,7 @@ looking. Events are the few things that somebody should hear of without looking.
 """
 
 from collections.abc import Callable
+from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
 from msgspec import Struct
@@ -87,6 +88,7 @@ class Test(Payload, frozen=True):
 
 
 TYPES = tuple(str(kind.__struct_config__.tag) for kind in Payload.__subclasses__())
+URGENT = ("alarm", "alarm-escalated")  # These go first in a receiver's queue, and are the last to give way.
 
 LOCK_WORDS = {
     "locked": "The screen was locked.",
@@ -113,6 +115,13 @@ class Event(NamedTuple):
     user: str | None
     device: str | None
     details: dict[str, Any]  # the payload's fields, and the device's `host` if it has reported one
+
+    @property
+    def happened_at(self) -> float:
+        """`at` is when the carrier heard of it, which for news from offline can be days later."""
+        if "happened" in self.details:
+            return datetime.fromisoformat(self.details["happened"]).timestamp()
+        return self.at
 
     def document(self) -> dict[str, Any]:
         head = {"id": self.id, "time": timestamp(self.at), "type": self.type}
@@ -161,4 +170,6 @@ class Event(NamedTuple):
                 return "The device was revoked." if self.device else "The user was revoked, and had no device."
             case "trouble":
                 return f"The agent reports trouble: {quote(details['detail'])}"
-        return "This is a test. Nothing has happened."
+            case "test":
+                return "This is a test. Nothing has happened."
+        return f"A newer carrier wrote an event of the type {quote(self.type)}; see 'ppia-carrier events --json'."

@@ -36,6 +36,7 @@ class Request(NamedTuple):
     headers: dict
     body: bytes
     status: int
+    at: float
 
 
 class Receiver(ThreadingHTTPServer):
@@ -45,6 +46,8 @@ class Receiver(ThreadingHTTPServer):
             self.socket = context.wrap_socket(self.socket, server_side=True)
         self.url = f"{'https' if context else 'http'}://127.0.0.1:{self.server_port}/hook-password"
         self.requests, self.status_for = [], lambda body: 204
+        self.reason = b""
+        self.answer_headers = {"Location": "/elsewhere"}
         self.may_answer = threading.Event()
         self.may_answer.set()
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
@@ -73,11 +76,14 @@ class _Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = self.rfile.read(int(self.headers["Content-Length"]))
         status = self.server.status_for(body)
-        self.server.requests.append(Request(self.path, dict(self.headers), body, status))
+        self.server.requests.append(Request(self.path, dict(self.headers), body, status, time.monotonic()))
         self.server.may_answer.wait(120)
         self.send_response(status)
-        self.send_header("Location", "/elsewhere")
+        for name, value in self.server.answer_headers.items():
+            self.send_header(name, value)
         self.end_headers()
+        if status >= 300:
+            self.wfile.write(self.server.reason)
 
     def log_message(self, format, *args):
         pass

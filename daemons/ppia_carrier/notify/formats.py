@@ -5,13 +5,13 @@ import binascii
 import hmac
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ppia.common.clock import timestamp
 from ppia.errors import BadInput
 from ppia_carrier.config import Config, Receiver
-from ppia_carrier.events import RETIRED, Event
+from ppia_carrier.events import RETIRED, URGENT, Event
 
 SECRET_PREFIX = "whsec_"
 _CAEP = "https://schemas.openid.net/secevent/caep/event-type/"
@@ -20,6 +20,7 @@ _ZERO_WIDTH_SPACE = "\u200b"
 
 
 class Post(NamedTuple):
+    name: str  # which of an event's messages this is
     headers: dict[str, str]
     body: bytes
 
@@ -34,18 +35,18 @@ def webhook_key(secret: str) -> bytes:
     return key
 
 
-def webhook(event: Event, key: bytes, now: float) -> Post:
+def webhook(event: Event, keys: Sequence[bytes], now: float) -> Post:
     """As Standard Webhooks has it. The signature covers the time of sending, so each try has a new one."""
     data = {"id": event.id, "user": event.user, "device": event.device} | event.details
     body = json.dumps({"type": event.type, "timestamp": timestamp(event.at), "data": data}).encode()
-    signature = hmac.digest(key, f"{event.id}.{int(now)}.".encode() + body, "sha256")
+    signatures = [hmac.digest(key, f"{event.id}.{int(now)}.".encode() + body, "sha256") for key in keys]
     headers = {
         "Content-Type": "application/json",
         "webhook-id": str(event.id),
         "webhook-timestamp": str(int(now)),
-        "webhook-signature": f"v1,{base64.b64encode(signature).decode()}",
+        "webhook-signature": " ".join(f"v1,{base64.b64encode(each).decode()}" for each in signatures),
     }
-    return Post(headers, body)
+    return Post(event.type, headers, body)
 
 
 def _inert(text: str) -> str:
@@ -58,12 +59,16 @@ def _inert(text: str) -> str:
     return "`" + re.sub(r"[@#.:~]", rf"\g<0>{_ZERO_WIDTH_SPACE}", escaped) + "`"
 
 
-def slack(event: Event) -> Post:
+def slack(event: Event, console_url: str) -> Post:
     whose = f" for {_inert(event.user)}" if event.user else ""
     host = f" on {_inert(event.details['host'])}" if "host" in event.details else ""
-    device = f"device {event.device}, " if event.device else ""
-    text = f"ppia {event.type}{whose}{host}: {event.sentence(_inert)} ({device}event {event.id})"
-    return Post({"Content-Type": "application/json"}, json.dumps({"text": text}).encode())
+    facts = [timestamp(event.happened_at), f"event {event.id}"]
+    if event.device and console_url:
+        facts.append(f"<{console_url}/devices/{event.device}|device {event.device}>")
+    elif event.device:
+        facts.append(f"device {event.device}")
+    text = f"ppia {event.type}{whose}{host}: {event.sentence(_inert)} ({', '.join(facts)})"
+    return Post(event.type, {"Content-Type": "application/json"}, json.dumps({"text": text}).encode())
 
 
 def signal_issuer(config: Config) -> str:
@@ -72,22 +77,41 @@ def signal_issuer(config: Config) -> str:
     return f"https://{config.address._replace(port=config.api.port)}"
 
 
-def _signals(event: Event, receiver: Receiver) -> Iterator[tuple[str, dict[str, Any]]]:
-    common = {"event_timestamp": int(event.at), "reason_admin": {"en": event.sentence()}}
-    common["initiating_entity"] = {"alarm": "policy", "enrolled": "user"}.get(event.type, "admin")
-    if event.details.get("reason") == RETIRED:
-        common["initiating_entity"] = "user"
-    if event.type == "test":
-        yield _VERIFICATION, {}
-    elif event.type == "alarm":
-        risk = {"principal": "USER", "current_level": "HIGH", "risk_reason": "TYPING_NOT_RECOGNISED"}
-        yield _CAEP + "risk-level-change", common | risk
-    elif event.device:
-        change = "revoke" if event.type == "revoked" else "update" if event.details["again"] else "create"
-        credential = {"credential_type": "x509", "change_type": change, "friendly_name": f"ppia {event.device}"}
-        yield _CAEP + "credential-change", common | credential
-    if receiver.revoke_sessions and event.type in ("alarm", "revoked"):
-        yield _CAEP + "session-revoked", common
+def _initiator(event: Event) -> str:
+    because = event.details.get("because")
+    if event.type == "enrolled" or event.details.get("reason") == RETIRED or because == "owner":
+        return "user"
+    if event.type == "revoked" or because == "operator":
+        return "admin"
+    return "policy"
+
+
+def _signals(event: Event, receiver: Receiver, subject: dict[str, str]) -> Iterator[tuple[str, dict[str, Any]]]:
+    # A receiver orders signals by their times, so what follows an alarm must not have the time of the alarm itself.
+    changed_at = event.at if "alarm" in event.details else event.happened_at
+    common = {
+        "event_timestamp": int(changed_at),
+        "reason_admin": {"en": event.sentence()},
+        "initiating_entity": _initiator(event),
+    }
+    credential = common | {"credential_type": "x509", "friendly_name": f"ppia {event.device}"}
+    match event.type:
+        case "test":
+            yield _VERIFICATION, {}
+        case "alarm" | "alarm-escalated":
+            risk = {"principal": "USER", "current_level": "HIGH", "risk_reason": "TYPING_NOT_RECOGNISED"}
+            yield _CAEP + "risk-level-change", common | risk
+        case "alarm-settled":
+            risk = {"principal": "USER", "current_level": "LOW", "risk_reason": "ALARM_SETTLED"}
+            yield _CAEP + "risk-level-change", common | risk
+        case "enrolled":
+            change = "update" if event.details["again"] else "create"
+            yield _CAEP + "credential-change", credential | {"change_type": change}
+        case "revoked" if event.device:
+            yield _CAEP + "credential-change", credential | {"change_type": "revoke"}
+    if receiver.revoke_sessions and event.type in (*URGENT, "revoked"):
+        # Okta knows no other of these types, and wants the subject here. Shared Signals allows that beside `sub_id`.
+        yield _CAEP + "session-revoked", common | {"subject": {"format": "complex", "user": subject}}
 
 
 def _subject(event: Event, receiver: Receiver, config: Config) -> dict[str, str]:
@@ -105,14 +129,16 @@ def caep(
     headers = {"Content-Type": "application/secevent+jwt", "Accept": "application/json"}
     if token:
         headers["Authorization"] = token if " " in token else f"Bearer {token}"
-    for kind, signal in _signals(event, receiver):
+    subject = _subject(event, receiver, config)
+    for kind, signal in _signals(event, receiver, subject):
+        name = kind.rpartition("/")[2]
         claims = {
             "iss": signal_issuer(config),
             "aud": receiver.audience,
             "iat": int(now),
-            "jti": f"{event.id}-{kind.rpartition('/')[2]}",
+            "jti": f"{event.id}-{name}",
             "txn": str(event.id),
-            "sub_id": _subject(event, receiver, config),
+            "sub_id": subject,
             "events": {kind: signal},
         }
-        yield Post(headers, sign(claims).encode())
+        yield Post(name, headers, sign(claims).encode())

@@ -56,7 +56,8 @@ def send_test(site: Site) -> tuple[Event, dict[str, str | None]]:
 
     async def send(sender: Sender) -> None:
         try:
-            await sender.send(event, key)
+            [answer] = (await sender.send(event, key)).values()
+            results[sender.receiver.name] = str(answer) or None
         except PpiaError as error:
             results[sender.receiver.name] = str(error)
 

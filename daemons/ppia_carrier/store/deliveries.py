@@ -1,7 +1,7 @@
 """The queue of events that each receiver is still to be sent.
 
 Whoever writes an event need know no receiver. Each receiver has a place in the list of events, and `take` queues what
-lies past it. A queued event is then *claimed* for a while, and leaves the queue only when the receiver has accepted it.
+lies past it. A queued event is then *claimed* for a while, and leaves the queue only when the receiver has answered it.
 If the carrier dies meanwhile, the claim runs out, and any carrier on this store sends it again.
 
 A receiver is known by its URL and format, so one whose URL is corrected looks like one that left and one that came.
@@ -16,7 +16,7 @@ from sqlalchemy import ColumnElement, Connection, case, func, literal, select, t
 
 from ppia.common.backoff import Backoff
 from ppia.decisions.judgement import DAY
-from ppia_carrier.events import Event
+from ppia_carrier.events import URGENT, Event
 from ppia_carrier.store import ages, events
 from ppia_carrier.store.database import serialise
 from ppia_carrier.store.schema import deliveries, receivers
@@ -24,10 +24,12 @@ from ppia_carrier.store.schema import events as events_table
 
 MOST_QUEUED = 10_000  # for each receiver
 LONGEST_QUEUED_SECONDS = 7 * DAY
-CLAIM_SECONDS = 15
+CLAIM_SECONDS = 20
 LONGEST_RETRY_SECONDS = 300
+LONGEST_PAUSE_SECONDS = 3600
 
 _events = events_table.c
+_URGENT_FIRST = _events.type.in_(URGENT).desc()
 _JOINED = deliveries.join(events_table, deliveries.c.event_id == _events.id)
 
 
@@ -40,6 +42,8 @@ class Backlog(NamedTuple):
 class Taken(NamedTuple):
     event: Event | None
     dropped: int  # events that the queue's bounds have just pushed out
+    tries: int = 0  # that have failed
+    done: Collection[str] = ()  # the event's messages that need no further try
 
 
 def _is_due(now: float) -> ColumnElement[bool]:
@@ -47,9 +51,27 @@ def _is_due(now: float) -> ColumnElement[bool]:
     return (deliveries.c.due_at <= now) | (deliveries.c.due_at > now + 2 * LONGEST_RETRY_SECONDS)
 
 
+def _pause_left(connection: Connection, receiver: str, now: float) -> float:
+    until = connection.scalar(select(receivers.c.paused_until).where(receivers.c.id == receiver))
+    # Here too, a time too far ahead was written before the clock was set back.
+    if until is None or until > now + 2 * LONGEST_PAUSE_SECONDS:
+        return 0
+    return max(0, until - now)
+
+
+def pause(connection: Connection, receiver: str, seconds: float, now: float) -> None:
+    """Have every carrier on this store send the receiver nothing for so long. A longer pause stays."""
+    connection.execute(select(receivers.c.id).where(receivers.c.id == receiver).with_for_update())
+    until = now + max(min(seconds, LONGEST_PAUSE_SECONDS), _pause_left(connection, receiver, now))
+    connection.execute(receivers.update().where(receivers.c.id == receiver), {"paused_until": until})
+
+
+def _place(receiver: str) -> ColumnElement[int]:
+    return select(receivers.c.queued_through).where(receivers.c.id == receiver).scalar_subquery()
+
+
 def _unqueued(receiver: str, types: Collection[str]) -> ColumnElement[bool]:
-    place = select(receivers.c.queued_through).where(receivers.c.id == receiver).scalar_subquery()
-    return (_events.id > place) & _events.type.in_(types) & (_events.sent == true())
+    return (_events.id > _place(receiver)) & _events.type.in_(types) & (_events.sent == true())
 
 
 def backlog(connection: Connection, receiver: str, types: Collection[str], now: float) -> Backlog:
@@ -57,7 +79,10 @@ def backlog(connection: Connection, receiver: str, types: Collection[str], now: 
     queued, oldest_at, due = connection.execute(summary.where(deliveries.c.receiver == receiver)).one()
     fresh = select(func.count(), func.min(_events.at)).where(_unqueued(receiver, types))
     unqueued, first_at = connection.execute(fresh).one()
-    return Backlog(queued + unqueued, oldest_at or first_at, bool(due or unqueued))
+    # The place also moves past events that are not wanted, so that they are not sent once the types have changed.
+    is_behind = connection.scalar(select(_events.id).where(_events.id > _place(receiver)).limit(1)) is not None
+    has_work = bool(due or is_behind) and not _pause_left(connection, receiver, now)
+    return Backlog(queued + unqueued, oldest_at or first_at, has_work)
 
 
 def count_about(connection: Connection, receiver: str, types: Collection[str], user: str) -> int:
@@ -93,9 +118,10 @@ def register(connection: Connection, wanted: Mapping[str, Collection[str]]) -> i
     """
     serialise(connection)
     known = {row.id: row.types for row in connection.execute(select(receivers).with_for_update())}
+    for receiver, types_so_far in known.items():
+        if types_so_far and types_so_far != list(wanted.get(receiver, ())):
+            _queue_new_events(connection, receiver, types_so_far)
     for receiver in known.keys() - wanted.keys():
-        if known[receiver]:
-            _queue_new_events(connection, receiver, known[receiver])
         connection.execute(receivers.update().where(receivers.c.id == receiver), {"types": []})
     orphaned = deliveries.c.receiver.not_in(wanted)
     waiting = _events.id.in_(select(deliveries.c.event_id).where(orphaned))
@@ -120,8 +146,7 @@ def _queued_before(before: float) -> ColumnElement[bool]:
 def _drop_excess(connection: Connection, receiver: str, stale_before: float) -> int:
     ours = deliveries.c.receiver == receiver
     queued = select(deliveries.c.event_id).select_from(_JOINED).where(ours)
-    # Alarms are the last to give way, and otherwise the oldest go first.
-    excess = queued.order_by((_events.type == "alarm").desc(), _events.id.desc()).offset(MOST_QUEUED)
+    excess = queued.order_by(_URGENT_FIRST, _events.id.desc()).offset(MOST_QUEUED)
     return sum(
         connection.execute(deliveries.delete().where(ours, which)).rowcount
         for which in (_queued_before(stale_before), deliveries.c.event_id.in_(excess))
@@ -133,32 +158,49 @@ def _update(connection: Connection, receiver: str, event_id: int, **columns: obj
     connection.execute(this, columns)
 
 
-def take(connection: Connection, receiver: str, types: Collection[str], now: float) -> Taken:
-    """Queue the new events, and claim the one that is next: an alarm before the rest, and then the oldest."""
+def take(connection: Connection, receiver: str, types: Collection[str], now: float, failing: bool = False) -> Taken:
+    """Queue the new events, and claim the one that is next: an urgent one, then the least tried, then the oldest.
+
+    If the last try was `failing`, the least tried goes even before an urgent one. So however many alarms a receiver
+    refuses, they cannot take all its turns.
+    """
     stale_before = ages.earliest(connection, now) - LONGEST_QUEUED_SECONDS
     dropped = 0
     if _queue_new_events(connection, receiver, types):
         dropped = _drop_excess(connection, receiver, stale_before)
-    due = select(events_table).select_from(_JOINED).where(deliveries.c.receiver == receiver, _is_due(now))
-    row = connection.execute(due.order_by((_events.type == "alarm").desc(), _events.id).limit(1)).first()
+    if _pause_left(connection, receiver, now):
+        return Taken(None, dropped)
+    due = select(events_table, deliveries.c.tries, deliveries.c.done).select_from(_JOINED)
+    due = due.where(deliveries.c.receiver == receiver, _is_due(now))
+    if failing:
+        due = due.order_by(deliveries.c.tries)
+    row = connection.execute(due.order_by(_URGENT_FIRST, deliveries.c.tries, _events.id).limit(1)).first()
     if row is None:
         return Taken(None, dropped)
     if (row.kept_from or row.at) < stale_before and (stale := _drop_excess(connection, receiver, stale_before)):
         return Taken(None, dropped + stale)
     _update(connection, receiver, row.id, due_at=now + CLAIM_SECONDS)
-    return Taken(events.from_row(row), dropped)
+    return Taken(events.from_row(row), dropped, row.tries, row.done or ())
 
 
 def finish(connection: Connection, receiver: str, event_id: int) -> None:
     connection.execute(deliveries.delete().where(deliveries.c.receiver == receiver, deliveries.c.event_id == event_id))
 
 
-def put_back(connection: Connection, receiver: str, event_id: int, now: float) -> None:
-    """Each failure doubles this event's own wait, so one that the receiver will never take holds up no others."""
+def put_back(connection: Connection, receiver: str, event_id: int, now: float, done: Collection[str] = ()) -> None:
+    """Each failure doubles this event's own wait. `done` names those of its messages that are not to be sent again."""
     this = (deliveries.c.receiver == receiver) & (deliveries.c.event_id == event_id)
     tries = connection.scalar(select(deliveries.c.tries).where(this)) or 0
     wait = Backoff(first=1, longest=LONGEST_RETRY_SECONDS, failures=tries).next_delay()
-    _update(connection, receiver, event_id, tries=tries + 1, due_at=now + wait)
+    _update(connection, receiver, event_id, tries=tries + 1, due_at=now + wait, done=list(done))
+
+
+def has_unsettled_alarm(connection: Connection, user: str | None, now: float) -> bool:
+    """Whether an alarm of this user's was raised or escalated within a queue's lifetime, and has not settled since."""
+    recent = select(events_table).where(_events.user_name == user, _events.at > now - LONGEST_QUEUED_SECONDS)
+    about_alarms = recent.where(_events.type.in_([*URGENT, "alarm-settled"])).order_by(_events.id)
+    latest = {row.details.get("alarm", row.id): row.type for row in connection.execute(about_alarms)}
+    return any(kind in URGENT for kind in latest.values())
 
 
 def prune(connection: Connection, now: float) -> int:

@@ -210,6 +210,7 @@ receivers = Table(
     Column("id", Text, primary_key=True),  # a hash, as a receiver's URL may be its password
     Column("queued_through", BigInteger, nullable=False),  # an event's id
     Column("types", JSON(none_as_null=True)),  # that it asks for. Empty once it has left the config, null in store 4
+    Column("paused_until", Double),  # No carrier sends it anything before then.
 )
 
 deliveries = Table(
@@ -219,6 +220,7 @@ deliveries = Table(
     Column("event_id", BigInteger, primary_key=True),
     Column("due_at", Double, nullable=False),
     Column("tries", Integer, nullable=False),
+    Column("done", JSON(none_as_null=True)),  # the names of those of the event's messages that need no further try
 )
 
 sign_ins = Table(

@@ -22,6 +22,9 @@ from ppia.lab.trial.daemon import python_module
 from ppia.wire import messages as m
 from ppia.wire.tls import load_identity
 from ppia_carrier.authority import Authority
+from ppia_carrier.config import load_config
+from ppia_carrier.operations.fleet import send_test
+from ppia_carrier.operations.site import Site
 from tests.support import OWNER, PROFILE, STRANGER, eventually, invite, operate, prepare_carrier, sites, transaction
 from tests.support.clerk import DESK
 from tests.support.devices import Device
@@ -85,7 +88,7 @@ async def test_a_receiver_that_hangs_delays_no_check_and_a_kill_loses_nothing(sa
         carrier.stop(signal.SIGKILL)
         with transaction(carrier) as connection:  # As if the claim, and the alarm's wait, had run out.
             for table in ("deliveries", "alarms"):
-                connection.execute(text(f"UPDATE {table} SET due_at = due_at - 15"))
+                connection.execute(text(f"UPDATE {table} SET due_at = due_at - 20"))
         receiver.may_answer.set()
         carrier.start()
         alarm = receiver.wait_for("alarm")["data"]
@@ -106,6 +109,7 @@ async def test_the_serving_carrier_tells_of_a_silence_and_an_expiry_by_itself(sa
 
 def test_a_failing_receiver_shows_in_the_metrics_and_gets_its_events_later(sandbox, receiver):
     receiver.status_for = lambda body: 307
+    receiver.reason = b"/hook-password has moved\n\x1b[2J"
     carrier = started(sandbox, {"url": receiver.url, "events": ["revoked", "alarm"]})
     # This device never says what it did. Its alarm takes ten seconds, which pass while the rest is tested.
     trio.run(trio.run(Device.enrol, carrier, sites(PROFILE)).authenticate, sites(STRANGER), WATCH)
@@ -113,6 +117,8 @@ def test_a_failing_receiver_shows_in_the_metrics_and_gets_its_events_later(sandb
     eventually(lambda: receiver.requests and metrics(carrier)["ppia_events_undelivered", NAME] >= 1)
     with pytest.raises(Unavailable, match=f"did not reach {NAME}"):
         operate(carrier, "test-event")
+    _, failures = send_test(Site(load_config(carrier.config_path), print))
+    assert failures == {NAME: r"it answered with HTTP status 307, saying: /... has moved\n\x1b[2J"}
     receiver.status_for = lambda body: 200
     assert receiver.wait_for("revoked")["data"]["id"] == receiver.ids()[0]
     eventually(lambda: metrics(carrier)["ppia_events_undelivered", NAME] == 0)
@@ -120,7 +126,7 @@ def test_a_failing_receiver_shows_in_the_metrics_and_gets_its_events_later(sandb
     assert eventually(lambda: receiver.webhooks("alarm"), 40)[0]["data"]["lock"] == "unknown"
     assert {each.path for each in receiver.requests} == {"/hook-password"}
     served = get(carrier.settings["monitor"], "/metrics")[1]
-    assert "HTTP status 307" in carrier.log and "hook-password" not in carrier.log + served
+    assert "307, saying: /... has moved" in carrier.log and "hook-password" not in carrier.log + served
     assert [
         name for name in re.findall(r"ppia_\w+", (RULES / "ppia.rules.yml").read_text()) if name not in served
     ] == []

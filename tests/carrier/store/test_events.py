@@ -126,7 +126,7 @@ def test_the_queue_is_bounded_in_size_and_age_and_alarms_give_way_last(clerk, mo
     assert clerk.write(deliveries.take, "r", TYPES, time.time()).dropped == 3
     listed = [event["id"] for event in clerk.events()]
     assert [row.event_id for row in contents(clerk.database)["deliveries"]] == [listed[1], *listed[-2:]]
-    assert clerk.write(deliveries.take, "r", TYPES, time.time() + 8 * DAY) == (None, 3)
+    assert clerk.write(deliveries.take, "r", TYPES, time.time() + 8 * DAY)[:2] == (None, 3)
 
 
 def test_an_event_that_is_always_refused_holds_up_no_other(clerk):

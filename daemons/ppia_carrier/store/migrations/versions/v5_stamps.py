@@ -159,5 +159,7 @@ def upgrade() -> None:
     _add_renewal()
     _add_kept_from()
     op.add_column("receivers", Column("types", JSON))
+    op.add_column("receivers", Column("paused_until", Double))
+    op.add_column("deliveries", Column("done", JSON))
     op.add_column("applications", Column("manages", Boolean, nullable=False, server_default=false()))
     op.add_column("invitations", Column("invited_by", Text))
