@@ -43,6 +43,7 @@ from ppia_carrier.store.profiles import Profile
 
 R = TypeVar("R")
 
+_ALARM_NEWS_SECONDS = 0.2  # well over what the store takes for any news
 _SHORT_CHECK_SECONDS = 0.15  # of arithmetic for one profile, which is enough for a check of typing
 
 
@@ -176,6 +177,9 @@ async def _compare_and_decide(
     readiness.require_room(carrier.config.store)
     if isinstance(response, m.Candidate):
         return await carrier.database.write(consider, carrier.config.lockout, attempt, scores, proposed)
+    approved = {profile.name for profile in stored if profile.approved}
+    unapproved = frozenset(index for index, name in enumerate(response.further, 1) if name not in approved)
+    attempt = attempt._replace(unapproved=unapproved)
     issue = partial(issue_token, carrier.config, carrier.keys.signer)
     return await carrier.database.write_jointly(decide, carrier.config.lockout, issue, attempt, scores)
 
@@ -313,6 +317,7 @@ async def _tell_if_due(carrier: Carrier, device: Device, shape: PolicyShape, now
 
 async def report_standing(carrier: Carrier, channel: Channel, probe: m.Probe, device: Device) -> str:
     now = time.time()
+    started = trio.current_time()
     with carrier.session(device.key_fingerprint, 0, carrier.config.limits.session_seconds, "the device"):
         if probe.news or probe.desk:
             await carrier.database.write_jointly(desks.record, device.key_fingerprint, probe.desk, probe.news, now)
@@ -327,5 +332,8 @@ async def report_standing(carrier: Carrier, channel: Channel, probe: m.Probe, de
             terms=m.Terms.of(policy),
             provisions=await _provisions(carrier, device, policy, probe, now),
         )
+        if any(news.kind in ("alarm", "report") for news in probe.news):
+            # Such news is more work after an alarm has settled, and the device must not learn that from the time.
+            await trio.sleep_until(started + _ALARM_NEWS_SECONDS)
         await channel.send(standing)
     return "probed"

@@ -12,6 +12,7 @@ from urllib.parse import SplitResult, urlsplit
 
 from msgspec import Meta, Struct
 
+from ppia.decisions.alarms import ANSWER_SECONDS
 from ppia.decisions.judgement import DAY, Budgets
 from ppia.decisions.renewal import RENEW_AFTER
 from ppia.errors import BadInput
@@ -87,6 +88,7 @@ class _File(Struct, kw_only=True):
     passed_checks: Literal["each", "daily"] = "daily"
     silent_after: Duration = "3d"
     longest_pause: Duration = "2h"
+    answer_within: Duration = ANSWER_SECONDS
     renew_after: Count = RENEW_AFTER
     notify: list[_Notify] = []
     lockout: _Lockout = _Lockout()
@@ -134,6 +136,7 @@ class Config:
     counts_passed_checks: bool  # in daily histograms, and gives them no audit rows
     silent_seconds: float
     longest_pause: int
+    answer_seconds: float  # for which an alarm may stay open
     renew_after: int  # refused verdicts in a row, after which a device is due
     receivers: tuple[Receiver, ...]
     lockout: Budgets
@@ -303,6 +306,7 @@ def _resolve(file: _File, path: Path) -> Config:
         counts_passed_checks=file.passed_checks == "daily",
         silent_seconds=_duration("silent_after", file.silent_after, 1),
         longest_pause=_longest_pause(file.longest_pause),
+        answer_seconds=_duration("answer_within", file.answer_within, 1, DAY),
         renew_after=file.renew_after,
         receivers=tuple(_receiver(each, number, folder) for number, each in enumerate(file.notify, 1)),
         lockout=_lockout(file.lockout),

@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 from msgspec import Struct
 
 from ppia.common.clock import describe_duration, timestamp
+from ppia.decisions.alarms import Because, DecidedBy, LockOutcome
 from ppia.decisions.renewal import Reason
 
 DecidedBy = Literal["carrier", "agent"]
@@ -28,6 +29,20 @@ class Alarm(Payload, frozen=True):
     lock: LockOutcome
     locked: bool | None  # None if nobody can tell
     happened: str
+
+
+class AlarmSettled(Payload, frozen=True, tag="alarm-settled"):
+    alarm: int  # the id of its `alarm` event
+    because: Because
+    happened: str  # the alarm's own time
+    by: str | None = None  # the operator
+
+
+class AlarmEscalated(Payload, frozen=True, tag="alarm-escalated"):
+    alarm: int
+    because: Because
+    happened: str
+    by: str | None = None
 
 
 class Silent(Payload, frozen=True):
@@ -99,6 +114,17 @@ LOCK_WORDS = {
     "unknown": "The agent has not said whether it locked the screen.",
 }
 
+# By an alarm's state and its `because`.
+OUTCOME_WORDS = {
+    ("settled", "rhythm"): "The typing that followed was recognised.",
+    ("settled", "operator"): "An operator marked it as the owner's.",
+    ("escalated", "operator"): "An operator marked it as a stranger's.",
+    ("escalated", "owner"): "Somebody at the desk reported that it was not the owner.",
+    ("escalated", "lock-failed"): LOCK_WORDS["failed"],
+    ("escalated", "not-opened"): "Nobody opened the screen within two minutes, as its owner would have.",
+    ("escalated", "unanswered"): "Nothing that followed showed that it was the owner.",
+}
+
 DUE_WORDS = {
     "refused": (
         "Its latest verdicts were all refused, so it is due to enrol again. "
@@ -134,6 +160,9 @@ class Event(NamedTuple):
             case "alarm":
                 who = "The carrier" if details["decided_by"] == "carrier" else "The agent alone"
                 return f"{who} did not recognise the typing. {LOCK_WORDS[details['lock']]}"
+            case "alarm-settled" | "alarm-escalated":
+                state = self.type.removeprefix("alarm-")
+                return f"Alarm {details['alarm']} has {state}. {OUTCOME_WORDS[state, details['because']]}"
             case "silent":
                 return f"Nothing has been heard from the device since {details['last_heard'][:10]}."
             case "heard":

@@ -32,6 +32,8 @@ from ppia_carrier.store import (
 from ppia_carrier.store.database import Database
 
 _INTERVAL_SECONDS = 60
+# Alarms are reviewed by the clock, and never when a check comes, whose sender could then time what it led to.
+_REVIEW_SECONDS = 2
 # Agents report hourly. Until each has had its turn, a silence may only be the time for which the carrier was down.
 _SETTLING_SECONDS = 70 * 60
 _LAST_HEARD = (schema.devices.c.heard_at, schema.desks.c.reported_at, schema.invitations.c.progressed_at)
@@ -44,7 +46,9 @@ class PeriodicJobs:
         self._woken = trio.Event()
         self._desks = Gauge("ppia_devices", "Enrolled devices, by condition.", ["condition"], registry=registry)
         self._invitations = Gauge("ppia_invitations", "Unused invitations, by state.", ["state"], registry=registry)
-        self._unmarked = Gauge("ppia_alarms_unmarked", "Alarms that no operator has marked.", registry=registry)
+        self._unmarked = Gauge("ppia_alarms_unmarked", "Alarms neither settled nor marked.", registry=registry)
+        self._alarms = Gauge("ppia_alarms", "Alarms in the store, by state.", ["state"], registry=registry)
+        self._unanswered = Gauge("ppia_escalations_unanswered", "Escalated alarms without a mark.", registry=registry)
         self._due = Gauge("ppia_devices_due", "Devices due to enrol again, by reason.", ["because"], registry=registry)
         self._counted_at = -float("inf")
         self._horizon: Horizon | None = None
@@ -84,6 +88,9 @@ class PeriodicJobs:
         for state, number in (await self._database.read(invitations.count, now, since)).items():
             self._invitations.labels(state).set(number)
         self._unmarked.set(await self._database.read(alarms.count_unmarked))
+        self._unanswered.set(await self._database.read(alarms.count_unanswered))
+        for state, number in (await self._database.read(alarms.count_by_state)).items():
+            self._alarms.labels(state).set(number)
 
     async def _tell(self, config: Config, interval: float) -> float:
         """Returns the seconds until there is more to tell. Each kind is looked for before the store is locked."""
@@ -93,6 +100,8 @@ class PeriodicJobs:
         since = earliest - config.silent_seconds
         if await database.read(alarms.next_due) is not None:
             await database.write(alarms.tell_due, now)
+        if await database.read(alarms.any_to_review, now, config.answer_seconds):
+            await database.write(alarms.review, now, config.answer_seconds)
         if trio.current_time() - self._counted_at >= interval:
             self._counted_at = trio.current_time()
             while await database.read(invitations.any_newly_expired, earliest):
@@ -102,7 +111,7 @@ class PeriodicJobs:
                 await database.write(desks.tell_silent, since, now)
             await self._count(config, now)
         next_alarm = await database.read(alarms.next_due)
-        left = self._counted_at + interval - trio.current_time()
+        left = min(self._counted_at + interval - trio.current_time(), _REVIEW_SECONDS)
         return left if next_alarm is None else min(left, next_alarm - time.time())
 
     async def tell_and_wait(self, config: Config) -> None:

@@ -100,7 +100,9 @@ class _Fleet:
         devices.save_contact(self.connection, device._replace(trail=trail), now)
         self.report(key, None, {"kind": "alarm", "decided_by": "carrier", "lock": lock}, now + 2)
         if whose:
-            alarms.mark(self.connection, alarms.of_device(self.connection, device.id)[0], whose)
+            alarms.mark(
+                self.connection, alarms.of_device(self.connection, device.id)[0].event_id or 0, whose, None, now
+            )
 
     def propose(self, key: bytes, by_its_score: bool, now: float) -> None:
         device = self.device(key)

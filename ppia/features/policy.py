@@ -8,7 +8,8 @@ and the operator may change the rule at any time.
 A feature may have a second threshold for the watch, the agent's continuous check. A refused verdict costs the owner a
 password, but a refused watch check locks their screen, so the watch usually asks for less. With a limit of
 *doubt*, the watch's shortfalls add up, as `ppia.decisions.judgement` describes. A third threshold says how close a
-further profile must be to an earlier one to serve the watch before it is approved.
+further profile must be to an earlier one to serve the watch before it is approved. A fourth says how well
+the typing after an alarm must score to *settle* it, as `ppia.decisions.alarms` describes.
 """
 
 import re
@@ -79,6 +80,7 @@ class Rule(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     watch: dict[str, int] = {}  # A feature that is not named here has the same threshold for the watch.
     doubt: dict[str, int] = {}  # For a feature that is not named here, each watch check stands alone.
     further: dict[str, int] = {}  # For a feature that is not named here, every further profile waits.
+    settle: dict[str, int] = {}  # Every feature that is named here must reach it. If none is, no alarm settles.
 
     def carries(self, passed: Collection[str]) -> bool:
         """Whether these features, by passing, win the vote."""
@@ -92,6 +94,16 @@ def _stricter(shape: Shape, old: int, new: int) -> int:
     return old
 
 
+def _tightened_option(old: dict[str, int], name: str, shape: Shape, new: dict[str, int]) -> dict[str, int]:
+    """For thresholds that allow something, so that it is strictest to have none."""
+    tightened = dict(old)
+    if name not in new:
+        tightened.pop(name, None)
+    elif name in old:
+        tightened[name] = _stricter(shape, old[name], new[name])
+    return tightened
+
+
 def _tightened(old: Rule, name: str, shape: Shape, new: Rule) -> Rule:
     """The old rule, with each of the new one's settings for this feature that is stricter."""
     thresholds = old.thresholds | {name: _stricter(shape, old.thresholds[name], new.thresholds[name])}
@@ -101,12 +113,11 @@ def _tightened(old: Rule, name: str, shape: Shape, new: Rule) -> Rule:
     doubt = dict(old.doubt)
     if name in old.doubt and name in new.doubt:
         doubt[name] = min(old.doubt[name], new.doubt[name])
-    further = dict(old.further)
-    if name not in new.further:
-        further.pop(name, None)
-    elif name in old.further:
-        further[name] = _stricter(shape, old.further[name], new.further[name])
-    return msgspec.structs.replace(old, thresholds=thresholds, watch=watch, doubt=doubt, further=further)
+    further = _tightened_option(old.further, name, shape, new.further)
+    settle = _tightened_option(old.settle, name, shape, new.settle)
+    if settle.keys() != old.settle.keys():  # Without this feature, the others would settle an alarm more easily.
+        settle = old.settle if new.settle else {}
+    return msgspec.structs.replace(old, thresholds=thresholds, watch=watch, doubt=doubt, further=further, settle=settle)
 
 
 def _with_features_of(old: Rule, new: Rule, names: Collection[str]) -> Rule:
@@ -122,6 +133,7 @@ def _with_features_of(old: Rule, new: Rule, names: Collection[str]) -> Rule:
         watch=mixed(old.watch, new.watch),
         doubt=mixed(old.doubt, new.doubt),
         further=mixed(old.further, new.further),
+        settle=mixed(old.settle, new.settle),
     )
 
 

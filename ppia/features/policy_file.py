@@ -47,6 +47,7 @@ def _table_type(kind: type[Shape]) -> Any:
         ("watch", int | None, msgspec.field(name=f"watch_{key}", default=None)),
         ("watch_doubt", Annotated[int, Meta(ge=0, le=10**6)] | None, None),
         ("further", int | None, msgspec.field(name=f"profile_{key}", default=None)),
+        ("settle", int | None, msgspec.field(name=f"settle_{key}", default=None)),
     ]
     return msgspec.defstruct("Table", shared, bases=(kind.Keys,), kw_only=True)
 
@@ -89,6 +90,8 @@ def _insecurities(policy: Policy) -> list[str]:
         found.append(insecurity(name, shape, threshold))
         if (watch := policy.rule.watch.get(name, threshold)) != threshold:
             found.append(insecurity(name, shape, watch, "watch_"))
+        if name in policy.rule.settle:
+            found.append(insecurity(name, shape, policy.rule.settle[name], "settle_"))
     return [each for each in found if each]
 
 
@@ -108,6 +111,11 @@ def threshold_warnings(policy: Policy) -> list[str]:
                 f"features.{name}: profile_{key} = {further} is laxer than {key} = {threshold}, which a further "
                 "profile must pass too"
             )
+        if not shape.passes(settle := policy.rule.settle.get(name, watch), watch):
+            found.append(
+                f"features.{name}: settle_{key} = {settle} is laxer than the watch's {watch}, so typing that raises an "
+                "alarm can settle it too"
+            )
     return found
 
 
@@ -125,6 +133,7 @@ class _Feature(NamedTuple):
     watch: int | None
     doubt: int | None
     further: int | None
+    settle: int | None
 
 
 def _kind(table: dict[str, Any], where: str) -> type[Shape]:
@@ -145,13 +154,18 @@ def _feature(table: dict[str, Any], where: str, folder: Path) -> _Feature:
     kind = _kind(table, where)
     right = kind.threshold_key()
     wrong, better = ("at_least", "lower") if right == "at_most" else ("at_most", "higher")
-    for prefix in ("", "watch_", "profile_"):
+    for prefix in ("", "watch_", "profile_", "settle_"):
         # Suggesting the nearest name alone would hide that the number's meaning changes too.
         if prefix + wrong in table:
             advice = f"use {prefix}{right}, not {prefix}{wrong}"
             raise BadInput(f"{where}: a {better} score is a better match for a {table['kind']}; {advice}")
     feature = convert(table, _table_type(kind), where)
-    thresholds = {"": feature.threshold, "watch_": feature.watch, "profile_": feature.further}
+    thresholds = {
+        "": feature.threshold,
+        "watch_": feature.watch,
+        "profile_": feature.further,
+        "settle_": feature.settle,
+    }
     try:
         shape = kind.from_keys(feature, folder)
         for prefix, threshold in thresholds.items():
@@ -160,7 +174,9 @@ def _feature(table: dict[str, Any], where: str, folder: Path) -> _Feature:
     except (BadInput, ValueError) as error:
         raise BadInput(f"{where}: {error}") from None
     watch = feature.threshold if feature.watch is None and feature.watch_doubt is not None else feature.watch
-    return _Feature(shape, feature.threshold, feature.weight, watch, feature.watch_doubt, feature.further)
+    return _Feature(
+        shape, feature.threshold, feature.weight, watch, feature.watch_doubt, feature.further, feature.settle
+    )
 
 
 def parse_policy(table: dict[str, Any], name: str = "policy", folder: Path = Path()) -> Policy:
@@ -170,7 +186,7 @@ def parse_policy(table: dict[str, Any], name: str = "policy", folder: Path = Pat
     if bits == 1024 and not document.insecure:
         raise BadInput(f"{name}: paillier_bits = 1024 is too weak to deploy; use 2048, or add insecure = true")
     features = {each: _feature(keys, f"{name}: features.{each}", folder) for each, keys in document.features.items()}
-    shapes, thresholds, weights, watch, doubt, further = (
+    shapes, thresholds, weights, watch, doubt, further, settle = (
         {each: value for each, feature in features.items() if (value := getattr(feature, field)) is not None}
         for field in _Feature._fields
     )
@@ -182,7 +198,7 @@ def parse_policy(table: dict[str, Any], name: str = "policy", folder: Path = Pat
     needed = total if document.needed is None else document.needed
     if not 1 <= needed <= total:
         raise BadInput(f"{name}: needed = {needed} must be between 1 and the features' total weight, {total}")
-    policy = Policy(shape, Rule(thresholds, weights, needed, watch, doubt, further), document.insecure)
+    policy = Policy(shape, Rule(thresholds, weights, needed, watch, doubt, further, settle), document.insecure)
     if not policy.insecure and (reasons := _insecurities(policy)):
         raise BadInput(f"{name}: {reasons[0]}. {TO_ALLOW_INSECURE} the policy")
     return policy

@@ -78,11 +78,12 @@ class News(Struct, frozen=True, omit_defaults=True):
 
     number: Annotated[int, Meta(ge=1, le=2**53)]  # its own, so that news which is sent twice counts once
     time: Seconds  # on the device's clock
-    kind: str  # alarm, paused, resumed or trouble. The carrier skips any other
-    seconds: Seconds = 0  # of a pause
+    kind: str  # alarm, opened, report, paused, resumed or trouble. The carrier skips any other
+    seconds: Seconds = 0  # of a pause, or for which the screen was locked before it was opened
     decided_by: Literal["carrier", "agent"] | None = None  # that the typing was not recognised
     lock: Literal["locked", "requested", "failed", "none"] | None = None
     detail: Words | None = None  # what the trouble is
+    tells_opening: bool = False  # of an alarm: "opened" will follow when the password opens this lock
     open_console: bool = False  # The screen was locked, but the person is also logged in on a text console.
 
 

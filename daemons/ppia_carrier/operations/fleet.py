@@ -3,12 +3,13 @@
 import time
 from collections.abc import Collection, Iterator
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import trio
 from sqlalchemy import Connection
 
 from ppia.common.clock import describe_duration, timestamp
+from ppia.decisions.alarms import Whose
 from ppia.errors import BadInput, PpiaError
 from ppia_carrier.events import Event, Test
 from ppia_carrier.keys import Keys
@@ -35,13 +36,13 @@ def list_events(site: Site, after: int, types: Collection[str], *, follow: bool)
                 time.sleep(_FOLLOW_SECONDS)
 
 
-def mark_alarm(site: Site, event_id: int, whose: Literal["owner", "stranger"]) -> alarms.Stored:
-    """Say who was typing. That takes the alarm off the console's first page, and a stranger's out of `scores`."""
+def mark_alarm(site: Site, event_id: int, whose: Whose) -> alarms.Stored:
+    """Say who was typing. That settles the owner's alarm, and escalates a stranger's and takes it out of `scores`."""
+    now = time.time()
     with site.transaction(write=True) as connection:
-        if (alarm := alarms.by_event(connection, event_id)) is None:
-            raise BadInput(f"no alarm has the id {event_id}; see 'ppia-carrier events --type alarm'")
-        alarms.mark(connection, alarm, whose)
-        audit.append(connection, time.time(), audit.Mark(event_id, whose), alarm.user, alarm.device)
+        if (alarm := alarms.mark(connection, event_id, whose, site.operator, now)) is None:
+            raise BadInput(f"no alarm has the id {event_id}; see 'ppia-carrier alarms'")
+        audit.append(connection, now, audit.Mark(event_id, whose), alarm.user, alarm.device)
     return alarm
 
 

@@ -49,6 +49,7 @@ def _rule_settings(policy: Policy) -> dict[str, int]:
             f"watch_{key}": rule.watch,
             "watch_doubt": rule.doubt,
             f"profile_{key}": rule.further,
+            f"settle_{key}": rule.settle,
             "weight": rule.weights,
         }
         found |= {f"features.{name}.{setting}": table[name] for setting, table in tables.items() if name in table}

@@ -12,12 +12,12 @@ from typing import Any, Literal, NamedTuple
 from sqlalchemy import Connection
 
 from ppia.decisions import judgement, renewal, stamps
+from ppia.decisions.alarms import after_pass, check_of
 from ppia.decisions.judgement import Attempted, Budgets, Judgement, LockoutBegan, Outcome, Purpose
 from ppia.errors import ProtocolError
 from ppia.features.policy import PolicyShape
 from ppia.wire import messages as m
 from ppia_carrier import events as payloads
-from ppia_carrier import incidents
 from ppia_carrier.store import (
     ages,
     alarms,
@@ -49,6 +49,7 @@ class Attempt(NamedTuple):
     renew_after: int = renewal.RENEW_AFTER
     outdated: bool = False  # whether the policy now asks for another kind of profile
     session_id: str | None = None  # ties its line in the log to its audit row
+    unapproved: frozenset[int] = frozenset()  # where, among the scores, those of profiles that nobody approved stand
 
     @property
     def wants_verdict(self) -> bool:
@@ -67,8 +68,22 @@ def _follow_incident(connection: Connection, attempt: Attempt, device: Device, j
         return device._replace(trail=alarms.record_refusal(connection, device, now))
     if judged.outcome is Outcome.ACCEPT and isinstance(passed := judged.events[0], Attempted):
         check = now, passed.scores if attempt.only_counted else None
-        return device._replace(trail=incidents.after_pass(device.trail, check, left_doubt=bool(passed.doubt)))
+        return device._replace(trail=after_pass(device.trail, check, left_doubt=bool(passed.doubt)))
     return device
+
+
+def _follow_trial(
+    connection: Connection, attempt: Attempt, device: Device, judged: Judgement, scores: Scores, now: float
+) -> Device:
+    """For a watch check. A profile that nobody approved may be a stranger's own, so it settles no alarm."""
+    policy = device.policy(attempt.shape)
+    best = None
+    if not isinstance(scores, ProtocolError):
+        approved = [each for index, each in enumerate(scores) if index not in attempt.unapproved]
+        best = judgement.best_scores(approved, policy)
+    check = check_of(best, policy, accepted=judged.outcome is Outcome.ACCEPT)
+    trail = alarms.record_check(connection, device, check, now, after_password=attempt.begin.after_password)
+    return device._replace(trail=trail)
 
 
 def _after(device: Device, judged: Judgement) -> Device:
@@ -163,6 +178,8 @@ def decide(connection: Connection, budgets: Budgets, issue: Issuer, attempt: Att
     if judged.outcome is Outcome.LOCKED:
         return _locked(connection, attempt, device, judged, now)
     device = _after(device, judged)
+    if attempt.purpose is Purpose.WATCH and device.trail.on_trial:
+        device = _follow_trial(connection, attempt, device, judged, scores, now)
     accepted = judged.outcome is Outcome.ACCEPT
     claims, token = issue(device, attempt.begin, now, accepted) if attempt.wants_verdict else ({}, _NO_VERDICT)
     routine = _save(connection, attempt, device, judged, now, claims.get("jti"))

@@ -7,6 +7,7 @@ import msgspec
 from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, or_, select, true
 
 from ppia.common.clock import timestamp
+from ppia.decisions.alarms import QUIET_SECONDS
 from ppia.decisions.judgement import take_record
 from ppia.errors import printable
 from ppia.wire.messages import MOST_NEWS, DeskReport, News
@@ -18,7 +19,8 @@ from ppia_carrier.store.schema import desks
 
 NEWS_PER_HOUR = 100
 SILENT_BATCH = 100
-_KINDS_OF_NEWS = ("alarm", "paused", "resumed", "trouble")
+_NEWS_OF_ALARMS = ("alarm", "opened", "report")
+_KINDS_OF_NEWS = (*_NEWS_OF_ALARMS, "paused", "resumed", "trouble")
 # An agent sends news again only if it missed the answer, so a few probes' worth is enough to know it by. Keeping only
 # the highest number would let one large number mute all that follows.
 _NUMBERS_KEPT = 4 * MOST_NEWS
@@ -52,12 +54,19 @@ class Desk(NamedTuple):
     report: StoredReport | None
 
 
+def _share(news: News, now: float) -> str:
+    """The hourly allowance that this news counts against. No flood of other or older news uses up an alarm's."""
+    if news.kind not in _NEWS_OF_ALARMS:
+        return "news"
+    if news.time < now - QUIET_SECONDS:
+        return f"late {news.kind}"
+    return news.kind
+
+
 def _take_in(connection: Connection, device: Device, news: News, now: float) -> Device:
     if news.kind not in _KINDS_OF_NEWS:  # It is from a newer agent.
         return device
-    # Alarms have a share of their own, so that no flood of other news can use it up.
-    share = "alarms" if news.kind == "alarm" else "news"
-    tally, left_out = take_record(device.tally, share, NEWS_PER_HOUR, now)
+    tally, left_out = take_record(device.tally, _share(news, now), NEWS_PER_HOUR, now)
     device = device._replace(tally=tally)
     if left_out is None:
         return device

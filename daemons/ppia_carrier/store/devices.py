@@ -13,12 +13,12 @@ import msgspec
 from sqlalchemy import Connection, Row, bindparam, select
 
 from ppia.decisions import renewal
+from ppia.decisions.alarms import Trail
 from ppia.decisions.judgement import Tally
 from ppia.decisions.stamps import new_epoch
 from ppia.errors import Denied, ProtocolError
 from ppia.features.policy import Policy, PolicyShape, Rule
 from ppia_carrier import events as payloads
-from ppia_carrier.incidents import Trail
 from ppia_carrier.store import audit, events, invitations, ledger, policies, profiles, schema
 from ppia_carrier.store.profiles import Profile
 from ppia_carrier.store.schema import devices, rules

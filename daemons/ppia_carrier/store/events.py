@@ -20,7 +20,9 @@ from ppia_carrier.store.schema import settings as settings_table
 
 # Of one type and one device, this many are sent to receivers. The rest are only listed.
 SENT_PER_HOUR = 5
-SENT_PER_DAY = 20  # Alarms have no daily limit, or a bad morning would hide a takeover at night.
+SENT_PER_DAY = 20
+# These have no limit, or earlier alarms would hide a takeover. The limits on checks and on news bound them.
+_ALWAYS_SENT = ("alarm", "alarm-settled", "alarm-escalated")
 PRUNE_BATCH = 5000
 
 
@@ -37,6 +39,8 @@ def _next_id(connection: Connection, now: float) -> int:
 
 
 def _has_room(connection: Connection, kind: str, device: str, now: float) -> bool:
+    if kind in _ALWAYS_SENT:
+        return True
     sent = select(events.c.at).where(
         events.c.device_id == device,
         events.c.type == kind,
@@ -44,7 +48,7 @@ def _has_room(connection: Connection, kind: str, device: str, now: float) -> boo
         events.c.at.between(now - DAY, now),
     )
     times = connection.scalars(sent).all()
-    return sum(at > now - 3600 for at in times) < SENT_PER_HOUR and (kind == "alarm" or len(times) < SENT_PER_DAY)
+    return sum(at > now - 3600 for at in times) < SENT_PER_HOUR and len(times) < SENT_PER_DAY
 
 
 def append(connection: Connection, now: float, payload: Payload, user: str | None, device: str | None) -> Event:

@@ -6,6 +6,7 @@ the backup can only make it stricter. The backup is a scratch copy, which is cha
 """
 
 import hashlib
+import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
@@ -14,7 +15,7 @@ from sqlalchemy import Connection, Table, Text, cast, func, select
 
 from ppia.errors import BadInput
 from ppia.features.policy import Policy, PolicyShape
-from ppia_carrier.store import ages, audit, bulk, devices, ledger, policies, schema, settings, transfer
+from ppia_carrier.store import ages, alarms, audit, bulk, devices, ledger, policies, schema, settings, transfer
 from ppia_carrier.store.catching_up import catch_up
 from ppia_carrier.store.database import Database
 from ppia_carrier.store.devices import Device
@@ -129,6 +130,14 @@ def _receivers(table: Table, backup: Connection, live: Connection) -> None:
     _missing_rows(table, backup, live)
 
 
+def _alarms(table: Table, backup: Connection, live: Connection) -> None:
+    """An escalation is never lost. An alarm that comes back cannot settle, as a lock may have followed it."""
+    for escalated in list(alarms.matching(backup, states=["escalated"])):
+        alarms.escalate_as_in(live, escalated, time.time())
+    backup.execute(table.update().values(trial=None, awaits_opening=False))
+    _missing_rows(table, backup, live)
+
+
 def _lost_audit_rows(table: Table, backup: Connection, live: Connection) -> Iterator[list[tuple[Any, ...]]]:
     """A row is known by its content, since a store that began anew has given the same ids to other rows."""
     content = [table.c.at, table.c.event, table.c.user_name, table.c.device_id, cast(table.c.details, Text)]
@@ -171,7 +180,7 @@ DECISIONS: dict[Table, Decision] = {
     schema.deliveries: _undelivered,
     schema.receivers: _receivers,
     schema.events: _missing_rows,
-    schema.alarms: _missing_rows,
+    schema.alarms: _alarms,
     schema.audit: _audit,
 }
 

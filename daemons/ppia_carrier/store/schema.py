@@ -78,7 +78,7 @@ devices = Table(
     Column("counters", JSON(none_as_null=True)),  # the judgement's Tally, or null while nothing is counted
     Column("heard_at", Double, nullable=False, server_default="0"),  # its latest attempt or report
     Column("silent_at", Double),  # when its silence was told, until it is heard again
-    Column("trail", JSON(none_as_null=True)),  # the incidents' Trail, or null while that is empty
+    Column("trail", JSON(none_as_null=True)),  # the alarms' Trail, or null while that is empty
     Column("rule_id", Text, nullable=False, server_default=""),
     Column("epoch", LargeBinary),  # of its stamps, or null if it was never refused since an operator's invitation
     Column("unlocked_at", Double),
@@ -180,6 +180,8 @@ alarms = Table(
     Column("device_id", Text, nullable=False, index=True),
     Column("due_at", Double, index=True),  # while it waits for the agent's word
     Column("event_id", BigInteger, index=True),  # once it has been told
+    Column("tells_outcome", Boolean, nullable=False, server_default=false()),  # as the policy had it then
+    Column("review_at", Double, index=True),  # when there may next be a conclusion to draw
     Column("began_at", Double, nullable=False),
     Column("first_at", Double, nullable=False),
     Column("last_at", Double, nullable=False),
@@ -189,6 +191,13 @@ alarms = Table(
     Column("lock_at", Double),
     Column("passed", JSON, nullable=False),
     Column("mark", Text),
+    Column("marked_by", Text),
+    Column("raised_at", Double, nullable=False, server_default="0"),
+    Column("heard_at", Double, nullable=False, server_default="0"),
+    Column("awaits_opening", Boolean, nullable=False, server_default=false()),
+    Column("trial", JSON(none_as_null=True)),
+    Column("state", Text, nullable=False, server_default="open", index=True),
+    Column("because", Text),
 )
 
 events = Table(

@@ -7,10 +7,10 @@ from functools import partial
 import msgspec
 import pytest
 
+from ppia.decisions.alarms import WAIT_SECONDS
 from ppia.decisions.judgement import DAY, WATCH_AUDIENCE
 from ppia_carrier import events as payloads
 from ppia_carrier.events import TYPES
-from ppia_carrier.incidents import WAIT_SECONDS
 from ppia_carrier.store import alarms, deliveries, desks, devices, events, invitations, transfer
 from ppia_carrier.store.database import Database
 from tests.support import eventually

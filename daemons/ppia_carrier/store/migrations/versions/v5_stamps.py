@@ -7,6 +7,7 @@ import secrets
 from alembic import op
 from sqlalchemy import (
     JSON,
+    BigInteger,
     Boolean,
     Column,
     ColumnElement,
@@ -148,6 +149,33 @@ def _add_renewal() -> None:
     op.add_column("devices", Column("renewal", JSON))
 
 
+def _add_states_of_alarms() -> None:
+    """An alarm that was told and is not marked still waits for an operator, so it is escalated. No event says so."""
+    for name in ("tells_outcome", "awaits_opening"):
+        op.add_column("alarms", Column(name, Boolean, nullable=False, server_default=false()))
+    for name in ("raised_at", "heard_at"):
+        op.add_column("alarms", Column(name, Double, nullable=False, server_default="0"))
+    op.add_column("alarms", Column("review_at", Double))
+    op.add_column("alarms", Column("marked_by", Text))
+    op.add_column("alarms", Column("trial", JSON))
+    op.add_column("alarms", Column("state", Text, nullable=False, server_default="open"))
+    op.add_column("alarms", Column("because", Text))
+    op.create_index("ix_alarms_review_at", "alarms", ["review_at"])
+    op.create_index("ix_alarms_state", "alarms", ["state"])
+    op.execute("UPDATE alarms SET raised_at = began_at, heard_at = began_at")
+    op.execute("UPDATE alarms SET state = 'escalated', because = 'unanswered' WHERE event_id IS NOT NULL")
+    op.execute("UPDATE alarms SET because = 'lock-failed' WHERE event_id IS NOT NULL AND lock = 'failed'")
+    op.execute("UPDATE alarms SET because = 'operator' WHERE mark IS NOT NULL")
+    op.execute("UPDATE alarms SET state = 'settled' WHERE mark = 'owner'")
+    connection = op.get_bind()
+    alarms = table("alarms", column("event_id", BigInteger), column("marked_by"))
+    marks = select(_audit.c.details).where(_audit.c.event == "mark").order_by(_audit.c.id)
+    for details in connection.scalars(marks).all():
+        connection.execute(
+            alarms.update().where(alarms.c.event_id == details["alarm"]).values(marked_by=details.get("by"))
+        )
+
+
 def upgrade() -> None:
     _add_enrolled_rules()
     _add_epochs()
@@ -158,6 +186,7 @@ def upgrade() -> None:
     op.add_column("devices", Column("unlocked_at", Double))
     _add_renewal()
     _add_kept_from()
+    _add_states_of_alarms()
     op.add_column("receivers", Column("types", JSON))
     op.add_column("receivers", Column("paused_until", Double))
     op.add_column("deliveries", Column("done", JSON))

@@ -1,28 +1,28 @@
 """What makes one alarm, decided without a store."""
 
 import pytest
-from msgspec.structs import replace
 
-from ppia_carrier.incidents import PASSES_TO_END, Trail, after_news, after_pass, after_refusal
+from ppia.decisions.alarms import PASSES_TO_END, Trail, Word, after_mark, after_news, after_pass, after_refusal
 
 MINUTE, HOUR = 60, 3600
 
 
 def alarms_of(*story):
     """Plays (seconds, what) as the store does, and returns each incident as it ended."""
-    incidents, trail = [], Trail()
+    incidents, trail, now = [], Trail(), 0
     for at, what in story:
+        now = max(now, at)
         latest = incidents[-1] if incidents else None
         if what in ("pass", "doubtful pass"):
             trail = after_pass(trail, (at, {"rhythm": 1}), left_doubt=what != "pass")
             continue
         if what == "marked":
-            incidents[-1] = replace(latest, mark="owner")
+            incidents[-1] = after_mark(latest, "owner", "root")
             continue
         if what == "refusal":
             incident, is_new = after_refusal(latest if trail.incident else None, trail, at)
         else:
-            incident, is_new = after_news(latest, at, *what.split(), is_open=bool(trail.incident))
+            incident, is_new = after_news(latest, Word(at, *what.split()), now, is_current=bool(trail.incident))
         incidents[len(incidents) - (not is_new) :] = [incident]
         trail = Trail("open") if is_new or what == "refusal" else trail
     return incidents
