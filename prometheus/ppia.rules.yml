@@ -38,12 +38,12 @@ groups:
         annotations:
           summary: A receiver's queue gave up on events. ppia-carrier events still lists them.
 
-      - alert: PpiaAlarmUnmarked
-        expr: max(ppia_alarms_unmarked) > 0
+      - alert: PpiaEscalationUnanswered
+        expr: max(ppia_escalations_unanswered) > 0
         for: 1h
         labels: {severity: warning}
         annotations:
-          summary: Alarms have waited for an hour. Mark each in the console as the owner's or a stranger's.
+          summary: Escalated alarms have waited for an hour. Mark each in the console as the owner's or a stranger's.
 
       - alert: PpiaDesksInTrouble
         expr: max(ppia_devices{condition="trouble"}) > 0

@@ -11,7 +11,8 @@ tests:
       - {series: 'ppia_sessions_total{instance="a", outcome="store"}', values: 3x130}
       - {series: 'ppia_events_undelivered_seconds{instance="a", receiver="1:hooks"}', values: 0 60 120 0x127}
       - {series: 'ppia_events_dropped_total{instance="a", receiver="1:hooks"}', values: 0x130}
-      - {series: 'ppia_alarms_unmarked{instance="a"}', values: 1x30 0x99}
+      - {series: 'ppia_escalations_unanswered{instance="a"}', values: 1x30 0x99}
+      - {series: 'ppia_alarms_unmarked{instance="a"}', values: 9x130}
       - {series: 'ppia_devices{instance="a", condition="protected"}', values: 80x130}
       - {series: 'ppia_devices{instance="a", condition="silent"}', values: 20x130}
       - {series: 'ppia_devices{instance="a", condition="trouble"}', values: 1x10 0x119}
@@ -31,8 +32,8 @@ tests:
       - {series: 'ppia_events_undelivered_seconds{instance="a", receiver="1:hooks"}', values: 0+60x130}
       - {series: 'ppia_events_undelivered_seconds{instance="b", receiver="1:hooks"}', values: 0+60x130}
       - {series: 'ppia_events_dropped_total{instance="a", receiver="1:hooks"}', values: 0x100 5x29}
-      - {series: 'ppia_alarms_unmarked{instance="a"}', values: 1x130}
-      - {series: 'ppia_alarms_unmarked{instance="b"}', values: 1x130}
+      - {series: 'ppia_escalations_unanswered{instance="a"}', values: 1x130}
+      - {series: 'ppia_escalations_unanswered{instance="b"}', values: 1x130}
       - {series: 'ppia_devices{instance="a", condition="protected"}', values: 69x130}
       - {series: 'ppia_devices{instance="b", condition="protected"}', values: 69x130}
       - {series: 'ppia_devices{instance="a", condition="revoked"}', values: 500x130}
@@ -47,7 +48,7 @@ tests:
           - {labels: '{alertname="PpiaCarrierBusy"}', value: 1}
           - {labels: '{alertname="PpiaEventsUndelivered"}', value: 1}
           - {labels: '{alertname="PpiaEventsDropped"}', value: 1}
-          - {labels: '{alertname="PpiaAlarmUnmarked"}', value: 1}
+          - {labels: '{alertname="PpiaEscalationUnanswered"}', value: 1}
           - {labels: '{alertname="PpiaDesksInTrouble"}', value: 1}
           - {labels: '{alertname="PpiaManyDesksSilent"}', value: 1}
 

@@ -7,6 +7,6 @@ Start at `connections.py`, which takes one device's connection from its handshak
 `store/` is the database, and `keys.py` the secrets that are kept apart from it. `web.py` serves applications and
 monitoring. `operations/` is what an operator can do, `cli/` the commands for it, and `console/` the web pages.
 
-`events.py` lists what the carrier tells others of, and `notify/` sends it. `incidents.py` decides what makes one alarm,
-and `periodic.py` notices what did not happen in time.
+`events.py` lists what the carrier tells others of, and `notify/` sends it. `periodic.py` notices what did not happen
+in time.
 """

@@ -15,8 +15,6 @@ from ppia.common.clock import describe_duration, timestamp
 from ppia.decisions.alarms import Because, DecidedBy, LockOutcome
 from ppia.decisions.renewal import Reason
 
-DecidedBy = Literal["carrier", "agent"]
-LockOutcome = Literal["locked", "partial", "requested", "failed", "none", "unknown"]
 RETIRED = "retired by the device"  # the reason of a revocation that no operator asked for
 
 

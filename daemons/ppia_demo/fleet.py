@@ -22,6 +22,7 @@ from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from ppia.common.commands import fail
+from ppia.decisions.alarms import Whose
 from ppia.decisions.judgement import DAY, PROFILE_AUDIENCE, WATCH_AUDIENCE
 from ppia.errors import BadInput
 from ppia.features.policy_file import load_policy
@@ -93,7 +94,7 @@ class _Fleet:
             at = self.now - self.chance.uniform(days.start, days.stop) * DAY
             self.attempt(device, "sudo", score, self.shape.passes(score, device.rule.thresholds[self.feature]), at)
 
-    def alarm(self, key: bytes, lock: str, whose: str | None, now: float) -> None:
+    def alarm(self, key: bytes, lock: str, whose: Whose | None, now: float) -> None:
         device = self.device(key)
         self.attempt(device, WATCH_AUDIENCE, self.score(-0.1 if whose == "owner" else -0.2), False, now)
         trail = alarms.record_refusal(self.connection, device, now)

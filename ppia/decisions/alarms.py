@@ -36,7 +36,7 @@ from msgspec.structs import replace
 from ppia.features.policy import Policy
 
 DecidedBy = Literal["carrier", "agent"]
-LockOutcome = Literal["locked", "requested", "failed", "none", "unknown"]
+LockOutcome = Literal["locked", "partial", "requested", "failed", "none", "unknown"]
 State = Literal["open", "settled", "escalated"]
 Because = Literal["rhythm", "operator", "owner", "lock-failed", "not-opened", "unanswered"]
 Whose = Literal["owner", "stranger"]
@@ -54,7 +54,7 @@ TRIAL_GAP_SECONDS = 20 * 60
 ANSWER_SECONDS = 3600  # the default of `answer_within`
 _LONGEST_TRAIL = 16
 _MOST_PASSED = 500
-_LOCKS = ("locked", "requested")
+_LOCKS = ("locked", "partial", "requested")
 
 # When a check passed, and its scores if they went into a histogram, from which they cannot be picked out by their time.
 Passed = tuple[float, Mapping[str, int] | None]

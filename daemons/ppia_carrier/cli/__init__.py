@@ -21,6 +21,7 @@ _COMMANDS = {
     "thresholds": "devices:thresholds",
     "console": "events:console",
     "events": "events:list_events",
+    "alarms": "events:list_alarms",
     "mark": "events:mark",
     "test-event": "events:test_event",
     "secret": "events:secret",

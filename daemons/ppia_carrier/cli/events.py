@@ -2,11 +2,11 @@
 
 import base64
 import secrets
-from typing import Literal
 
 import click
 
 from ppia.common.commands import example, json_option
+from ppia.decisions.alarms import STATES, State, Whose
 from ppia.errors import Unavailable
 from ppia_carrier.cli.common import display, report, report_rows, with_site
 from ppia_carrier.events import TYPES
@@ -17,7 +17,7 @@ _EVENT_ID = click.IntRange(0, 2**63 - 1)
 
 
 @click.command(
-    "events", epilog=example("ppia-carrier events --type alarm", "ppia-carrier events --after 0 --follow --json")
+    "events", epilog=example("ppia-carrier events --type alarm-escalated", "ppia-carrier events --after 0 --follow --json")
 )
 @click.option("--after", type=_EVENT_ID, default=0, metavar="ID", help="Only those after the event with this id.")
 @click.option("--follow", is_flag=True, help="Keep printing new ones until interrupted.")
@@ -29,14 +29,26 @@ def list_events(site: Site, after: int, follow: bool, types: tuple[str, ...], as
     report_rows(as_json, rows, {"id": 13, "time": 20, "type": 18, "user": 16, "device": 18}, "No events.")
 
 
+@click.command("alarms", epilog=example("ppia-carrier alarms --state escalated", "ppia-carrier alarms alice --since 7d"))
+@click.argument("who", metavar="[USER_OR_DEVICE]", required=False)
+@click.option("--state", "states", type=click.Choice(STATES), multiple=True, help="Only this state; give any number.")
+@click.option("--since", metavar="T", help="From this long ago, such as 7d, or from this date or time, in UTC.")
+@with_site
+def list_alarms(site: Site, who: str | None, states: tuple[State, ...], since: str | None, as_json: bool) -> None:
+    """List alarms in the order in which they happened, each with its state, the reason for that, and who said so."""
+    widths = {"id": 13, "happened": 20, "user": 16, "device": 18, "state": 9, "because": 11}
+    report_rows(as_json, fleet.list_alarms(site, who, states, since), widths, "No alarms.")
+
+
 @click.command(epilog=example("ppia-carrier mark 1798132441000 stranger"))
 @click.argument("alarm_id", metavar="ALARM", type=_EVENT_ID)
 @click.argument("whose", type=click.Choice(["owner", "stranger"]))
 @with_site
-def mark(site: Site, alarm_id: int, whose: Literal["owner", "stranger"], as_json: bool) -> None:
-    """Say whose typing raised an ALARM, by its event's id. `scores` leaves a stranger's out. This revokes nothing."""
+def mark(site: Site, alarm_id: int, whose: Whose, as_json: bool) -> None:
+    """Say whose typing raised an ALARM. That settles the owner's and escalates a stranger's, but revokes nothing."""
     alarm = fleet.mark_alarm(site, alarm_id, whose)
     document = {"alarm": alarm_id, "user": alarm.user, "device": alarm.device, "whose": whose}
+    document["state"] = alarm.incident.state
     line = f"The alarm of {alarm.device} ({alarm.user}) is marked as {'the' if whose == 'owner' else 'a'} {whose}'s."
     report(as_json, document, line)
 

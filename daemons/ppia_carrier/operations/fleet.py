@@ -9,11 +9,12 @@ import trio
 from sqlalchemy import Connection
 
 from ppia.common.clock import describe_duration, timestamp
-from ppia.decisions.alarms import Whose
+from ppia.decisions.alarms import State, Whose
 from ppia.errors import BadInput, PpiaError
 from ppia_carrier.events import Event, Test
 from ppia_carrier.keys import Keys
-from ppia_carrier.operations import shown_once
+from ppia_carrier.operations import names, shown_once
+from ppia_carrier.operations.history import parse_period
 from ppia_carrier.operations.site import Site
 from ppia_carrier.store import alarms, audit, events, invitations, sign_ins
 from ppia_carrier.store.invitations import Unfinished
@@ -34,6 +35,25 @@ def list_events(site: Site, after: int, types: Collection[str], *, follow: bool)
                 if not follow:
                     return
                 time.sleep(_FOLLOW_SECONDS)
+
+
+def list_alarms(site: Site, who: str | None, states: Collection[State], since: str | None) -> Iterator[dict[str, Any]]:
+    """`by` is the operator who marked an alarm, or the user from whose desk it was reported."""
+    start = parse_period(since, None, time.time()).start
+    with site.transaction(write=False) as connection:
+        for alarm in alarms.matching(connection, names.checked_selection(site, connection, who), states, start):
+            incident = alarm.incident
+            yield {
+                "id": alarm.event_id,
+                "user": alarm.user,
+                "device": alarm.device,
+                "happened": timestamp(incident.began_at),
+                "state": incident.state,
+                "because": incident.because,
+                "by": alarm.user if incident.because == "owner" else incident.marked_by,
+                "decided_by": incident.decided_by,
+                "lock": incident.lock,
+            }
 
 
 def mark_alarm(site: Site, event_id: int, whose: Whose) -> alarms.Stored:

@@ -7,7 +7,7 @@ import msgspec
 from sqlalchemy import ColumnElement, Connection, Row, Select, case, func, or_, select, true
 
 from ppia.common.clock import timestamp
-from ppia.decisions.alarms import QUIET_SECONDS
+from ppia.decisions.alarms import QUIET_SECONDS, LockOutcome, Word
 from ppia.decisions.judgement import take_record
 from ppia.errors import printable
 from ppia.wire.messages import MOST_NEWS, DeskReport, News
@@ -72,14 +72,18 @@ def _take_in(connection: Connection, device: Device, news: News, now: float) -> 
         return device
     at = min(news.time, now)
     detail = news.detail and printable(news.detail)
-    lock: payloads.LockOutcome | None = news.lock
+    lock: LockOutcome | None = news.lock
     if lock == "locked" and news.open_console:
         lock = "partial"
     row = audit.Report(news.kind, timestamp(at), news.seconds, news.decided_by, lock, detail, left_out)
     audit.append(connection, now, row, device.user, device.id)
     if news.kind == "alarm":
-        trail = alarms.record_news(connection, device, at, news.decided_by or "agent", lock or "unknown", now)
-        return device._replace(trail=trail)
+        word = Word(at, news.decided_by or "agent", lock or "unknown", news.tells_opening)
+        return device._replace(trail=alarms.record_news(connection, device, word, now))
+    if news.kind == "opened":
+        return device._replace(trail=alarms.record_opening(connection, device, news.seconds, now))
+    if news.kind == "report":
+        return device._replace(trail=alarms.record_report(connection, device, at, now))
     payload = {
         "paused": payloads.Paused(news.seconds, timestamp(at)),
         "resumed": payloads.Resumed(timestamp(at)),
