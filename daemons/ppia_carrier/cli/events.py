@@ -17,7 +17,8 @@ _EVENT_ID = click.IntRange(0, 2**63 - 1)
 
 
 @click.command(
-    "events", epilog=example("ppia-carrier events --type alarm-escalated", "ppia-carrier events --after 0 --follow --json")
+    "events",
+    epilog=example("ppia-carrier events --type alarm-escalated", "ppia-carrier events --after 0 --follow --json"),
 )
 @click.option("--after", type=_EVENT_ID, default=0, metavar="ID", help="Only those after the event with this id.")
 @click.option("--follow", is_flag=True, help="Keep printing new ones until interrupted.")
@@ -29,7 +30,9 @@ def list_events(site: Site, after: int, follow: bool, types: tuple[str, ...], as
     report_rows(as_json, rows, {"id": 13, "time": 20, "type": 18, "user": 16, "device": 18}, "No events.")
 
 
-@click.command("alarms", epilog=example("ppia-carrier alarms --state escalated", "ppia-carrier alarms alice --since 7d"))
+@click.command(
+    "alarms", epilog=example("ppia-carrier alarms --state escalated", "ppia-carrier alarms alice --since 7d")
+)
 @click.argument("who", metavar="[USER_OR_DEVICE]", required=False)
 @click.option("--state", "states", type=click.Choice(STATES), multiple=True, help="Only this state; give any number.")
 @click.option("--since", metavar="T", help="From this long ago, such as 7d, or from this date or time, in UTC.")
