@@ -27,7 +27,7 @@ from ppia.workers.compute import PooledCompute
 from ppia.workers.pool import WorkerPool
 from ppia_carrier.admission import Admission, Kept, Lobby
 from ppia_carrier.authority import ServerTls
-from ppia_carrier.config import Config, check_private, load_config
+from ppia_carrier.config import Config, check_private, load_config, with_alarms_that_settle
 from ppia_carrier.keys import Keys
 from ppia_carrier.metrics import Metrics
 from ppia_carrier.notify.dispatcher import Dispatcher
@@ -132,6 +132,8 @@ class Carrier:
     async def _load(self, config: Config) -> _Draft:
         await trio.to_thread.run_sync(check_private, config)
         policy = await trio.to_thread.run_sync(load_policy, config.policy)
+        if policy.rule.settle:
+            config = with_alarms_that_settle(config)
         senders = await trio.to_thread.run_sync(load_senders, config)
         return _Draft(config, policy, LoadedShape.of("", policy.shape), ServerTls(self.keys.authority, config), senders)
 

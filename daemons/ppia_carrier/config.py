@@ -5,7 +5,7 @@ import os
 import re
 import shlex
 import stat
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import SplitResult, urlsplit
@@ -33,7 +33,8 @@ CountOrOff = Annotated[int, Meta(ge=0, le=1_000_000)]
 Seconds = Annotated[float, Meta(gt=0, le=3600)]
 Duration = str | int
 Format = Literal["webhook", "slack", "caep"]
-CAEP_EVENTS = ("alarm", "enrolled", "revoked", "test")  # The others have no counterpart there.
+# The others have no counterpart there.
+CAEP_EVENTS = ("alarm", "alarm-escalated", "alarm-settled", "enrolled", "revoked", "test")
 
 
 class Limits(Struct, frozen=True):
@@ -107,6 +108,7 @@ class Receiver:
     types: tuple[str, ...]
     audience: str
     revoke_sessions: bool
+    names_types: bool  # whether its table has `events`
 
     @property
     def id(self) -> str:
@@ -249,7 +251,24 @@ def _receiver(given: _Notify, number: int, folder: Path) -> Receiver:
         raise BadInput(f'{where}: audience and revoke_sessions go with format = "caep"')
     secret_file, ca_file = (_path(each, folder) if each else None for each in (given.secret_file, given.ca_file))
     name, audience = f"{number}:{url.hostname}", given.audience or f"{url.scheme}://{url.netloc.rpartition('@')[2]}"
-    return Receiver(name, url.geturl(), given.format, secret_file, ca_file, types, audience, given.revoke_sessions)
+    names_types = given.events is not None
+    return Receiver(
+        name, url.geturl(), given.format, secret_file, ca_file, types, audience, given.revoke_sessions, names_types
+    )
+
+
+def with_alarms_that_settle(config: Config) -> Config:
+    """The config under a policy with `settle_at_least`.
+
+    People read Slack, and would stop if it had every false alarm. So unless its table says otherwise, it hears of an
+    alarm only when that escalates.
+    """
+    fewer = tuple(kind for kind in events.TYPES if kind not in ("alarm", "alarm-settled"))
+    receivers = []
+    for receiver in config.receivers:
+        is_spared = receiver.format == "slack" and not receiver.names_types
+        receivers.append(replace(receiver, types=fewer) if is_spared else receiver)
+    return replace(config, receivers=tuple(receivers))
 
 
 def _console_url(console: Address | None, given: str | None) -> str:

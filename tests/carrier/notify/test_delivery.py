@@ -178,6 +178,18 @@ def test_https_needs_a_certificate_that_is_trusted(sandbox):
         assert operate(carrier, "test-event")[0]["delivered"]
 
 
+async def test_slack_is_sent_escalations_in_place_of_alarms_once_the_policy_lets_them_settle(sandbox, receiver):
+    carrier = started(sandbox, {"url": receiver.url, "format": "slack"})
+    ana, bo = [await Device.enrol(carrier, sites(PROFILE), user=user) for user in ("ana", "bo")]
+    await ask_standing(ana.credentials, news=[news(1, lock="failed")])
+    Path(carrier.settings["policy"]).write_text(WATCHED_POLICY + "settle_at_least = 3\n")
+    carrier.reload()
+    await ask_standing(bo.credentials, news=[news(1, lock="failed")])
+    eventually(lambda: any(b"escalated for `bo`" in each.body for each in receiver.requests))
+    heads = [json.loads(each.body)["text"].partition(":")[0] for each in receiver.requests]
+    assert [head for head in heads if "alarm" in head] == ["ppia alarm for `ana`", "ppia alarm-escalated for `bo`"]
+
+
 async def test_slack_is_sent_no_mention_or_link_and_caep_is_signed_by_the_published_key(sandbox, receiver):
     with Receiver() as signals:
         caep = {"url": signals.url, "format": "caep", "audience": "shop", "events": ["alarm"]}

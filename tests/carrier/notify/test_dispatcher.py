@@ -12,7 +12,7 @@ from prometheus_client import CollectorRegistry
 from ppia_carrier import events as payloads
 from ppia_carrier.config import parse_config
 from ppia_carrier.notify.dispatcher import Dispatcher
-from ppia_carrier.notify.sending import load_senders
+from ppia_carrier.notify.sending import SEND_SECONDS, load_senders
 from ppia_carrier.notify.signal_key import SignalKey
 from ppia_carrier.store import deliveries, events
 from tests.support import until
@@ -110,6 +110,14 @@ def test_after_a_failure_the_least_tried_goes_first_and_otherwise_an_alarm(clerk
     assert clerk.write(deliveries.take, "r", TYPES, now + 60).event == alarm
 
 
+def test_a_claim_outlasts_the_time_that_standard_webhooks_gives_a_receiver(clerk):
+    clerk.write(deliveries.register, {"r": TYPES})
+    tell(clerk, "ana", ALARM)
+    now = time.time()
+    assert clerk.write(deliveries.take, "r", TYPES, now).event and 15 <= SEND_SECONDS <= 30
+    assert clerk.write(deliveries.take, "r", TYPES, now + SEND_SECONDS + 1).event is None
+
+
 def test_a_pause_is_bounded_and_is_neither_cut_short_nor_stretched_by_a_clock(clerk):
     clerk.write(deliveries.register, {"r": TYPES})
     tell(clerk, "ana", ALARM)
@@ -126,3 +134,24 @@ def test_a_change_of_types_loses_no_event_from_before_it_and_sends_no_old_one(cl
     tell(clerk, "ana", payloads.Heard())
     clerk.write(deliveries.register, {"r": ["heard"]})
     assert [clerk.write(deliveries.take, "r", ["heard"], time.time()).event for _ in range(2)] == [alarm, None]
+
+
+def test_an_escalation_goes_first_and_gives_way_last(clerk, monkeypatch):
+    monkeypatch.setattr(deliveries, "MOST_QUEUED", 2)
+    clerk.write(deliveries.register, {"r": TYPES})
+    tell(clerk, "ana", payloads.Heard())
+    escalation = tell(clerk, "ana", payloads.AlarmEscalated(1, "owner", ALARM.happened))
+    for _ in range(2):
+        tell(clerk, "ana", payloads.Heard())
+    assert clerk.write(deliveries.take, "r", TYPES, time.time())[:2] == (escalation, 2)
+
+
+async def test_a_settled_alarm_lowers_no_risk_while_another_of_that_user_stands(clerk, tmp_path, receiver):
+    alarms = [tell(clerk, user, ALARM) for user in ("ana", "ana", "bo", "cy")]
+    waiting = [(alarm.user, payloads.AlarmSettled(alarm.id, "rhythm", ALARM.happened)) for alarm in alarms[1:]]
+    waiting.append(("cy", payloads.AlarmEscalated(alarms[3].id, "owner", ALARM.happened)))
+    async with dispatching(clerk, tmp_path, {"url": receiver.url, "format": "caep"}, waiting):
+        await until(lambda: receiver.requests and not queue(clerk))
+    users = [jwt.decode(each.body, options={"verify_signature": False})["sub_id"]["sub"] for each in receiver.requests]
+    levels = [signal_in(each.body)[1]["current_level"] for each in receiver.requests]
+    assert (users, levels) == (["cy", "bo"], ["HIGH", "LOW"])

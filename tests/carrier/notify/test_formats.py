@@ -8,7 +8,7 @@ import trio
 from standardwebhooks import Webhook
 
 from ppia.errors import BadInput
-from ppia_carrier.config import parse_config
+from ppia_carrier.config import parse_config, with_alarms_that_settle
 from ppia_carrier.events import Event
 from ppia_carrier.notify import formats
 from ppia_carrier.notify.sending import load_senders
@@ -58,3 +58,43 @@ def test_either_secret_verifies_during_a_change(tmp_path, receiver):
         (tmp_path / "hook.secret").write_text(wrong)
         with pytest.raises(BadInput, match="holds no secret"):
             load_senders(config)
+
+
+@pytest.mark.parametrize(
+    ("kind", "because", "level", "initiator", "others"),
+    [
+        ("alarm-escalated", "owner", "HIGH", "user", ["session-revoked"]),
+        ("alarm-escalated", "unanswered", "HIGH", "policy", ["session-revoked"]),
+        ("alarm-settled", "operator", "LOW", "admin", []),
+    ],
+)
+def test_what_becomes_of_an_alarm_sets_the_risk_level_as_of_then(tmp_path, kind, because, level, initiator, others):
+    outcome = LATE_ALARM._replace(type=kind, details={"alarm": 6, "because": because, "happened": HAPPENED})
+    sent = signals(tmp_path, outcome)
+    risk = sent.pop("risk-level-change")
+    assert (risk["current_level"], risk["initiating_entity"], risk["event_timestamp"]) == (level, initiator, outcome.at)
+    assert list(sent) == others
+
+
+@pytest.mark.parametrize(
+    ("settings", "shown"),
+    [
+        ({}, "device d-1)"),
+        ({"console": "127.0.0.1:7446"}, "<http://127.0.0.1:7446/devices/d-1|device d-1>)"),
+        ({"console_url": "https://ppia.example.org/"}, "<https://ppia.example.org/devices/d-1|device d-1>)"),
+    ],
+)
+def test_slack_links_to_the_devices_page_if_there_is_a_console(tmp_path, receiver, settings, shown):
+    [sender] = load_senders(configured(tmp_path, {"url": receiver.url, "format": "slack"}, **settings))
+    trio.run(sender.send, LATE_ALARM, None)
+    assert json.loads(receiver.requests[0].body)["text"].endswith(f"event 7, {shown}")
+
+
+def test_only_slack_without_events_is_spared_alarms_that_settle(tmp_path):
+    def about_alarms(**table):
+        config = with_alarms_that_settle(configured(tmp_path, {"url": "https://h.example/"} | table))
+        return {kind for kind in config.receivers[0].types if kind.startswith("alarm")}
+
+    assert about_alarms(format="slack") == {"alarm-escalated"}
+    assert about_alarms(format="slack", events=["alarm"]) == {"alarm"}
+    assert about_alarms(format="caep") == about_alarms(secret_file="s") == {"alarm", "alarm-escalated", "alarm-settled"}
