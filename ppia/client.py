@@ -173,6 +173,10 @@ class Client(_Endpoint):
     def resume(self) -> dict[str, Any]:
         return self._ask(self._exchange("resume"))
 
+    def report(self) -> dict[str, Any]:
+        """Say "that was not me" of the latest alarm. The agent keeps it until the carrier can be reached."""
+        return self._ask(self._exchange("report"))
+
     def follow(self, seen: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """What the person may want to be told. It waits, for some minutes at most, until that differs from `seen`."""
         return self._ask(self._exchange("follow", seen=seen))
@@ -249,6 +253,9 @@ class AsyncClient(_Endpoint):
 
     async def resume(self) -> dict[str, Any]:
         return await self._ask(self._exchange("resume"))
+
+    async def report(self) -> dict[str, Any]:
+        return await self._ask(self._exchange("report"))
 
     async def follow(self, seen: Mapping[str, Any] | None = None) -> dict[str, Any]:
         return await self._ask(self._exchange("follow", seen=seen))

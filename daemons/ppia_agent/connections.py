@@ -82,6 +82,8 @@ class SocketServer:
                 return await self.commands.pause(request.seconds, caller)
             case requests.Resume():
                 return self.commands.resume()
+            case requests.Report():
+                return await self.commands.report()
             case requests.Follow():
                 return await self.status.follow(request.seen, caller)
             case requests.Enroll():

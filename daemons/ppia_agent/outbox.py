@@ -18,9 +18,9 @@ MOST_KEPT_NEWS = 200
 
 
 def _merged(earlier: Iterable[News], later: Iterable[News]) -> list[News]:
-    """Oldest first, and each number in its later form. If that is too much, alarms are the last to go."""
+    """Oldest first, and each number in its later form. If that is too much, alarms and reports go last."""
     by_number = {each.number: each for each in (*earlier, *later)}
-    by_worth = sorted(by_number.values(), key=lambda each: (each.kind == "alarm", each.number))
+    by_worth = sorted(by_number.values(), key=lambda each: (each.kind in ("alarm", "report"), each.number))
     return sorted(by_worth[-MOST_KEPT_NEWS:], key=lambda each: each.number)
 
 

@@ -60,11 +60,15 @@ class Resume(_Request, frozen=True, kw_only=True):
     pass
 
 
+class Report(_Request, frozen=True, kw_only=True):
+    pass
+
+
 class Follow(_Request, frozen=True, kw_only=True):
     seen: dict[str, Any] | None = None
 
 
-Request = Authenticate | Enroll | Sample | Status | Lock | Learn | Pause | Resume | Follow
+Request = Authenticate | Enroll | Sample | Status | Lock | Learn | Pause | Resume | Report | Follow
 _TYPES: dict[str, type[Request]] = {kind.__name__.lower(): kind for kind in get_args(Request)}
 
 

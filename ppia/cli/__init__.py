@@ -8,7 +8,7 @@ Start at the table below, which names each subcommand's module. A module is impo
 from ppia.common.commands import LazyGroup, run
 
 _COMMANDS = {name: name for name in ("enroll", "auth", "status", "sample")}
-_COMMANDS |= {"learn": "desk", "pause": "desk", "resume": "desk", "notify": "notify"}
+_COMMANDS |= {"learn": "desk", "report": "desk", "pause": "desk", "resume": "desk", "notify": "notify"}
 _COMMANDS |= {name: name for name in ("verify", "pam", "demo", "calibrate", "rhythm", "soak")}
 
 cli = LazyGroup(

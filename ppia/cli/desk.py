@@ -1,4 +1,4 @@
-"""`ppia learn`, `pause` and `resume`: what the person at the desk may ask of the watch."""
+"""`ppia learn`, `report`, `pause` and `resume`: what the person at the desk may ask of the watch."""
 
 import os
 import shutil
@@ -56,6 +56,18 @@ def learn(socket_path: Path | None, as_json: bool) -> None:
         result = Client(socket_path).learn()
     when = f"after about {result['keystrokes']:,} more keys of text" if result["keystrokes"] else "now"
     _show(result, f"Type on as usual. A further profile is made {when}; 'ppia status' shows what comes of it.", as_json)
+
+
+@click.command(epilog=example("ppia report"))
+@socket_option
+@json_option
+def report(socket_path: Path | None, as_json: bool) -> None:
+    """Say "that was not me" of the latest alarm, so that an operator looks into it.
+
+    It needs no password, and works offline.
+    """
+    result = Client(socket_path).report()
+    _show(result, "Reported. The operator is told as soon as the server can be reached.", as_json)
 
 
 @click.command(epilog=example("ppia pause 45m"))

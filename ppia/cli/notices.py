@@ -12,7 +12,7 @@ from ppia.watch.actions import LockReason
 REPEAT_SECONDS = 3600  # A state that comes and goes is announced this seldom.
 AGENT_GONE = "the agent is not running"
 _IF_IT_WAS_YOU = (
-    "If that was you, as on a new keyboard, run 'ppia learn'. If not, tell whoever looks after this machine."
+    "If that was you, as on a new keyboard, run 'ppia learn'. If not, run 'ppia report' to tell the operator."
 )
 _WHY_LOCKED: dict[str, str] = {
     LockReason.NOT_RECOGNISED: f"The typing was not recognised as yours. {_IF_IT_WAS_YOU}",

@@ -55,5 +55,12 @@ class ReportResumed:
     """Report that a pause is over."""
 
 
+@dataclass(frozen=True)
+class ReportOpened:
+    """Report that the password has opened a lock which raised an alarm."""
+
+    seconds: float  # since that lock
+
+
 Question = AskCarrier | AskStanding
-WatchAction = Question | LockScreen | RaiseAlarm | ProposeProfile | ReportResumed
+WatchAction = Question | LockScreen | RaiseAlarm | ProposeProfile | ReportResumed | ReportOpened

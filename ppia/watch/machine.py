@@ -17,7 +17,15 @@ from typing import assert_never
 from ppia.rhythm.blocks import Blank
 from ppia.rhythm.model import Model
 from ppia.watch import events
-from ppia.watch.actions import LockReason, LockScreen, ProposeProfile, RaiseAlarm, ReportResumed, WatchAction
+from ppia.watch.actions import (
+    LockReason,
+    LockScreen,
+    ProposeProfile,
+    RaiseAlarm,
+    ReportOpened,
+    ReportResumed,
+    WatchAction,
+)
 from ppia.watch.baseline import Baseline
 from ppia.watch.checks import Check, CheckQueue
 from ppia.watch.events import Reply, WatchEvent
@@ -30,6 +38,7 @@ from ppia.watch.trust import Trust
 _JUST_PAST = 0.001  # A timeout runs out only when its time is past, so each deadline is this many seconds later.
 # The password settles the question behind these locks, so whoever gives it is trusted.
 _LOCKS_ABOUT_THE_TYPIST = (LockReason.NOT_RECOGNISED, LockReason.DIFFERENT, LockReason.NOBODY_KNOWN)
+_LOCKS_WITH_AN_ALARM = (LockReason.NOT_RECOGNISED, LockReason.DIFFERENT)
 
 
 class Watch:
@@ -225,7 +234,7 @@ class Watch:
             self._checks.backoff.reset()
         self._settings = settings
 
-    def _note_opening(self, proof: Proof) -> LockScreen | None:
+    def _note_opening(self, proof: Proof) -> LockScreen | ReportOpened | None:
         requested = self._session.requested
         self._session.requested = None
         if proof == "grace" and requested:
@@ -234,17 +243,22 @@ class Watch:
                 self._begin_lock(LockReason.NO_PASSWORD)
                 return LockScreen(LockReason.NO_PASSWORD)
         self._is_forgotten = False
-        if proof == "password":
-            self._note_password()
-        else:
+        alarmed_at = self._session.alarmed_at
+        self._session.alarmed_at = None
+        if proof != "password":
             self._note_no_password()
-        return None
+            return None
+        self._note_password()
+        if alarmed_at is None:
+            return None
+        return ReportOpened(self._now - alarmed_at)
 
     def _note_failed_lock(self) -> None:
         """The locker's word can come before or after the reader's, who knows better what opened the screen."""
         session = self._session
         if session.requested and not session.is_locked and not session.has_grace:
             session.requested = None
+            session.alarmed_at = None
             self._note_no_password()
 
     def _note_no_password(self) -> None:
@@ -402,6 +416,8 @@ class Watch:
         self._session.request("lock", self._now)
         self._trust.note_lock()
         self._baseline.note_lock(reason)
+        if reason in _LOCKS_WITH_AN_ALARM:
+            self._session.alarmed_at = self._now
         if reason in _LOCKS_ABOUT_THE_TYPIST:
             self._end_trust()
             self._trust.await_password()

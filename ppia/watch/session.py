@@ -32,6 +32,7 @@ class Session:
         self.has_grace = False  # A lock that ppia asked for has opened at a touch.
         self.requested: Literal["lock", "trial"] | None = None  # what ppia has asked for, until the screen opens
         self.locker_exited = False  # until the reader has said what opened it
+        self.alarmed_at: float | None = None  # of a lock that raised an alarm, until the screen opens
         self._requested_at = -math.inf
         self._locked_at: float | None = None
 

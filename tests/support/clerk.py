@@ -111,9 +111,12 @@ class Clerk:
     def decide(self, device, scores, audience="shop", **more):
         return self.write(self.decide_in, device, scores, audience, **more)
 
+    @property
+    def site(self):
+        return Site(replace(self._config, keys=self._config.path.parent), print, self.database)
+
     def grant(self, token, audience="shop"):
-        site = Site(replace(self._config, keys=self._config.path.parent), print, self.database)
-        return renewal.renew(site, token, audience)
+        return renewal.renew(self.site, token, audience)
 
     def redeem(self, token, audience="shop", later=0, stamps=()):
         return self.write(verdicts.redeem, token, audience, time.time() + later, stamps)

@@ -72,6 +72,16 @@ class WatchCommands:
         self.runtime.send(ResumeRequested())
         return {"state": "watching", "was_paused": was_paused}
 
+    async def report(self) -> dict[str, Any]:
+        """Say "that was not me". It makes nothing laxer, so it needs no password, and no carrier until later."""
+        if self.keyring.file.read().current is None:
+            raise BadInput("this device is not enrolled, so there is nobody to report to")
+        with trio.CancelScope(shield=True):
+            await self.outbox.post("report")
+        log.warning("the latest alarm was reported as somebody else's")
+        return {"state": "reported"}
+
     async def try_lock(self) -> dict[str, Any]:
         self.runtime.send(LockTried())
-        return (await self.locker.try_lock())._asdict()
+        result = await self.locker.try_lock()
+        return {"outcome": result.outcome, "detail": result.detail}

@@ -34,6 +34,7 @@ LockOutcome = Literal["locked", "partial", "requested", "failed"]
 class LockResult(NamedTuple):
     outcome: LockOutcome
     detail: str
+    by_running_locker: bool = False  # The command stays until the screen is opened, so its exit will show that.
 
 
 class LastLock(NamedTuple):
@@ -95,14 +96,14 @@ def _outcome(uid: int) -> LockResult:
     return result
 
 
-async def _run_command(command: Sequence[str], nursery: trio.Nursery, on_late_exit: Callable[[], None]) -> str | None:
-    """Returns why it failed, if it did."""
+async def _run_command(command: Sequence[str], nursery: trio.Nursery, on_late_exit: Callable[[], None]) -> LockResult:
+    """Returns as much as the command itself shows of the lock."""
     try:
         process = await trio.lowlevel.open_process(
             list(command), stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, start_new_session=True
         )
     except OSError as error:
-        return f"cannot start {command[0]}: {os_reason(error)}"
+        return LockResult("failed", f"cannot start {command[0]}: {os_reason(error)}")
 
     async def wait_for_unlock() -> None:
         if await process.wait() == 0:
@@ -110,21 +111,24 @@ async def _run_command(command: Sequence[str], nursery: trio.Nursery, on_late_ex
 
     with trio.move_on_after(PASSWORD_SECONDS):
         status = await process.wait()
-        return f"{command[0]} ended with status {status}" if status else None
+        return LockResult("failed" if status else "requested", f"{command[0]} ended with status {status}")
     # Lockers such as swaylock run until the password is given. Ending one would open the screen, so it is left to run.
     nursery.start_soon(wait_for_unlock)
-    return None
+    return LockResult("requested", f"{command[0]} is running", by_running_locker=True)
 
 
 async def lock_screen(
     uid: int, command: Sequence[str] | None, nursery: trio.Nursery, on_unlock: Callable[[], None]
 ) -> LockResult:
     """Lock with `command`, or else through logind. `on_unlock` is called if the command is itself the locker."""
+    if command is not None:
+        started = await _run_command(command, nursery, on_unlock)
+        if started.outcome == "failed":
+            return started
+        result = await trio.to_thread.run_sync(_outcome, uid, abandon_on_cancel=True)
+        return result._replace(by_running_locker=started.by_running_locker)
     try:
-        if command is None:
-            await trio.to_thread.run_sync(_ask_logind, uid, abandon_on_cancel=True)
-        elif failure := await _run_command(command, nursery, on_unlock):
-            return LockResult("failed", failure)
+        await trio.to_thread.run_sync(_ask_logind, uid, abandon_on_cancel=True)
     except LogindError as error:
         return LockResult("failed", str(error))
     return await trio.to_thread.run_sync(_outcome, uid, abandon_on_cancel=True)

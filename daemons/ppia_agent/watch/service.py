@@ -1,5 +1,6 @@
 """The watch at work: each of the machine's actions goes to the part that does it, and the parts' state to a status."""
 
+import math
 from dataclasses import dataclass
 from typing import assert_never
 
@@ -12,6 +13,7 @@ from ppia.watch.actions import (
     LockScreen,
     ProposeProfile,
     RaiseAlarm,
+    ReportOpened,
     ReportResumed,
 )
 from ppia.watch.events import LockFinished, Reconfigured
@@ -69,12 +71,14 @@ class WatchService:
                         nursery.start_soon(self._lock, reason)
                     case ProposeProfile(traits):
                         nursery.start_soon(self.further.propose, traits)
-                    # These two are awaited, so that the news keeps its order.
+                    # These are awaited, so that the news keeps its order.
                     case RaiseAlarm(reason):
                         await self._alarm_without_a_lock(reason)
                     case ReportResumed():
                         log.info("the watch goes on")
                         await self.outbox.post("resumed")
+                    case ReportOpened(seconds):
+                        await self.outbox.post("opened", seconds=math.ceil(seconds))
                     case _:
                         assert_never(action)
 
@@ -92,9 +96,10 @@ class WatchService:
             nursery.start_soon(self.outbox.save)  # The lock does not wait for the disk.
             result = await self.locker.lock(reason)
         if result.outcome == "partial":
-            await self.outbox.finish(alarm, lock="locked", open_console=True)
+            await self.outbox.finish(alarm, lock="locked", open_console=True, tells_opening=True)
         else:
-            await self.outbox.finish(alarm, lock=result.outcome)
+            tells_opening = result.outcome == "locked" or result.by_running_locker
+            await self.outbox.finish(alarm, lock=result.outcome, tells_opening=tells_opening)
 
     async def _alarm_without_a_lock(self, reason: LockReason) -> None:
         because = "it must allow" if self.runtime.snapshot().settings.locks else "it only observes"

@@ -37,7 +37,7 @@ async def test_a_command_that_is_itself_the_locker_runs_on_and_its_end_is_the_un
     os.mkfifo(password)
     unlocked = trio.Event()
     result = await lock_screen(os.geteuid(), ["timeout", "100", "cat", str(password)], nursery, unlocked.set)
-    assert (result.outcome, unlocked.is_set()) == ("requested", False)
+    assert (result.outcome, result.by_running_locker, unlocked.is_set()) == ("requested", True, False)
     password.write_text("")
     await unlocked.wait()
 

@@ -3,7 +3,7 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.support import ppia
+from tests.support import eventually, operate, ppia
 from tests.support.office import Office
 
 
@@ -23,6 +23,16 @@ def test_a_stranger_is_locked_out_through_logind_and_the_owner_starts_afresh(san
     office.wait_for("the unlock", lambda now: now["sources"][0]["detail"].endswith("blocks"))
     office.fill_window(office.owner)
     assert (office.decisions(watch=True)[-5:], logind.lock_requests()) == (["reject"] + ["accept"] * 4, 1)
+
+    def alarms():
+        return [
+            (each["state"], each["because"])
+            for each in operate(typing_carrier, "alarms", office.client.status()["device"])
+        ]
+
+    eventually(lambda: alarms() == [("settled", "rhythm")])
+    assert ppia(office.agent, "report").stdout.startswith("Reported")
+    eventually(lambda: alarms() == [("escalated", "owner")])
 
     with ThreadPoolExecutor() as threads:  # as on a desktop that is set to ask for no password
         result = threads.submit(office.client.try_lock)

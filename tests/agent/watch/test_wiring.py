@@ -199,6 +199,23 @@ async def test_a_refusal_voids_the_evidence_before_the_screen_is_locked_and_then
     assert (await desk.agent.socket.status.follow(None, Caller()))["locks"] == 1
 
 
+async def test_an_opening_and_a_report_follow_their_alarm_through_the_outbox(desk, autojump_clock):
+    desk.carrier.answer = REJECT
+    await desk.send(BLOCK)
+    desk.carrier.answer = DOWN
+    for _ in range(2):  # The second lock is the person's own.
+        await desk.session("locked")
+        await trio.sleep(10)
+        await desk.session("active")
+    desk.knows_password = False
+    assert await desk.commands.report() == {"state": "reported"}
+    saved = [(each.kind, each.tells_opening, each.seconds) for each in desk.file.read().news]
+    assert saved == [("alarm", True, 0), ("opened", False, 11), ("report", False, 0)]
+    desk.carrier.answer = ACCEPT
+    await trio.sleep(120)
+    assert [kind for kind, *_ in desk.carrier.news] == ["alarm", "opened", "report"]
+
+
 async def test_a_lock_that_fails_is_reported_and_tried_again_and_earns_no_trust(desk, autojump_clock):
     desk.carrier.answer = REJECT
     desk.lock_result = LockResult("failed", "false ended with status 1")
@@ -212,6 +229,7 @@ async def test_a_lock_that_fails_is_reported_and_tried_again_and_earns_no_trust(
     assert (len(desk.locks), status["protected"]) == (2, False)
     assert "the last lock failed: false ended with status 1" in " ".join(status["next"])
     assert desk.carrier.news[:2] == [("alarm", "carrier", "failed"), ("trouble", None, None)]
+    assert "opened" not in [kind for kind, *_ in desk.carrier.news]
 
 
 async def test_what_is_typed_into_a_locker_that_is_the_command_is_dropped_when_it_ends(desk, autojump_clock):

@@ -248,6 +248,22 @@ def test_following_tightens_the_watch_the_doubt_and_further_profiles_too():
     assert old.following(parse_policy(one(strict))).rule.further == {}
 
 
+def test_following_tightens_the_threshold_for_settling_and_drops_it_with_the_policy():
+    lax = parse_policy(one(SET | {"settle_at_least": 4}))
+    strict = parse_policy(one(SET | {"settle_at_least": 5, "ignore": ["a"]}))
+    without = parse_policy(one(SET | {"ignore": ["b"]}))
+    assert lax.following(strict).rule.settle == strict.following(lax).rule.settle == {"f": 5}
+    assert lax.following(without).rule.settle == without.following(lax).rule.settle == {}
+    assert parse_policy(one(SET)).following(lax).rule.settle == {"f": 4}
+
+
+@pytest.mark.parametrize(("threshold", "words"), [(40, "passes most strangers"), (129, "everybody or nobody")])
+def test_a_threshold_for_settling_that_sorts_out_nobody_is_refused(threshold, words):
+    rhythm = {"kind": "set", "size": 128, "at_least": 83, "settle_at_least": threshold}
+    with pytest.raises(BadInput, match=f"settle_at_least = {threshold} .*{words}"):
+        parse_policy({"features": {"rhythm": rhythm}})
+
+
 def test_following_sixteen_features_does_not_try_every_subset(monkeypatch):
     features = {f"f{number}": SET | {"weight": number + 1} for number in range(16)}
     old = parse_policy({"needed": 60, "features": features})

@@ -105,6 +105,11 @@ async def test_every_row_survives_and_every_device_is_known(carrier, opened_as):
         # The events' times were changed above, and an invitation's note goes by today's date.
         assert missing(rows, operate(carrier, command), AGEING_KEYS | {"time", "note"}) == [], command
 
+    states = {None: "escalated", "stranger": "escalated", "owner": "settled"}
+    told = {row["event_id"]: states[row["mark"]] for row in stored["alarms"]}
+    assert told and {row["id"]: row["state"] for row in operate(carrier, "alarms")} == told
+    assert operate(carrier, "events", "--type", "alarm-escalated", "--type", "alarm-settled") == []
+
     never_refused = "taken" if opened_as == "store" else "unconfirmed"  # A restore may have lost a refusal.
     assert await sign_in(carrier, "never-refused", made.FIRST) == never_refused
     assert await sign_in(carrier, "enrolled-again", made.FIRST) == never_refused
