@@ -22,7 +22,7 @@ from msgspec.structs import replace
 from sqlalchemy import Connection
 
 from ppia.common.commands import fail
-from ppia.decisions.alarms import Whose
+from ppia.decisions.alarms import CHECKS_TO_SETTLE, Whose, check_of
 from ppia.decisions.judgement import DAY, PROFILE_AUDIENCE, WATCH_AUDIENCE
 from ppia.errors import BadInput
 from ppia.features.policy_file import load_policy
@@ -38,7 +38,9 @@ from ppia_carrier.store.transfer import in_use
 DAYS = 28
 _FIRST_NAMES = "ada bruno chen dara emeka freya goran hana idris june kofi lena mateo noor oskar priya quinn rosa sami"
 _LAST_NAMES = "alder birch cedar elm fern hazel juniper larch maple oak pine rowan spruce teak willow yew"
+_OPERATOR = "ida.ivy"
 _HOUR = 3600
+_MINUTE = 1 / 1440  # in days
 
 
 class _Fleet:
@@ -52,6 +54,7 @@ class _Fleet:
         self.threshold = self.policy.for_watch().rule.thresholds[self.feature]
         self.steps: list[tuple[float, Callable[[float], object]]] = []
         self.news_numbers = count(1)
+        self.answer_seconds = config.answer_seconds
         names = [f"{first}.{last}" for first, last in product(_FIRST_NAMES.split(), _LAST_NAMES.split())]
         self.chance.shuffle(names)
         self.names = (f"{name}{round or ''}" for round in count() for name in names)
@@ -94,16 +97,33 @@ class _Fleet:
             at = self.now - self.chance.uniform(days.start, days.stop) * DAY
             self.attempt(device, "sudo", score, self.shape.passes(score, device.rule.thresholds[self.feature]), at)
 
-    def alarm(self, key: bytes, lock: str, whose: Whose | None, now: float) -> None:
+    def alarm(self, key: bytes, lock: str, above: float, now: float) -> None:
         device = self.device(key)
-        self.attempt(device, WATCH_AUDIENCE, self.score(-0.1 if whose == "owner" else -0.2), False, now)
+        self.attempt(device, WATCH_AUDIENCE, self.score(above), False, now)
         trail = alarms.record_refusal(self.connection, device, now)
         devices.save_contact(self.connection, device._replace(trail=trail), now)
-        self.report(key, None, {"kind": "alarm", "decided_by": "carrier", "lock": lock}, now + 2)
-        if whose:
-            alarms.mark(
-                self.connection, alarms.of_device(self.connection, device.id)[0].event_id or 0, whose, None, now
-            )
+        self.report(key, None, {"kind": "alarm", "decided_by": "carrier", "lock": lock, "tells_opening": True}, now + 2)
+
+    def type_as_owner(self, key: bytes, now: float) -> None:
+        device = self.device(key)
+        check = check_of(self.policy.rule.settle, self.policy, accepted=True)
+        trail = alarms.record_check(self.connection, device, check, now, after_password=False)
+        devices.save_contact(self.connection, device._replace(trail=trail), now)
+
+    def review(self, now: float) -> None:
+        alarms.review(self.connection, now, self.answer_seconds)
+
+    def mark(self, key: bytes, whose: Whose, now: float) -> None:
+        latest = alarms.of_device(self.connection, self.device(key).id)[0]
+        alarms.mark(self.connection, latest.event_id or 0, whose, _OPERATOR, now)
+
+    def add_false_lock(self, key: bytes, days_ago: float) -> None:
+        """The owner gives the password at once and types on, which settles the alarm if the policy allows that."""
+        self.at(days_ago, self.alarm, key, "locked", -0.1)
+        self.at(days_ago - _MINUTE / 4, self.report, key, None, {"kind": "opened", "seconds": 13})
+        for minutes in range(1, CHECKS_TO_SETTLE + 1):
+            self.at(days_ago - minutes * _MINUTE, self.type_as_owner, key)
+        self.at(days_ago - 5 * _MINUTE, self.review)
 
     def propose(self, key: bytes, by_its_score: bool, now: float) -> None:
         device = self.device(key)
@@ -130,16 +150,25 @@ class _Fleet:
         if story != 8:  # This one has an agent that sends no reports.
             self.at(began - 0.1, self.report, key, desk, None)
         self.at(began - 0.2, self.work, key, range(last_heard, began), self.chance.uniform(0.13, 0.24), verdicts)
-        if story in (1, 9, 10, 11):
-            for days_ago in (day + 0.3 for day in range(1, 17)) if story == 1 else (story + 0.4,):
-                self.at(days_ago, self.alarm, key, "none" if story == 1 else "locked", "owner")
+        if story == 1:
+            for days_ago in (day + 0.3 for day in range(1, 17)):
+                self.at(days_ago, self.alarm, key, "none", -0.1)
+                self.at(days_ago - 20 * _MINUTE, self.mark, key, "owner")
+        elif story in (9, 10, 11):
+            self.add_false_lock(key, story + 0.4)
         elif story == 7:
-            self.at(9.4, self.alarm, key, "locked", "stranger")
+            self.at(9.4, self.alarm, key, "locked", -0.2)
+            self.at(9.4 - 3 * _MINUTE, self.review)
+            self.at(9.3, self.mark, key, "stranger")
             self.at(8.9, self.revoke, key)
         elif story == 12:
-            self.at(0.31, self.report, key, None, {"kind": "alarm", "decided_by": "agent", "lock": "locked"})
+            news = {"kind": "alarm", "decided_by": "agent", "lock": "locked", "tells_opening": True}
+            self.at(0.31, self.report, key, None, news)
+            self.at(0.31 - 3 * _MINUTE, self.review)
+        elif story == 22:
+            self.at(0.05, self.alarm, key, "failed", -0.2)
         elif story == 13:
-            self.at(0.13, self.alarm, key, "locked", "owner")
+            self.add_false_lock(key, 0.13)
             self.at(0.11, self.propose, key, False)
         elif story == 14:
             desk = replace(desk, protected=False, trouble="the keyboard reader is not running")
@@ -168,6 +197,7 @@ def invent(config: Config, size: int, verdicts: int = 30) -> None:
             fleet.add_desk(number, verdicts)
         for at, step in sorted(fleet.steps, key=lambda each: each[0]):
             step(at)
+        fleet.review(fleet.now)
         since = fleet.now - config.silent_seconds
         while desks.any_newly_silent(connection, since):
             desks.tell_silent(connection, since, fleet.now)

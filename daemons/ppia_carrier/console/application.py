@@ -25,13 +25,15 @@ from ppia.service.logs import log_bug
 from ppia_carrier.config import Config
 from ppia_carrier.console import actions, gate, pages
 from ppia_carrier.console.pages import Done, Page, View, Visit
+from ppia_carrier.events import LOCK_WORDS, OUTCOME_WORDS
 from ppia_carrier.operations.site import Site
-from ppia_carrier.store import sign_ins
+from ppia_carrier.store import devices, sign_ins
 from ppia_carrier.store.database import Database
 
 MAX_FORM_BYTES = 2**16
 REQUEST_SECONDS = 30
 _MOST_NOTICES = 100
+_WANTED_SECONDS = 1800
 _FILES = {"/console.css": "text/css", "/icon.svg": "image/svg+xml"}
 _SIGN_IN = "On the carrier's machine, run “ppia-carrier console”, and open the link that it prints."
 
@@ -63,8 +65,14 @@ class Console:
             lstrip_blocks=True,
         )
         self._templates.filters.update(
-            ago=pages.ago, day_ago=pages.day_ago, timestamp=timestamp, duration=describe_duration, number="{:,}".format
+            ago=pages.ago,
+            day_ago=pages.day_ago,
+            minute=pages.minute,
+            timestamp=timestamp,
+            duration=describe_duration,
+            number="{:,}".format,
         )
+        self._templates.globals.update(lock_words=LOCK_WORDS, outcome_words=OUTCOME_WORDS)
         for name in self._templates.list_templates(["html"]):
             self._templates.get_template(name)
 
@@ -90,7 +98,7 @@ class Console:
         async def endpoint(request: Request) -> Response:
             try:
                 if reason := gate.refusal(request.headers, self.config.console_url):
-                    response = self._render(pages.message("Refused", reason, HTTPStatus.FORBIDDEN))
+                    response = self._refuse(request, reason)
                 else:
                     form = await _read_form(request) if request.method == "POST" else {}
                     response = await trio.to_thread.run_sync(answer, request, form, limiter=self._one_at_a_time)
@@ -107,6 +115,17 @@ class Console:
 
         return endpoint
 
+    def _refuse(self, request: Request, reason: str) -> Response:
+        query = request.scope["query_string"].decode(errors="replace")
+        then = gate.stopover(request.method, request.scope["path"], query, request.headers, self.config.console_url)
+        if then:
+            return self._render(Page("stopover.html", {"then": then}))
+        return self._render(pages.message("Refused", reason, HTTPStatus.FORBIDDEN))
+
+    def _set_cookie(self, response: Response, name: str, value: str, max_age: int | None = None) -> None:
+        secure = self.config.console_url.startswith("https:")
+        response.set_cookie(name, value, max_age, secure=secure, httponly=True, samesite="strict")
+
     def _file(self, path: str, request: Request, form: dict[str, str]) -> Response:
         content = (resources.files("ppia_carrier.console") / "templates" / path.lstrip("/")).read_bytes()
         return Response(content, media_type=_FILES[path])
@@ -119,9 +138,21 @@ class Console:
         if session is None:
             words = f"This link has been used, or has expired. {_SIGN_IN}"
             return self._render(pages.message("Sign in", words, HTTPStatus.FORBIDDEN))
-        response = RedirectResponse("/", HTTPStatus.SEE_OTHER)
-        secure = self.config.console_url.startswith("https:")
-        response.set_cookie(gate.COOKIE, session, secure=secure, httponly=True, samesite="strict")
+        wanted = request.cookies.get(gate.WANTED_COOKIE, "")
+        first_page = f"/devices/{wanted}" if devices.ID_PATTERN.fullmatch(wanted) else "/"
+        response = RedirectResponse(first_page, HTTPStatus.SEE_OTHER)
+        self._set_cookie(response, gate.COOKIE, session)
+        if wanted:
+            self._set_cookie(response, gate.WANTED_COOKIE, "", max_age=0)
+        return response
+
+    def _ask_to_sign_in(self, request: Request) -> Response:
+        wanted = gate.device_in(request.scope["path"])
+        if wanted is None:
+            return self._render(pages.message("Sign in", _SIGN_IN, HTTPStatus.UNAUTHORIZED))
+        words = f"{_SIGN_IN} In this browser, it will lead to the device's page."
+        response = self._render(pages.message("Sign in", words, HTTPStatus.UNAUTHORIZED))
+        self._set_cookie(response, gate.WANTED_COOKIE, wanted, _WANTED_SECONDS)
         return response
 
     def _visit(self, view: View, request: Request, form: dict[str, str]) -> Response:
@@ -129,7 +160,7 @@ class Console:
         with self._database.transaction(write=False) as connection:
             operator = sign_ins.operator_of(connection, session, time.time())
         if operator is None:
-            return self._render(pages.message("Sign in", _SIGN_IN, HTTPStatus.UNAUTHORIZED))
+            return self._ask_to_sign_in(request)
         if request.method == "POST" and not gate.is_own_form(form.get("token", ""), session):
             words = "This form is not from this session. Go back, reload the page, and try again."
             return self._render(pages.message("Refused", words, HTTPStatus.FORBIDDEN))

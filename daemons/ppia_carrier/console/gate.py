@@ -6,6 +6,10 @@ A browser that is signed in also visits other sites, and they can make it send r
 - The browser must not say that another site caused the request. To a cookie, every port of 127.0.0.1 is one site, so
   "same-site" is refused too.
 - A form must carry a token that only our own pages hold, for browsers that say nothing of where a request came from.
+
+A chat message links to a device's page, and a click on it is a request from another site. That request is not given the
+page either. It gets a `stopover`, which is the same for everybody and reads no session, and which goes on to the page.
+So all that another site can do, if it knows a device's id, is to show the operator that page in a window of its own.
 """
 
 import hmac
@@ -13,8 +17,10 @@ from collections.abc import Mapping
 from urllib.parse import urlsplit
 
 from ppia.wire.address import is_loopback
+from ppia_carrier.store.devices import ID_PATTERN
 
 COOKIE = "ppia_console"
+WANTED_COOKIE = "ppia_wanted"  # the id of the device whose page is to follow the sign-in
 HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; frame-ancestors 'none'; "
@@ -47,6 +53,24 @@ def refusal(headers: Mapping[str, str], console_url: str) -> str | None:
     caused_by_us = headers.get("sec-fetch-site", "none") in ("none", "same-origin")
     if not caused_by_us or headers.get("origin", origin) not in (origin, console_url):
         return "This request came from another site. If you meant to come here, paste the link into the address bar."
+    return None
+
+
+def device_in(path: str) -> str | None:
+    """The id of the device whose page this is."""
+    folder, _, device_id = path.rpartition("/")
+    if folder == "/devices" and ID_PATTERN.fullmatch(device_id):
+        return device_id
+    return None
+
+
+def stopover(method: str, path: str, query: str, headers: Mapping[str, str], console_url: str) -> str | None:
+    """Where a refused request may go on to, if it is only a link to a device's page that was followed."""
+    is_our_host = _origin(headers.get("host", "").lower(), console_url) is not None
+    is_link = method == "GET" and headers.get("sec-fetch-dest") == "document"
+    if is_our_host and is_link and device_in(path) and not query:
+        # With its query it gets no second stopover, so no browser can go round in circles.
+        return f"{path}?linked"
     return None
 
 

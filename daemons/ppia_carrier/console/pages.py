@@ -3,6 +3,7 @@
 No page reads more rows than it shows, except to count them in the database, so a large fleet makes none of them slow.
 """
 
+import time
 from collections.abc import Callable, Mapping
 from http import HTTPStatus
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from ppia.common.clock import describe_duration
 from ppia.decisions.judgement import DAY
 from ppia.errors import BadInput, PpiaError, printable
 from ppia_carrier.console.chart import lay_out
-from ppia_carrier.events import DUE_WORDS, LOCK_WORDS, TYPES
+from ppia_carrier.events import DUE_WORDS, TYPES
 from ppia_carrier.operations import fleet as fleet_operations
 from ppia_carrier.operations import profiles, scores
 from ppia_carrier.operations.site import Site
@@ -63,6 +64,10 @@ def ago(at: float, now: float) -> str:
     return "just now" if now - at < 120 else f"{describe_duration(now - at)} ago"
 
 
+def minute(at: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(at))
+
+
 def day_ago(at: float, now: float) -> str:
     """For a time that a check may have set. To the minute, it would show whether somebody is typing."""
     return "in the last day" if now - at < DAY else ago(at, now)
@@ -104,10 +109,10 @@ def _due(visit: Visit, connection: Connection) -> list[tuple[desks.Desk, str]]:
 def attention(visit: Visit) -> Page:
     since, now = visit.silent_since, visit.now
     with visit.site.transaction(write=False) as connection:
-        unmarked = alarms.unmarked(connection, FIRST_ROWS)
+        listed = alarms.needing_operator(connection, FIRST_ROWS)
         waiting = desks.unapproved_profiles(connection)
         counts, invited = desks.count(connection, since), invitations.count(connection, now, since)
-        theirs = desks.find(connection, since, ids=[alarm.device for alarm in unmarked])
+        theirs = desks.find(connection, since, ids=[alarm.device for alarm in listed])
         backlogs = {
             each.name: deliveries.backlog(connection, each.id, each.types, now) for each in visit.site.config.receivers
         }
@@ -115,14 +120,15 @@ def attention(visit: Visit) -> Page:
             "counts": counts,
             "unwatched": sum(counts[name] for name in desks.VERDICT_CONDITIONS),
             "totals": {
-                "alarms": alarms.count_unmarked(connection),
+                "alarms": alarms.count_needing_operator(connection),
                 "waiting": len(waiting),
                 "due": due.count(connection, visit.site.config.renew_after),
                 "silent": counts["silent"],
                 "unprotected": counts["trouble"] + counts["unprotected"],
                 "stuck": invited["stuck"] + invited["expired"],
             },
-            "alarms": unmarked,
+            "alarms": listed,
+            "alarm_counts": alarms.count_by_state(connection),
             "desks": {desk.device: desk for desk in theirs},
             "waiting": [_to_approve(visit, connection, *each) for each in waiting[:FIRST_ROWS]],
             "due": _due(visit, connection),
@@ -131,7 +137,6 @@ def attention(visit: Visit) -> Page:
             "stuck": _unfinished(visit, connection, ["stuck", "expired"], FIRST_ROWS),
             "late": {name: each for name, each in backlogs.items() if now - (each.oldest_at or now) > _LATE_SECONDS},
             "has_receivers": bool(backlogs),
-            "lock_words": LOCK_WORDS,
         }
     return Page("attention.html", values)
 
@@ -171,7 +176,7 @@ def device(visit: Visit) -> Page:
     def details(connection: Connection, this: devices.Device) -> dict[str, Any]:
         policy = this.policy(policies.load_shape(connection, this.policy_id))
         features = scores.of_device(visit.site, connection, this, policy)
-        its_alarms, tally = alarms.of_device(connection, this.id), this.tally
+        tally = this.tally
         current = policies.in_force(connection) or policy
         return {
             "due": [DUE_WORDS[each] for each in this.why_due(policy.shape, current, visit.site.config.renew_after)],
@@ -181,9 +186,8 @@ def device(visit: Visit) -> Page:
             "further": profiles.reviews(connection, this),
             "locked_for": max(tally.strikes.locked_for(visit.now), tally.watch_strikes.locked_for(visit.now)),
             "failures": tally.failures.total(visit.now) + tally.watch_failures.total(visit.now),
-            "alarms": {alarm.event_id: alarm for alarm in its_alarms},
+            "alarms": alarms.of_device(connection, this.id),
             "events": events.newest(connection, ROWS // 2, device=this.id),
-            "lock_words": LOCK_WORDS,
         }
 
     return _device_page("device.html", visit, details)

@@ -239,14 +239,10 @@ def last_before(connection: Connection, device_id: str, at: float) -> Stored | N
     return _first(connection, alarms.c.device_id == device_id, alarms.c.began_at <= at)
 
 
-def _newest(connection: Connection, which: ColumnElement[bool], limit: int | None = None) -> list[Stored]:
-    query = select(alarms).where(which).order_by(alarms.c.event_id.desc()).limit(limit)
-    return list(map(_stored, connection.execute(query)))
-
-
 def of_device(connection: Connection, device_id: str) -> list[Stored]:
     """Those that have been told, newest first."""
-    return _newest(connection, _TOLD & (alarms.c.device_id == device_id))
+    query = select(alarms).where(_TOLD, alarms.c.device_id == device_id).order_by(alarms.c.event_id.desc())
+    return list(map(_stored, connection.execute(query)))
 
 
 def matching(
@@ -263,18 +259,25 @@ def matching(
     return map(_stored, connection.execute(query.execution_options(yield_per=1000)))
 
 
-def unanswered(connection: Connection, limit: int) -> list[Stored]:
-    """The escalated ones that no operator has marked, newest first."""
-    return _newest(connection, _UNANSWERED, limit)
+def _needs_operator() -> ColumnElement[bool]:
+    not_revoked = select(devices.c.id).where(devices.c.id == alarms.c.device_id, devices.c.revoked_at.is_(None))
+    cannot_settle = _TOLD & (alarms.c.state == "open") & ~alarms.c.tells_outcome
+    to_revoke = (alarms.c.state == "escalated") & (alarms.c.mark == "stranger") & not_revoked.exists()
+    return _UNANSWERED | cannot_settle | to_revoke
+
+
+def needing_operator(connection: Connection, limit: int) -> list[Stored]:
+    """The unmarked ones that escalated or cannot settle, and then strangers' whose device is not revoked."""
+    order = alarms.c.mark.is_not(None), alarms.c.event_id.desc()
+    return list(map(_stored, connection.execute(select(alarms).where(_needs_operator()).order_by(*order).limit(limit))))
+
+
+def count_needing_operator(connection: Connection) -> int:
+    return connection.execute(select(func.count()).select_from(alarms).where(_needs_operator())).scalar_one()
 
 
 def count_unanswered(connection: Connection) -> int:
     return connection.execute(select(func.count()).where(_UNANSWERED)).scalar_one()
-
-
-def unmarked(connection: Connection, limit: int) -> list[Stored]:
-    """Those that have neither settled nor been marked, newest first."""
-    return _newest(connection, _UNMARKED, limit)
 
 
 def count_unmarked(connection: Connection) -> int:

@@ -82,6 +82,11 @@ def _type(desktop: Desktop, typist: invented.Typist, blocks: int) -> None:
             break
 
 
+def _latest_by_state(carrier: TrialCarrier) -> dict[str, dict[str, Any]]:
+    """Of the alarms that no operator had to mark."""
+    return {alarm["state"]: alarm for alarm in carrier.operate("alarms") if alarm["because"] != "operator"}
+
+
 def show_fleet() -> Generator[Step, None, None]:
     """All keeps running for as long as the caller holds the last step, and does not ask for another."""
     with Sandbox() as sandbox, _webhook() as (url, bodies):
@@ -102,10 +107,16 @@ def show_fleet() -> Generator[Step, None, None]:
         yield Step(
             f"The watch locked, with a stand-in that cannot confirm it. The webhook was sent:\n\n  {json.dumps(body)}\n"
         )
+        alarms = _latest_by_state(carrier)
+        yield Step(
+            "An alarm is open at first. It settles if the owner's typing follows, and needs an operator only if it "
+            f"escalates. Two from the invented history:\n\n  {json.dumps(alarms['settled'])}\n"
+            f"  {json.dumps(alarms['escalated'])}\n"
+        )
         link, config = carrier.operate("console")[0]["link"], str(carrier.config_path)
         words = (
             f"The console is at this link, which signs one browser in:\n\n  {link}\n\n"
-            f"Commands work too, such as: ppia-carrier events --config {config}\n"
+            f"Commands work too, such as: ppia-carrier alarms --config {config}\n"
             "Press Ctrl-C to stop, and to delete it all."
         )
-        yield Step(words, {"link": link, "config": config, "webhook": body})
+        yield Step(words, {"link": link, "config": config, "webhook": body, "alarms": alarms})

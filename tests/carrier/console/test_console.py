@@ -109,6 +109,26 @@ def test_other_sites_and_host_names_are_refused(carrier, browser, headers):
     assert browser.get(url).status_code == 200
 
 
+def test_another_site_can_only_send_a_window_on_to_a_devices_page(carrier, browser):
+    page = "/devices/d-0123456789abcdef"
+    click = {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Dest": "document"}
+    with Browser(carrier) as signed_out:
+        stopover = browser.get(page, headers=click)
+        assert stopover.text == signed_out.get(page, headers=click).text and "set-cookie" not in stopover.headers
+    assert f'content="0; url={page}?linked"' in stopover.text
+    others = ["/", link(carrier), f"{page}/revoke", f"{page}?linked", "/devices/zoe", f"/x{page}"]
+    answers = [browser.get(path, headers=click) for path in others]
+    answers += [browser.get(page, headers=click | {"Sec-Fetch-Dest": kind}) for kind in ("iframe", "image", "empty")]
+    answers += [browser.get(page, headers=click | {"Host": "evil.example"}), browser.submit(page, click)]
+    assert [answer.status_code for answer in answers] == [403] * len(answers)
+
+
+def test_a_sign_in_leads_to_no_other_page_than_a_devices(carrier):
+    with Browser(carrier) as browser:
+        browser.cookies[gate.WANTED_COOKIE] = "../sign-out"
+        assert browser.get(link(carrier), follow_redirects=False).headers["location"] == "/"
+
+
 def test_a_form_needs_its_own_sessions_token(carrier, browser):
     with sign_in(carrier) as other:
         for token in ("", "é", other.token()):
@@ -140,7 +160,7 @@ async def test_each_form_does_what_its_command_does_in_the_operators_name(carrie
 
     alarm = re.search(r'action="(/alarms/\d+)"', browser.get("/").text)[1]
     marked = browser.submit(alarm, whose="stranger", back="first").text
-    assert "is marked as a stranger" in marked and alarm not in marked
+    assert "is marked as a stranger" in marked and f"{here}/revoke" in marked
 
     assert browser.submit(f"{here}/threshold", kind="watch", feature="sites", threshold="9").status_code == 400
     browser.submit(f"{here}/threshold", kind="watch", feature="sites", threshold="1")
@@ -163,6 +183,20 @@ async def test_each_form_does_what_its_command_does_in_the_operators_name(carrie
     assert done == ["invite", "unlock", "mark", "thresholds", "profile", "revoke"]
     told = [row["type"] for row in operate(carrier, "events") if row["user"] == "zoe"]
     assert told == ["enrolled", "lockout", "alarm", "profile-added", "revoked"]
+
+
+async def test_a_late_alarm_shows_when_it_happened_and_keeps_its_mark_however_many_events_follow(carrier, browser):
+    device = await Device.enrol(carrier, sites(PROFILE))
+    here = f"/devices/{device.id}"
+    await ask_standing(device.credentials, news=[news(1, ago=3 * 86400, decided_by="agent")])
+    for path in ("/", here, f"/events?device={device.id}"):
+        assert "3 days ago" in browser.get(path).text, path
+    alarm = re.search(r'action="(/alarms/\d+)"', browser.get(here).text)[1]
+    browser.submit(alarm, whose="owner")
+    for first in range(2, 32, m.MOST_NEWS):
+        await ask_standing(device.credentials, news=[news(first + each, "resumed") for each in range(m.MOST_NEWS)])
+    page = html.unescape(browser.get(here).text)
+    assert "<bdi>olga</bdi> marked it as the owner's" in page and alarm in page and alarm not in browser.get("/").text
 
 
 async def test_names_that_people_and_devices_chose_stay_text(carrier, browser):

@@ -1,6 +1,7 @@
 """What an operator does in the console, with the real daemons and a real browser."""
 
 import json
+import re
 import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -63,19 +64,23 @@ def test_a_takeover_is_told_and_the_device_is_revoked_from_the_first_page(sandbo
         assert alarm["lock"] in ("locked", "requested")
 
         page.reload()
-        expect(page.locator("#alarms li")).to_contain_text([office.user])
+        expect(page.locator("#alarm-counts")).to_contain_text("1 open, 0 settled and 0 escalated")
+        expect(page.locator("h1")).to_have_text("Nothing needs you")
+        page.goto(page.url + f"devices/{alarm['device']}")
+        press(page, "It was a stranger")
+        press(page, "Attention")
+        expect(page.locator("#alarms li")).to_contain_text(["olga marked it as a stranger's."])
         press(page, "Revoke…")
         press(page, "Revoke this device")
         expect(page.get_by_role("status")).to_have_text(f"Revoked {alarm['device']}.")
         assert page.locator(".chart .bar").count() > 1
-        press(page, "It was a stranger")
         press(page, "Attention")
         expect(page.locator("h1")).to_have_text("Nothing needs you")
 
     with pytest.raises(Denied, match="revoked"):
         office.client.authenticate({"rhythm": [str(trait) for trait in range(128)]})
     receiver.wait_for("revoked")
-    assert [body["type"] for body in receiver.webhooks()] == ["enrolled", "alarm", "revoked"]
+    assert [body["type"] for body in receiver.webhooks()] == ["enrolled", "alarm", "alarm-escalated", "revoked"]
     [revoked] = (row for row in operate(carrier, "audit") if row["event"] == "revoke")
     assert (revoked["by"], revoked["via"]) == ("olga", "console")
 
@@ -119,14 +124,49 @@ def test_profiles_are_approved_and_denied_by_clicks_and_only_as_they_were_seen(c
     assert device.row()["profiles"] == {admitted: "approved"}
 
 
-def test_the_demo_shows_a_fleet_whose_pages_fit_a_narrow_window_and_cleans_up(tmp_path):
+def follow_from_a_chat(page, url):
+    """The browser itself plays the chat's site."""
+    page.route("http://chat.test/", lambda route: route.fulfill(content_type="text/html", body=f"<a href={url}>it</a>"))
+    page.goto("http://chat.test/")
+    page.get_by_role("link").click()
+
+
+def answer_an_escalation(page, alarm):
+    row = page.locator("#alarms li").filter(has_text=alarm["user"])
+    expect(row).to_contain_text("Escalated The lock failed")
+    expect(row).to_contain_text(alarm["happened"][:16].replace("T", " "))
+    row.get_by_role("button", name="It was a stranger").click()
+    expect(row.get_by_role("link", name="Revoke…")).to_be_visible()
+    expect(page.locator("#alarms li").last).to_contain_text(alarm["user"])
+    row.get_by_role("button", name="It was the owner").click()
+    expect(page.get_by_role("status")).to_contain_text("marked as the owner's")
+    expect(row).to_have_count(0)
+
+
+def test_the_demo_shows_alarms_that_settled_and_escalated_in_a_narrow_window_and_cleans_up(tmp_path):
     with subprocess.Popen(python_module("ppia", "demo", "--fleet", "--json"), stdout=subprocess.PIPE) as demo:
         try:
             shown = json.loads(demo.stdout.readline())
-            with watched_page(tmp_path) as page:
+            settled, escalated = shown["alarms"]["settled"], shown["alarms"]["escalated"]
+            assert (settled["because"], escalated["because"]) == ("rhythm", "lock-failed")
+            devices = shown["link"].partition("sign-in")[0] + "devices/"
+            with chromium(tmp_path, site_port=1) as browser:
+                page = browser.page
                 page.set_viewport_size({"width": 320, "height": 600})
+                follow_from_a_chat(page, devices + settled["device"])
+                expect(page.locator("h1")).to_have_text("Sign in")
                 page.goto(shown["link"])
-                expect(page.locator("#alarms li").first).to_contain_text(shown["webhook"]["data"]["user"])
+                expect(page.locator("#alarms li")).to_contain_text("The typing that followed was recognised.")
+                press(page, "Attention")
+                expect(page.locator("#alarms")).not_to_contain_text(settled["user"])
+                answer_an_escalation(page, escalated)
+
+                follow_from_a_chat(page, devices + escalated["device"])
+                expect(page.locator("#alarms li")).to_contain_text(
+                    re.compile("Settled.* marked it as the owner's", re.S)
+                )
+                press(page, "It was a stranger")
+                expect(page.locator("#alarms .badge")).to_have_text("Escalated")
                 for label in ("Fleet", "alice.ash", "Revoke…", "Invitations", "Events", "Attention"):
                     press(page, label)
                     assert page.evaluate("document.documentElement.scrollWidth") <= 320, label
