@@ -3,8 +3,12 @@
 import importlib
 import sys
 
+from ppia.service.process import restart_with_wiped_memory
+
 
 def main() -> None:
+    if sys.argv[1:2] in (["run"], ["keyboard"]):
+        restart_with_wiped_memory()
     importlib.import_module("ppia_reader.cli" if sys.argv[1:2] == ["keyboard"] else "ppia_agent.cli").main()
 
 

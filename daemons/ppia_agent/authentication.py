@@ -96,6 +96,10 @@ class Authenticator:
         self._renewer.after_sign_in(was_rejected=False)
         return ticket
 
+    async def close_kept_connection(self) -> None:
+        """Its buffers may still hold the latest response."""
+        await self._kept.aclose()
+
     def _refuse_if_paused(self) -> None:
         if left := self._runtime.snapshot().pause_left:
             wait = describe_duration(left)

@@ -2,12 +2,13 @@
 
 The period's whole state is one `Learning`. It is saved as it grows, and a restarted agent goes on with it. Meanwhile
 the agent shows its invitation to the carrier now and then, which holds it open and tells the operator how far it is.
+
+Typing earns a verdict. So at a lock, a period with typing is sealed, and its key is dropped until the screen is open.
 """
 
 import time
-from collections.abc import Awaitable, Callable
-from contextlib import suppress
-from functools import partial
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 import trio
@@ -27,6 +28,7 @@ from ppia.wire.invitation import Invitation, decode_invitation
 from ppia.workers.pool import WorkerPool
 from ppia_agent.enrolment import OFFER_SECONDS, Enrolment
 from ppia_agent.evidence import saved_learning
+from ppia_agent.evidence.feed import Feed
 from ppia_agent.evidence.learning import Learning
 from ppia_agent.evidence.sampler import Sampler, left_to_sources
 from ppia_agent.keyring import Keyring
@@ -69,6 +71,9 @@ class Learner:
         self._path = keyring.file.path.with_name(saved_learning.FILE_NAME)
         self._learning: Learning | None = None
         self._key = b""  # of the period that runs
+        self._sealed: saved_learning.Sealed | None = None  # while that period is not open
+        self._meanwhile: Learning | None = None  # what is typed from a lock until the key is back
+        self._progress: dict[str, Any] = {}  # as it was at that lock
         self._invitation: Invitation | None = None  # of that period, even while what was saved cannot be opened
         self._began = 0.0
         self._is_starting = False  # The state file speaks of a period already, which must not be taken for a lost one.
@@ -141,7 +146,7 @@ class Learner:
                 self._is_starting = False
             self._invitation = decode_invitation(request.invitation)
             self._take_up(learning, key)
-            self._run_in_background(partial(self._learn_and_enrol, learning))
+            self._run_in_background()
             await self._save(learning)
         log.info("learning the profile")
         return {
@@ -155,6 +160,9 @@ class Learner:
     def _take_up(self, learning: Learning | None, key: bytes) -> None:
         self._learning = learning
         self._key = key
+        self._sealed = None
+        self._meanwhile = None
+        self._progress = {}
         self._problem = None
         self._began = boot_seconds() - (learning.elapsed if learning else 0)
         self._sampler.learn(learning)
@@ -190,16 +198,59 @@ class Learner:
                 self._path.unlink(missing_ok=True)  # The agent stopped between the enrolment and removing this.
             elif sealed := saved_learning.read(self._path):
                 self._invitation = decode_invitation(sealed.invitation)
-                self._run_in_background(partial(self._reopen, sealed))
+                self._sealed = sealed
+                self._run_in_background()
         except (PpiaError, OSError) as error:
             self._problem = str(error)
 
-    async def _reopen(self, sealed: saved_learning.Sealed) -> None:
+    def _until_a_lock(self) -> AbstractContextManager[object]:
+        keyboard = self._sampler.keyboard
+        if keyboard is None or (self._learning and keyboard.feature not in self._learning.shapes):
+            return nullcontext()
+        return self._runtime.until_a_lock()
+
+    async def _go_on_between_locks(self) -> None:
+        while True:
+            with self._until_a_lock():
+                if self._learning:
+                    await self._learn_and_enrol(self._learning)
+                    return
+                if not await self._reopen():
+                    return
+                await trio.lowlevel.checkpoint_if_cancelled()  # A lock may have come together with the key.
+                continue
+            self._put_away()
+
+    def _put_away(self) -> None:
+        """Keep only what is sealed. Typing that came before the carrier gave the key back cannot be, and is lost."""
+        if learning := self._learning:
+            progress = self._progress_of(learning)
+            sealed = saved_learning.seal(learning, self._key)
+            self._take_up(None, b"")
+            self._progress = progress
+            self._sealed = sealed
+            typed = {feed.feature: learning.shapes[feed.feature] for feed in self._typing_feeds(learning)}
+            self._meanwhile = Learning(typed, learning.request, learning.expires_in)
+            self._sampler.learn(self._meanwhile)
+        elif self._meanwhile:
+            self._meanwhile.blocks.clear()
+
+    def _typing_feeds(self, learning: Learning) -> list[Feed]:
+        return [feed for feed in self._sampler.feeds(learning.shapes) if feed.always_learns]
+
+    async def _reopen(self) -> bool:
+        """Returns False if the device turns out to be enrolled already."""
+        sealed = self._sealed
+        assert sealed
+        while self._sampler.keyboard and self._runtime.snapshot().is_forgotten:
+            self._problem = "it goes on when you type at the open screen"
+            await self._runtime.changed.wait()
+        self._problem = None
         backoff = Backoff(first=2.0, longest=_LONGEST_SLEEP)
         while True:
             try:
                 if await self._keyring.recover_unconfirmed() and not self._keyring.file.read().learning_since:
-                    return
+                    return False
                 offer = await self._offer(sealed.invitation)
                 break
             except Unavailable as error:
@@ -208,11 +259,15 @@ class Learner:
         key = _learning_key(offer)
         learning = sealed.open(key)
         learning.expires_in = learning.elapsed + offer.expires_in
+        if self._meanwhile:
+            for feature, blocks in self._meanwhile.blocks.items():
+                for block in blocks:
+                    learning.add_block(feature, block)
         for feature in learning.shapes.keys() - {feed.feature for feed in self._sampler.feeds()}:
             learning.drop(feature)
         self._take_up(learning, key)
         log.info("the learning goes on")
-        await self._learn_and_enrol(learning)
+        return True
 
     def _keys_left(self, learning: Learning) -> int:
         return sum(feed.keys_left(learning) for feed in self._sampler.feeds(learning.shapes))
@@ -221,12 +276,12 @@ class Learner:
         learning.elapsed = boot_seconds() - self._began
         return learning.elapsed > learning.expires_in
 
-    def _run_in_background(self, work: Callable[[], Awaitable[None]]) -> None:
+    def _run_in_background(self) -> None:
         async def run(scope: trio.CancelScope) -> None:
             with scope:
                 problem = None
                 try:
-                    await work()
+                    await self._go_on_between_locks()
                 except PpiaError as error:
                     log.warning("the enrolment after learning failed (%s); see 'ppia status'", error.code)
                     problem = str(error)
@@ -247,7 +302,7 @@ class Learner:
                 await self._wait_until_learnt(learning)
                 nursery.cancel_scope.cancel()
             await self._enrol_when_possible(learning)
-        except trio.Cancelled:  # The agent is stopping, unless another period has taken this one's place.
+        except trio.Cancelled:  # The screen is locked, the agent is stopping, or another period has begun.
             with trio.CancelScope(shield=True):
                 await self._save(learning)
             raise
@@ -270,6 +325,7 @@ class Learner:
 
     async def _wait_until_learnt(self, learning: Learning) -> None:
         saved = learning.counts()
+        await self._save(learning)  # with what was typed while it was being opened
         while learning.seconds_left or self._keys_left(learning):
             if learning.counts() == saved:
                 with trio.move_on_after(min(learning.seconds_left or _LONGEST_SLEEP, _LONGEST_SLEEP)):
@@ -292,29 +348,31 @@ class Learner:
                 self._problem = str(error)
             await trio.sleep(backoff.next_delay())
 
+    def _progress_of(self, learning: Learning) -> dict[str, Any]:
+        self._has_expired(learning)
+        keys = sum(map(learning.counts().__getitem__, learning.blocks))
+        keys_left = self._keys_left(learning)
+        by_time = 1 - learning.seconds_left / (learning.request.learn or 1)
+        return {
+            "fraction": min(by_time, keys / (keys + keys_left) if keys_left else 1.0),
+            "seconds_left": round(learning.seconds_left),
+            "keystrokes_left": keys_left,
+            "observations": learning.counts(),
+        }
+
     def report(self) -> dict[str, Any] | None:
         since = None
         with suppress(PpiaError):
             since = self._keyring.file.read().learning_since
         if since is None or (self._is_starting and not self._learning):
             return None
-        if learning := self._learning:
-            self._has_expired(learning)
-            keys, keys_left = sum(map(learning.counts().__getitem__, learning.blocks)), self._keys_left(learning)
-            by_time = 1 - learning.seconds_left / (learning.request.learn or 1)
-            return {
-                "state": "running",
-                "fraction": min(by_time, keys / (keys + keys_left) if keys_left else 1.0),
-                "seconds_left": round(learning.seconds_left),
-                "keystrokes_left": keys_left,
-                "observations": learning.counts(),
-                "problem": self._problem,
-            }
+        if self._learning:
+            return {"state": "running", **self._progress_of(self._learning), "problem": self._problem}
         if self._running:
             unknown = {"fraction": 0.0, "seconds_left": 0, "keystrokes_left": 0, "observations": {}}
             return {
                 "state": "running",
-                **unknown,
+                **(self._progress or unknown),
                 "problem": self._problem or "what was saved is being opened",
                 "reopening": True,
             }

@@ -2,12 +2,13 @@
 
 The application tells the carrier, and not us. So while the device is due, the agent asks for its standing around each
 sign-in. When that shows a grant, it makes a profile from its own sources: the history of a recorded one, the window of
-a live one, and new typing. Nothing of that is saved, as a restart loses the salt, and with it the grant. Until the
-carrier has stored the new profile, the old one serves.
+a live one, and new typing. Nothing of that is saved, as a restart loses the salt, and with it the grant. Through a
+lock, the typing is kept sealed under a key that only the carrier has. Until the carrier has stored the new profile, the
+old one serves.
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -27,6 +28,7 @@ from ppia.wire import messages as m
 from ppia.wire.local import VERSION
 from ppia.workers.pool import WorkerPool
 from ppia_agent.enrolment import Enrolment
+from ppia_agent.evidence import saved_learning
 from ppia_agent.evidence.fitting import passes
 from ppia_agent.evidence.learning import Learning
 from ppia_agent.evidence.presence import to_withhold
@@ -73,6 +75,8 @@ class Renewer:
         self._signed_in = trio.Event()
         self._grant_ends = 0.0  # on the boot clock
         self._learning: Learning | None = None
+        self._key: bytes | None = None  # from the carrier's offer until the next lock
+        self._sealed: saved_learning.Sealed | None = None  # what was learnt before that lock
         self._problem: str | None = None
         status_client.listeners.append(self._handle_standing)
 
@@ -150,9 +154,21 @@ class Renewer:
                 if self._learning and self._sampler.is_feeding(self._learning):
                     self._sampler.learn(None)
                 self._learning = None
+                self._key = None
+                self._sealed = None
                 self._runtime.changed.notify_all()
 
     async def _renew_while_granted(self) -> None:
+        """A lock interrupts whatever is under way, the wait for the next try too."""
+        while self._may_renew:
+            with self._runtime.until_a_lock() if self._sampler.keyboard else nullcontext():
+                while self._sealed and self._may_renew and self._runtime.snapshot().is_forgotten:
+                    await self._runtime.changed.wait()
+                await self._keep_trying()
+                return
+            self._put_typing_away()
+
+    async def _keep_trying(self) -> None:
         backoff = Backoff(first=2.0, longest=600.0)
         while self._may_renew:
             try:
@@ -170,6 +186,22 @@ class Renewer:
                 self._problem = "internal error; see the agent's log"
             self._runtime.changed.notify_all()
             await trio.sleep(backoff.next_delay())
+
+    def _put_typing_away(self) -> None:
+        """What was typed before the carrier gave the key back cannot be sealed, and is lost."""
+        if self._learning:
+            if self._key:
+                self._sealed = saved_learning.seal(self._learning, self._key)
+            self._learning.blocks.clear()
+        self._key = None
+
+    def _take_typing_out(self, learning: Learning, key: bytes | None) -> None:
+        sealed = self._sealed
+        self._sealed = None
+        self._key = key
+        if sealed and key:
+            for feature, blocks in sealed.open(key).blocks.items():
+                learning.blocks[feature] = blocks + learning.blocks.get(feature, [])
 
     async def _renew(self, present: Credentials) -> None:
         renewal = Renewal(present.identity, self._status_client.salt(present))
@@ -193,6 +225,7 @@ class Renewer:
             self._learning = Learning({feature: offer.shape.features[feature]}, plain_request, GRANT_SECONDS)
             self._sampler.learn(self._learning)
             log.info("learning the typing anew, for a renewal")
+        self._take_typing_out(self._learning, offer.learning_key)
         self._problem = None
         self._runtime.changed.notify_all()
         while self._may_renew and self._sampler.is_feeding(self._learning):

@@ -35,6 +35,7 @@ from ppia_agent.standing import StatusClient
 from ppia_agent.status import StatusReporter, describe_desk
 from ppia_agent.watch.carrier import CarrierClient
 from ppia_agent.watch.commands import WatchCommands
+from ppia_agent.watch.forgetting import forget_at_each_lock
 from ppia_agent.watch.further import FurtherProfiles
 from ppia_agent.watch.locking import Locker
 from ppia_agent.watch.service import WatchService
@@ -110,7 +111,8 @@ class Agent:
         )
 
         self.socket = SocketServer(authenticator, learner, commands, status, person, guarded)
-        self.tasks = (runtime.run, sampler.run, web.run, watch.run, reporter.run, renewer.run)
+        forget = partial(forget_at_each_lock, runtime, authenticator, pool)
+        self.tasks = (runtime.run, forget, sampler.run, web.run, watch.run, reporter.run, renewer.run)
         self._first_config = config
         self._config_path = config_path
         self._keyring = keyring

@@ -63,11 +63,14 @@ def _explaining_errors() -> Iterator[None]:
 class Logind:
     def __init__(self) -> None:
         with _explaining_errors():
-            self._connection = open_dbus_connection("SYSTEM", auth_timeout=_CALL_SECONDS)
+            self._connection = open_dbus_connection("SYSTEM", enable_fds=True, auth_timeout=_CALL_SECONDS)
         self._signals: deque[Any] = deque()
         self._owner = ""
+        self.is_going_to_sleep = False  # as of the latest `changes`
+        self._inhibitor: Any = None
 
     def close(self) -> None:
+        self.allow_sleep()
         self._connection.close()
 
     def fileno(self) -> int:
@@ -102,6 +105,18 @@ class Logind:
         with _explaining_errors():
             self._call(session.path, _SESSION, "Lock", seconds=_LOCK_SECONDS)
 
+    def delay_sleep(self) -> None:
+        """Have logind wait for `allow_sleep` before each suspend, or for its InhibitDelayMaxSec."""
+        if self._inhibitor is None:
+            inhibitor = ("sleep", "ppia", "Forgetting the latest typing", "delay")
+            with _explaining_errors():
+                [self._inhibitor] = self._call(_MANAGER, f"{_NAME}.Manager", "Inhibit", *inhibitor)
+
+    def allow_sleep(self) -> None:
+        if self._inhibitor is not None:
+            self._inhibitor.close()
+            self._inhibitor = None
+
     def subscribe(self) -> None:
         """From now on the connection becomes readable when there are `changes`."""
         restarts = MatchRule(type="signal", sender=_BUS, member="NameOwnerChanged")
@@ -129,6 +144,7 @@ class Logind:
             if sender != self._owner:
                 continue
             if member == "PrepareForSleep":
+                self.is_going_to_sleep = bool(signal.body[0])
                 changed.add(SLEEP)
             elif member in ("Lock", "Unlock", "SessionNew", "SessionRemoved") or (
                 member == "PropertiesChanged"

@@ -11,7 +11,7 @@ from msgspec import DecodeError, Meta, Struct, msgpack
 from ppia.errors import BadInput
 from ppia.rhythm.blocks import Cause
 
-VERSION = 2
+VERSION = 3
 SYSTEM_SOCKET = Path("/run/ppia-keyboard.sock")
 SHORTEST_PAUSE = 0.1
 
@@ -38,6 +38,10 @@ class Hello(_Message, frozen=True):
 
 class Restart(_Message, frozen=True):
     """The agent has emptied its window, so the unfinished block must go too. The answer is `Break("restart")`."""
+
+
+class Forgotten(_Message, frozen=True):
+    """The answer to `Sleep`: no process of this agent's holds any typing."""
 
 
 class State(_Message, frozen=True):
@@ -75,11 +79,22 @@ class Break(_Message, frozen=True):
     cause: Literal["pause", "session", "restart"]
 
 
+class Opened(_Message, frozen=True):
+    """What opened a locked screen, if the input shows that. It precedes the new `State`, or the answer to `Restart`."""
+
+    by: Literal["password", "touch"]
+
+
+class Sleep(_Message, frozen=True):
+    """The machine goes to sleep as soon as every agent has answered `Forgotten`."""
+
+
 class Refusal(_Message, frozen=True):
     detail: str
 
 
-FromReader = State | Activity | Sums | Unjudged | Break | Refusal
+FromReader = State | Activity | Sums | Unjudged | Break | Opened | Sleep | Refusal
+Request = Hello | Restart | Forgotten
 
 
 def frame(message: FromReader) -> bytes:
@@ -87,13 +102,13 @@ def frame(message: FromReader) -> bytes:
     return len(payload).to_bytes(4) + payload
 
 
-def take_request(received: bytearray) -> Hello | Restart | None:
-    """Remove the first whole frame that an agent has sent. For two messages, `ppia.wire` would be much to audit."""
+def take_request(received: bytearray) -> Request | None:
+    """Remove the first whole frame that an agent has sent. For so few, `ppia.wire` would be much to audit."""
     end = 4 + int.from_bytes(received[:4])
     if len(received) < min(end, 256):
         return None
     try:
-        request: Hello | Restart = msgpack.decode(received[4:end], type=Hello | Restart)
+        request: Request = msgpack.decode(received[4:end], type=Request)
     except (DecodeError, UnicodeError) as error:
         raise BadInput(f"the agent's message is malformed: {error}") from None
     del received[:end]

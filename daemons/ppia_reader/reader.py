@@ -7,6 +7,8 @@ There is one unfinished block for all listeners, and it is never sent. If each a
 one key apart would give that key away. It outlasts a pause, or a stranger could hide by pausing before each is full.
 """
 
+import gc
+import math
 import pwd
 import selectors
 import signal
@@ -28,11 +30,13 @@ from ppia_reader import devices
 from ppia_reader import messages as m
 from ppia_reader.devices import Device, EchoFilter, GrabDetector, Place
 from ppia_reader.logind import SLEEP, Logind, LogindError, Session, has_open_console
+from ppia_reader.opening import OpeningDetector
 
 GUARD_PREFIX = "ppia-guard-"
 MAX_LISTENERS = 64
 _SEND_SECONDS = 5.0
 _LOGIND_RETRY_SECONDS = 2.0
+_SHORTEST_LOCK_SECONDS = 2.0  # Sooner than this, `Restart` is told nothing, or asking in a loop would time each key.
 _GRAB_LOOK_SECONDS = 1.0
 
 
@@ -42,6 +46,7 @@ class _Listener:
     received: bytearray = field(default_factory=bytearray)
     hello: m.Hello | None = None
     told: m.State | None = None
+    delays_sleep: bool = False
 
 
 def _account_name(uid: int) -> str:
@@ -68,6 +73,7 @@ class Reader:
         self._resting: list[Device] = []
         self._has_had_a_keyboard = False
         self._grab = GrabDetector()
+        self._opening = OpeningDetector(-math.inf)
         self._logind: Logind | None = None
         self._logind_fault = ""
         self._session: Session | None = None
@@ -116,6 +122,7 @@ class Reader:
                 if listener.hello and (state := self._state_for(listener.hello.uid)) != listener.told:
                     listener.told = state
                     self._send(listener, state)
+            self._allow_sleep_if_forgotten()
             if self._audience() and any(device.can_be_grabbed for device in self._devices.values()):
                 self._timers.setdefault(self._look_for_a_grab, boot_seconds() + _GRAB_LOOK_SECONDS)
 
@@ -139,7 +146,13 @@ class Reader:
                 now = next((each for each in self._sessions if each.active and each.seat == self._seat), None)
                 if now != self._session or SLEEP in changed or (now and now.path in changed):
                     self._break("session")
-                self._session, changed = now, set()
+                before = self._session
+                self._session = now
+                if now != before:
+                    self._follow_the_lock()
+                if SLEEP in changed:
+                    self._follow_sleep(self._logind)
+                changed = set()
             self._logind_fault = ""
         except LogindError as error:
             if str(error) != self._logind_fault:
@@ -151,6 +164,38 @@ class Reader:
                 self._logind.close()
             self._logind = self._session = None
             self._timers[self._follow_logind] = boot_seconds() + _LOGIND_RETRY_SECONDS
+
+    def _follow_the_lock(self) -> None:
+        if self._session is None or self._session.locked:
+            self._expect_an_opening()
+        else:
+            self._tell_the_opening(self._audience())
+            self._opening = OpeningDetector(-math.inf)
+
+    def _expect_an_opening(self) -> None:
+        self._opening = OpeningDetector(boot_seconds())
+        self._wake_pointers()
+
+    def _tell_the_opening(self, listeners: list[_Listener]) -> None:
+        if self._opening.locked_at > -math.inf and (by := self._opening.judge(boot_seconds())):
+            for listener in listeners:
+                self._send(listener, m.Opened(by))
+
+    def _allow_sleep_if_forgotten(self) -> None:
+        if self._logind and self._logind.is_going_to_sleep and not any(each.delays_sleep for each in self._listeners):
+            self._logind.allow_sleep()
+
+    def _follow_sleep(self, logind: Logind) -> None:
+        """Hold a suspend back until every agent has forgotten the typing. The reader itself has done so by now."""
+        for listener in [each for each in self._listeners if each.hello]:
+            listener.delays_sleep = logind.is_going_to_sleep
+            if listener.delays_sleep:
+                self._send(listener, m.Sleep())
+        if not logind.is_going_to_sleep:
+            try:
+                logind.delay_sleep()
+            except LogindError as error:
+                log.warning("%s; so the machine may sleep before the typing is forgotten", error)
 
     def _session_of(self, uid: int) -> m.Presence:
         if self._logind is None:
@@ -195,6 +240,7 @@ class Reader:
     def _forget_keys(self) -> None:
         self._maker, self._echoes = BlockMaker(), EchoFilter()
         self._block_has_begun = self._across_a_pause = False
+        gc.collect()  # This also frees Python's own list of spare floats, which keep their values.
 
     # The devices.
 
@@ -252,14 +298,21 @@ class Reader:
             self._drop(device)
             return
         keys, active = device.parse(data)
+        now = boot_seconds()
         if not device.place.is_keyboard:
-            if active:  # A mouse can report a thousand times a second, and once in each beat says as much.
+            if active:
+                self._opening.note_move(now)
+                self._note_activity()
+            # A mouse can report a thousand times a second, and once in each beat says as much.
+            if active and not self._opening.needs_every_move(now):
                 self._selector.unregister(device)
                 self._resting.append(device)
-                self._note_activity()
             return
         if keys:
             self._grab.note_key()
+        for key in keys:
+            if key and key.down:
+                self._opening.note_press(key.code, now)
         if not (audience := self._audience()):
             return
         self._maker.restore_space(all(each.hello and each.hello.restores_space for each in audience))
@@ -293,6 +346,9 @@ class Reader:
         self._look_for_a_logout()
         for listener in self._audience():
             self._send(listener, m.Activity())
+        self._wake_pointers()
+
+    def _wake_pointers(self) -> None:
         while self._resting:
             device = self._resting.pop()
             device.discard_waiting()
@@ -326,9 +382,15 @@ class Reader:
         except OSError:
             self._hang_up(listener)
 
-    def _obey(self, listener: _Listener, message: m.Hello | m.Restart) -> None:
+    def _obey(self, listener: _Listener, message: m.Request) -> None:
         peer = listener.connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)[4:8]  # after the pid
-        if isinstance(message, m.Restart):
+        if isinstance(message, m.Forgotten):
+            listener.delays_sleep = False
+        elif isinstance(message, m.Restart):
+            if listener in self._audience():  # A locker that logind knows nothing of may have begun or ended.
+                if boot_seconds() - self._opening.locked_at >= _SHORTEST_LOCK_SECONDS:
+                    self._tell_the_opening([listener])
+                self._expect_an_opening()
             self._send(listener, m.Break("restart"))
         elif message.version != m.VERSION:
             raise BadInput("it is of another release than this agent; restart both")

@@ -1,11 +1,13 @@
 """What every service's process needs, the keyboard reader's too, which is why trio is not imported here.
 
-That is the service manager's protocols, sd_notify(3) and sd_listen_fds(3), a socket to listen on, and no core dumps.
+That is the service manager's protocols, sd_notify(3) and sd_listen_fds(3), a socket to listen on, and memory that is
+neither dumped nor left behind.
 """
 
 import os
 import resource
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +16,7 @@ from ppia.errors import BadInput, Unavailable, os_reason
 from ppia.service.logs import log
 
 _FIRST_PASSED_DESCRIPTOR = 3
+_RESTARTED = "PPIA_WIPES_MEMORY"
 
 
 def _listener(descriptor: int) -> socket.socket:
@@ -90,6 +93,25 @@ def listening(path: Path, mode: int, manager: ServiceManager, program: str) -> I
                 if os.path.samestat(path.lstat(), os.fstat(own_file)):
                     path.unlink()
             os.close(own_file)
+
+
+def restart_with_wiped_memory() -> None:
+    """Run this same program again, so that all memory is overwritten as it is freed. Call it before anything else.
+
+    Python keeps freed objects as they were. So it is told to use glibc's allocator, and that to fill each freed chunk.
+    Its per-thread cache would skip the filling. Both read these settings only when a process starts.
+    """
+    settings = {"PYTHONMALLOC": "malloc", "GLIBC_TUNABLES": "glibc.malloc.perturb=165:glibc.malloc.tcache_count=0"}
+    if os.environ.pop(_RESTARTED, None):
+        for name in settings:  # A locker or a source's command has no use for them.
+            os.environ.pop(name, None)
+        return
+    environment = dict(os.environ)
+    arguments = sys.orig_argv[1:]
+    if arguments[0] == "-I":  # It would ignore PYTHONMALLOC. This isolates Python as well, but for that one variable.
+        arguments[0] = "-sP"
+        environment = {name: value for name, value in environment.items() if not name.startswith("PYTHON")}
+    os.execve(sys.executable, [sys.executable, *arguments], environment | settings | {_RESTARTED: "1"})
 
 
 def forbid_core_dumps() -> None:

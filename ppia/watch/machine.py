@@ -47,7 +47,7 @@ class Watch:
         self._now = 0.0
         self._model: Model | None = None  # of the latest block
         self._enrolling = False
-        self._forgettings = 0
+        self.forgettings = 0  # how often all typing was forgotten. Whoever holds a copy must drop it when this rises.
         self._is_forgotten = False
         self._session = Session()
         self._evidence = Evidence()
@@ -84,7 +84,6 @@ class Watch:
             pause_left=self._session.pause_left(self._now),
             awaits_restart=self._session.awaits_restart,
             takes_typing=self._session.takes_typing,
-            forgettings=self._forgettings,
             is_forgotten=self._is_forgotten,
             has_grace=self._session.has_grace,
             blocks=self._evidence.window.blocks(),
@@ -212,7 +211,7 @@ class Watch:
         self._checks.forget_typing()
         self._trust.forget_typing(is_needed=not self._baseline.is_long_accepted)
         self._baseline.forget()
-        self._forgettings += 1
+        self.forgettings += 1
         self._is_forgotten = True
 
     def _forget_people(self) -> None:

@@ -30,8 +30,7 @@ class Snapshot:
     pause_left: float
     awaits_restart: bool  # The reader must drop its unfinished block.
     takes_typing: bool
-    forgettings: int  # how often all typing was forgotten. Whoever holds a copy must drop it when this rises.
-    is_forgotten: bool  # from then until the screen opens or somebody types
+    is_forgotten: bool  # from a lock or a suspend until the screen opens or somebody types
     has_grace: bool  # whether the locker was seen to open without a password
 
     blocks: list[Block]  # of the window

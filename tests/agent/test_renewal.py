@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from ppia.errors import PpiaError
 from ppia.features.sets import SetShape
 from ppia.lab.rhythm.keystrokes import events
+from ppia.rhythm.blocks import BLOCK_KEYS
 from ppia.wire import messages as m
 from ppia_agent.evidence.fitting import longest_history_that_passes
 from ppia_agent.keyring import Keyring, State, StateFile
@@ -102,6 +103,19 @@ def test_typing_is_learnt_anew_while_the_old_profile_serves(sandbox, typing_carr
     assert grant_renewal(typing_carrier, tickets[-1], SHOP)
     eventually(lambda: office.client.status()["renewal"]["keystrokes_left"])
     assert sign_in(office.agent, old).accepted
+
+    def keys_left():
+        return office.client.status()["renewal"]["keystrokes_left"]
+
+    whole = keys_left()
+    office.type_blocks(office.stranger, 4)
+    eventually(lambda: keys_left() <= whole - 4 * BLOCK_KEYS)
+    before_the_lock = keys_left()
+    office.client.try_lock()
+    eventually(lambda: keys_left() == whole)  # It is sealed, and comes back with the next typing.
+    office.wait_for_blocks(0)
+    office.type_blocks(office.stranger, 1)
+    eventually(lambda: keys_left() == before_the_lock - BLOCK_KEYS)
 
     office.reader.play(list(events(office.stranger.keys(2 * len(LEARNING)))))
     eventually(lambda: renewals(typing_carrier, office.user) and not office.client.status()["renewal"])

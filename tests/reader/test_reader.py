@@ -313,5 +313,5 @@ def test_the_process_that_sees_keys_loads_little(sandbox):
     listener.blocks(2)
     reader.stop()
     lines, *modules = reader.log.splitlines()[-1].split()
-    assert 1000 < int(lines) < 1800
+    assert 1000 < int(lines) < 1900
     assert not {"trio", "ssl", "ppia.wire", "ppia_agent.cli"} & set(modules)

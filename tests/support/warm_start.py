@@ -1,7 +1,8 @@
 """Starts a test's daemon by forking a process that has imported its modules, which is most of what a start costs.
 
 The daemon is still a process of its own, and runs from its `__main__`. But it shares the other daemons' hash seed,
-inherits no limit that a test sets, and skips Python's own start and end. A test of those uses the fixture `cold_start`.
+inherits no limit that a test sets, wipes no freed memory, and skips Python's own start and end. A test of those uses
+the fixture `cold_start`.
 """
 
 import gc
@@ -51,6 +52,7 @@ def _run_module(arguments, environment, log_path):
             os.dup2(log.fileno(), output.fileno())
     os.environ.clear()
     os.environ.update(environment)
+    os.environ["PPIA_WIPES_MEMORY"] = "1"  # Otherwise an agent would run this process's own command line again.
     sys.argv = arguments
     runpy.run_module(arguments[0], run_name="__main__")
 

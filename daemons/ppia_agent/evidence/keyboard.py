@@ -21,6 +21,7 @@ from ppia_agent.sources.base import Source
 from ppia_agent.sources.keyboard import Keyboard
 from ppia_reader import messages as m
 
+_LEFT_MEANWHILE = "the session was locked or left while the carrier decided; type on"
 _SESSION_NOTES = {
     "active": "",
     "locked": "; the session is locked, so typing is dropped",
@@ -56,7 +57,10 @@ class TypingFeed(Feed):
         return True
 
     async def run(self) -> None:
-        await self._reader.run(self.feature)
+        try:
+            await self._reader.run(self.feature)
+        finally:
+            self._runtime.send(events.SessionChanged())  # Without the reader, the next lock would go unnoticed.
 
     def _hello(self) -> m.Hello:
         """Blocks must be made as the profile's were, unless they are for a new one."""
@@ -128,7 +132,10 @@ class TypingFeed(Feed):
     async def vouching(self) -> AsyncIterator[None]:
         async with self._one_verdict_at_a_time:
             self._verdict_session = self._runtime.snapshot().session
-            yield
+            with self._runtime.sending_typing() as session:
+                yield
+            if session.cancelled_caught:
+                raise NotAsked(_LEFT_MEANWHILE, "type-on")
 
     def refusal(self, purpose: Purpose, sample: Mapping[str, Values]) -> NotAsked | None:
         watch = self._runtime.snapshot()
@@ -150,5 +157,5 @@ class TypingFeed(Feed):
         if decision == "reject":
             self._runtime.send(events.SampleRefused(purpose, sample))
         if decision == "accept" and self._verdict_session != self._runtime.snapshot().session:
-            return NotAsked("the session was locked or left while the carrier decided; type on", "type-on")
+            return NotAsked(_LEFT_MEANWHILE, "type-on")
         return None

@@ -13,6 +13,7 @@ from ppia.errors import PpiaError, os_reason
 from ppia.rhythm.blocks import STATISTICS, STATISTICS_VERSION, Blank, Block
 from ppia.service.logs import log
 from ppia.watch import events
+from ppia.watch.session import Opening
 from ppia.wire.channel import Disconnected, FrameStream
 from ppia.wire.messages import from_document, to_document
 from ppia_agent.runtime import WatchRuntime
@@ -22,12 +23,10 @@ from ppia_reader import messages as m
 _FROM_READER: dict[str, type[m.FromReader]] = {kind.__name__.lower(): kind for kind in get_args(m.FromReader)}
 _SESSION_EVENTS: dict[m.Presence, events.WatchEvent] = {
     "locked": events.ScreenLocked(),
-    "active": events.ScreenUnlocked(),
     "absent": events.LoggedOut(),
     "elsewhere": events.LoggedOut(),
 }
 _BREAK_EVENTS: dict[str, events.WatchEvent] = {
-    "restart": events.ReaderRestarted(),
     "session": events.SessionChanged(),
     "pause": events.WentIdle(),
 }
@@ -53,6 +52,8 @@ class ReaderClient:
         self._runtime = runtime
         self._on_block = on_block
         self._why_disconnected = "not connected to the keyboard reader yet"
+        self._opening: Opening = "unseen"  # for the message that follows an `Opened`
+        self._delays_sleep = False
 
     def fault(self) -> str | None:
         """Why no typing can come."""
@@ -78,6 +79,7 @@ class ReaderClient:
                 self._why_disconnected = str(error)
             if self.state:
                 backoff.reset()
+                self._runtime.send(events.SessionChanged())  # A lock would now go unnoticed.
             self.state = None
             self._runtime.send(events.WentIdle())
             await trio.sleep(backoff.next_delay())
@@ -105,18 +107,29 @@ class ReaderClient:
                 raise SourceFault("the keyboard reader hung up; see its log") from None
 
     async def _send_requests(self, frames: FrameStream, hello: m.Hello) -> None:
-        """Have the reader drop its unfinished block whenever the watch has discarded the typing, or `hello` changes."""
+        """Tell the reader when the watch has discarded the typing, when `hello` changes, and when sleep may come."""
         sent_in_session = None
         while True:
-            watch = self._runtime.snapshot()
-            if watch.awaits_restart and watch.session != sent_in_session:
-                sent_in_session = watch.session
+            if (session := self._session_to_restart()) not in (None, sent_in_session):
+                sent_in_session = session
                 await frames.send(to_document(m.Restart()))
             elif self._hello() != hello:
                 hello = self._hello()
                 await frames.send(to_document(hello))
+            elif self._delays_sleep and self._runtime.has_forgotten:
+                self._delays_sleep = False
+                await frames.send(to_document(m.Forgotten()))
             else:
                 await self._runtime.changed.wait()
+
+    def _session_to_restart(self) -> int | None:
+        watch = self._runtime.snapshot()
+        return watch.session if watch.awaits_restart else None
+
+    def _take_opening(self) -> Opening:
+        opening = self._opening
+        self._opening = "unseen"
+        return opening
 
     def _handle(self, message: m.FromReader) -> None:
         match message:
@@ -127,10 +140,20 @@ class ReaderClient:
             case m.State(past_the_lock=True):  # Switching to an open console takes no password, so it is no unlock.
                 self.state = message
                 self._runtime.send(events.Tick())
+            case m.State(session="active"):
+                self.state = message
+                self._runtime.send(events.ScreenUnlocked(self._take_opening()))
             case m.State():
                 self.state = message
                 # Any other state is no event for the watch, but `send` also wakes whoever follows the status.
                 self._runtime.send(_SESSION_EVENTS.get(message.session, events.Tick()))
+            case m.Opened(by):
+                self._opening = by
+            case m.Sleep():
+                self._delays_sleep = True
+                self._runtime.send(events.Suspended())
+            case m.Break("restart"):
+                self._runtime.send(events.ReaderRestarted(self._take_opening()))
             case m.Break(cause):
                 self._runtime.send(_BREAK_EVENTS[cause])
             case m.Activity():

@@ -69,8 +69,10 @@ class CarrierClient:
             self._runtime.send(Replied(Reply.NOT_ENROLLED))
             return
         problem = None
+        reply = Reply.NOT_ENROLLED  # A check that a lock cuts short counts as none, like one before the enrolment.
         try:
-            reply = await self._keyring.use(partial(self._check, question, feed.feature))
+            with self._runtime.sending_typing():
+                reply = await self._keyring.use(partial(self._check, question, feed.feature))
         except PpiaError as error:
             reply = _REPLY_BY_ERROR.get(error.code, Reply.NONE)
             if reply in (Reply.NONE, Reply.BUDGET_SPENT):

@@ -72,9 +72,10 @@ class FurtherProfiles:
         feed = self._sampler.keyboard
         try:
             if feed and trio.current_time() >= self._not_before:
-                await self._keyring.use(lambda credentials: self._propose(credentials, feed.feature, traits))
-                stored = True
-                self.problem = None
+                with self._runtime.sending_typing():
+                    await self._keyring.use(lambda credentials: self._propose(credentials, feed.feature, traits))
+                    stored = True
+                    self.problem = None
         except PpiaError as error:
             self.problem = str(error)
         except Exception as error:

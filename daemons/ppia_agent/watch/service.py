@@ -69,8 +69,8 @@ class WatchService:
                         nursery.start_soon(self.carrier.ask, action)
                     case LockScreen(reason):
                         nursery.start_soon(self._lock, reason)
-                    case ProposeProfile(traits):
-                        nursery.start_soon(self.further.propose, traits)
+                    case ProposeProfile():  # A name for its traits would keep them past a lock.
+                        nursery.start_soon(self.further.propose, action.traits)
                     # These are awaited, so that the news keeps its order.
                     case RaiseAlarm(reason):
                         await self._alarm_without_a_lock(reason)
@@ -81,6 +81,7 @@ class WatchService:
                         await self.outbox.post("opened", seconds=math.ceil(seconds))
                     case _:
                         assert_never(action)
+                del action  # It may carry typing, and the next one can be long in coming.
 
     async def _lock(self, reason: LockReason) -> None:
         if reason in _DECIDED_BY:

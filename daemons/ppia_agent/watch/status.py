@@ -15,6 +15,7 @@ from ppia_agent.watch.locking import LastLock
 
 LONG_OFFLINE_SECONDS = 15 * 60
 _UNREACHABLE = ("unavailable", "unknown-device")  # the states of `ppia status` in which the carrier gives no answer
+_GRACE = "the screen locker has a grace period, in which it opens without the password"
 _BLIND_SPOTS = {
     BlindSpot.OBSERVING: "the watch only observes, and locks nobody out",
     BlindSpot.PAUSED: "the watch is paused",
@@ -63,6 +64,8 @@ class WatchStatus:
             return f"this keyboard cannot be judged, as {CAUSES['machine-timing']}"
         if self.has_open_console and self.watch.settings.locks:
             return "this person is also logged in on a text console, which no lock covers; log out there"
+        if self.watch.has_grace:
+            return _GRACE
         return self._lock_failure
 
     # For `ppia status`.
@@ -144,6 +147,8 @@ class WatchStatus:
 
     def advice(self) -> list[str]:
         advice = []
+        if self.watch.has_grace:
+            advice.append(f"{_GRACE}; switch that off, and run 'ppia status --try-lock'")
         if self._lock_failure:
             advice.append(f"{self._lock_failure}; mend it, and run 'ppia status --try-lock'")
         blocks_left = self.watch.training_blocks_left

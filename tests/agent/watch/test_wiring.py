@@ -22,6 +22,7 @@ from ppia.watch.actions import LockReason
 from ppia.wire import messages as m
 from ppia.wire.channel import Disconnected, FrameStream
 from ppia.wire.local import VERSION
+from ppia.workers.pool import WorkerPool
 from ppia_agent.config import AgentConfig, WatchSettings
 from ppia_agent.keyring import Keyring, State, StateFile
 from ppia_agent.outbox import Outbox
@@ -95,6 +96,7 @@ class Desk:
         self.knows_password = True
         self.slept = False
         self.answers_restarts = True
+        self.may_sleep = False
 
     def config(self, **watch):
         return AgentConfig(sources={"rhythm": self.keyboard}, person_uid=os.geteuid(), watch=WatchSettings(**watch))
@@ -125,6 +127,8 @@ class Desk:
                 while request := await frames.receive():
                     if request["type"] == "hello":
                         self.hello = request
+                    elif request["type"] == "forgotten":
+                        self.may_sleep = True
                     elif self.answers_restarts:
                         await self.stream.send_all(reader.frame(reader.Break("restart")))
 
@@ -169,7 +173,7 @@ async def desk(sandbox, nursery, monkeypatch):
         await server.bind(desk.keyboard.socket)
         server.listen()
         nursery.start_soon(desk.serve_as_reader, server)
-        desk.agent = Agent(desk.config(), None, sandbox.folder, None, nursery)
+        desk.agent = Agent(desk.config(), None, sandbox.folder, WorkerPool(), nursery)
         desk.commands = desk.agent.socket.commands
         for task in desk.agent.tasks:
             nursery.start_soon(task)
@@ -477,6 +481,27 @@ async def test_a_block_that_was_on_its_way_at_a_lock_is_neither_evidence_nor_lea
     await desk.commands.try_lock()
     await desk.send(BLOCK, reader.Break("restart"), BLOCK)
     assert (await desk.watch())["blocks"] == len(learning.blocks["rhythm"]) == 1
+
+
+async def test_the_machine_may_sleep_only_when_a_check_that_hangs_has_been_ended(desk, autojump_clock):
+    desk.carrier.delay = math.inf
+    await desk.stream.send_all(reader.frame(BLOCK) + reader.frame(reader.Sleep()))
+    await trio.sleep(2)
+    assert not desk.may_sleep
+    await trio.sleep(1)
+    assert desk.may_sleep
+
+
+async def test_a_grace_period_is_locked_again_and_is_trouble_for_the_operator(desk, autojump_clock):
+    desk.carrier.answer = REJECT
+    await desk.send(BLOCK)
+    await desk.session("locked")
+    await trio.sleep(LOCK_SECONDS)
+    await desk.send(reader.Opened("touch"))
+    await desk.session("active")
+    await trio.sleep(LOCK_SECONDS + 2 * SETTLING_SECONDS)
+    assert (len(desk.locks), desk.carrier.desks[-1].protected) == (2, False)
+    assert "grace period" in desk.carrier.desks[-1].trouble
 
 
 async def test_a_suspend_empties_the_window_although_the_reader_says_nothing(desk, autojump_clock):
