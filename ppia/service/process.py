@@ -98,10 +98,14 @@ def listening(path: Path, mode: int, manager: ServiceManager, program: str) -> I
 def restart_with_wiped_memory() -> None:
     """Run this same program again, so that all memory is overwritten as it is freed. Call it before anything else.
 
-    Python keeps freed objects as they were. So it is told to use glibc's allocator, and that to fill each freed chunk.
-    Its per-thread cache would skip the filling. Both read these settings only when a process starts.
+    Freed memory usually keeps what it held. glibc can fill each freed chunk, if its per-thread cache is off, but it
+    leaves out the last eight bytes, which is where a float keeps its value. Python's debugging allocator fills those,
+    but misses what C libraries free and what `realloc` moves. So both are used. They can only be chosen at the start.
     """
-    settings = {"PYTHONMALLOC": "malloc", "GLIBC_TUNABLES": "glibc.malloc.perturb=165:glibc.malloc.tcache_count=0"}
+    settings = {
+        "PYTHONMALLOC": "malloc_debug",
+        "GLIBC_TUNABLES": "glibc.malloc.perturb=165:glibc.malloc.tcache_count=0",
+    }
     if os.environ.pop(_RESTARTED, None):
         for name in settings:  # A locker or a source's command has no use for them.
             os.environ.pop(name, None)
