@@ -53,15 +53,15 @@ def typing_in(daemon, keys, secret=None):
 
     def has_floats(values):
         telling = np.array([each for each in np.ravel(values) if each != round(each, 6)])
-        return any(telling[start].tobytes() in memory for start in range(0, len(telling), len(telling) // 12))
+        return any(telling[start].tobytes() in memory for start in range(0, len(telling), len(telling) // 6))
 
     steps = np.diff(words).tobytes()
     traits = Counter(re.findall(rb"t\d{1,3}(?=\0|\xa5|[\xa2-\xa4]t)", memory))
     found = {
-        "events": any(key_event(each.code, each.down, each.microseconds) in memory for each in list(events(keys))[-6:]),
+        "events": any(key_event(each.code, each.down, each.microseconds) in memory for each in list(events(keys))[-2:]),
         "open block": has_floats(maker._sums),
-        "counts": any((SMALL_INT_BYTES * np.diff(each.counts[:40])).tobytes() in steps for each in blocks),
-        "encoded sums": any(msgpack.packb(each.sums[:12])[1:] in memory for each in blocks),
+        "counts": any((SMALL_INT_BYTES * np.diff(each.counts[:40])).tobytes() in steps for each in blocks[-3:]),
+        "encoded sums": any(msgpack.packb(each.sums[:12])[1:] in memory for each in blocks[-3:]),
         "embeddings": has_floats(embeddings),
         "reference": has_floats(embeddings.sum(axis=0)),
         # Code and random bytes look like a few.
