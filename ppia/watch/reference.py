@@ -8,7 +8,8 @@ from operator import add, sub
 from ppia.rhythm.model import Model, traits_at
 
 REFERENCE_BLOCKS = 40
-_YOUTH_ALLOWANCE = 15  # A reference of one block is itself a poor likeness, so this much less is asked against it.
+_YOUTH_BLOCKS = 16  # A shorter reference is itself a poor likeness, so less is asked against it: 15 less at one block.
+_FOUNDING_BLOCKS = 4  # These join at once.
 
 Embedding = Sequence[float]
 
@@ -17,8 +18,9 @@ class Reference:
     """One person's recent typing, and the doubt that it is still that person.
 
     The doubt is the same CUSUM statistic as the carrier keeps against the profile. Only blocks that leave no doubt
-    join the reference, so that it follows its person through the day. It can still drift onto a similar stranger,
-    unless it stops growing at `fixed_at` blocks.
+    join the reference, so that it follows its person through the day. Each first waits for the next to leave none
+    either: the block in which a stranger takes over is partly his, and would pull a short reference towards him. It can
+    still drift onto a similar stranger, unless it stops growing at `fixed_at` blocks.
     """
 
     def __init__(self, model: Model, fixed_at: float = math.inf) -> None:
@@ -28,6 +30,7 @@ class Reference:
         self._limit = model.alike_doubt
         self._embeddings: deque[Embedding] = deque()
         self._sum: Embedding = []
+        self._waiting: Embedding | None = None
 
     def __len__(self) -> int:
         return len(self._embeddings)
@@ -41,15 +44,22 @@ class Reference:
             return 0.0
         half = len(traits) // 2
         score = len(set(traits[:half]).intersection(traits_at(self._sum)[:half]))
-        return self._at_least - _YOUTH_ALLOWANCE / len(self._embeddings) - score
+        allowance = max(0.0, _YOUTH_BLOCKS / len(self._embeddings) - 1)
+        return self._at_least - allowance - score
 
     def observe(self, traits: list[str], embedding: Embedding) -> float:
         """Add the block's shortfall to the doubt, and return that shortfall."""
         shortfall = self.shortfall(traits)
         # The doubt is capped, so that the person's return is believed after a block or two.
         self.doubt = min(max(0.0, self.doubt + shortfall), 1.5 * self._limit)
-        if not self.doubt and len(self) < self._fixed_at:
+        if self.doubt or len(self) >= self._fixed_at:
+            self._waiting = None
+        elif len(self) < _FOUNDING_BLOCKS:
             self.add(embedding)
+        else:
+            if self._waiting is not None:
+                self.add(self._waiting)
+            self._waiting = embedding
         return shortfall
 
     def add(self, embedding: Embedding) -> None:
