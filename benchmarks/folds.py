@@ -49,7 +49,7 @@ def command_line(description):
     """The arguments that every benchmark on folds takes."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("files", type=Path, nargs="+")
-    parser.add_argument("--models", type=Path, help="keep the folds' models here, or use those there")
+    parser.add_argument("--models", type=Path, help="keep the folds' models and recordings here, or use those there")
     parser.add_argument("--policy", type=Path, default=PRESET)
     parser.add_argument("--most", type=int, default=100, help="users of one set that are tested in one fold")
     return parser

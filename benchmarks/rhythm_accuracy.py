@@ -1,48 +1,90 @@
 """Typing rhythm's error rates, by cross-validation over users.
 
-python -m benchmarks.rhythm_accuracy KEYS.csv... [--models FOLDER] [--table NAME]... [--plot FILE]
+python -m benchmarks.rhythm_accuracy KEYS.csv... [--models FOLDER] [--table NAME]... [--lock-every N] [--at-policy]
 
 Only a fold's own users play owner and stranger: see benchmarks/folds.py. The tables are:
 
-    online, offline   the figures of `ppia rhythm takeovers`, without and with --offline
+    online, offline   the takeovers and false locks of `ppia rhythm takeovers`, without and with --offline
     verdicts          the windows that pass, of owners and of all strangers, at the policy's threshold and near it
     keyboards         the locks of an owner who changes between two keyboards, whose holds differ by 25 ms
     faults            the last file's owners and strangers under each change in tests/support/typing_changes.py
+
+Each fold's watch has the settings that were chosen on the other folds' users: see benchmarks/watch_settings.py.
 """
 
-import functools
-import itertools
-import operator
+import math
+import tomllib
 from collections import Counter, defaultdict
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.folds import NEARBY, as_vector, command_line, folds_of, read_sets, resamples, with_interval
-from ppia.features.policy_file import load_policy
-from ppia.lab.calibration.merging import typical
-from ppia.lab.rhythm import report
+from benchmarks.folds import FOLDS, NEARBY, as_vector, command_line, folds_of, read_sets, resamples, with_interval
+from benchmarks.recordings import locks_of, recordings_of
+from benchmarks.watch_settings import choose, sketch
+from ppia.features.policy_file import load_policy, parse_policy
 from ppia.lab.rhythm.desk import PlainDesk, rhythm_shape
-from ppia.lab.rhythm.evidence import measure, windows
+from ppia.lab.rhythm.evidence import SOON_KEYS, windows
 from ppia.lab.rhythm.keystrokes import blocks_of
 from ppia.rhythm import FEATURE
 from tests.support.typing_changes import FAULTS
 
 TABLES = ("online", "offline", "verdicts", "keyboards", "faults")
 DAYS, KEYS_A_DAY = 6, 1500
-KNOWN_USERS = 100
+_POISSON_LIMIT = 3.69  # the upper end of the 95% interval for a count of zero, where every resample is zero too
 
 
-def rates(folds, policy, offline):
-    outcomes, shape = defaultdict(list), rhythm_shape(policy)
-    for model, unseen, seen in folds:
-        for name, users in unseen.items():
-            # The guesser knows the profiles of other users of the same set.
-            known = itertools.islice(seen[name].items(), KNOWN_USERS)
-            learnt = [blocks for _, typing in known if (blocks := blocks_of(typing.learning))]
-            common = typical(shape, [shape.prepare(model.profile(blocks)) for blocks in learnt])
-            outcomes[name].append(measure(model, policy, users, common, offline=offline, most_takeovers=1500)[0])
-    return {name: functools.reduce(operator.add, each) for name, each in outcomes.items()}
+def chosen_policies(recorded, path):
+    """For each fold, the policy at `path` with the watch's settings that suit the other folds."""
+    size = rhythm_shape(load_policy(path)).size
+    sketches = [[sketch(model, recordings, size) for model, recordings in folds] for folds in recorded.values()]
+    print(f"watch_at_least and watch_doubt, chosen on all users: {choose(sketches)}")
+    policies = []
+    for number in range(FOLDS):
+        at_least, doubt = choose([folds[:number] + folds[number + 1 :] for folds in sketches])
+        print(f"  and without fold {number}: {at_least, doubt}")
+        document = tomllib.loads(path.read_text())
+        document["features"][FEATURE] |= {"watch_at_least": at_least, "watch_doubt": doubt}
+        policies.append(parse_policy(document))
+    return policies
+
+
+def takeover_figures(by_owner):
+    """A resample draws each user as an owner and as a stranger at once."""
+    numbers = {user: number for number, user in enumerate(by_owner)}
+    takeovers = sorted(
+        (min(keys, SOON_KEYS + 1), numbers[owner], numbers[stranger])
+        for owner, locks in by_owner.items()
+        for stranger, keys in locks.takeovers.items()
+    )
+    keys, owners, strangers = np.transpose(takeovers)
+    drawn = resamples(len(numbers))
+    weights = drawn[:, owners] * drawn[:, strangers]
+    weights = weights / weights.sum(axis=1, keepdims=True)
+    soon = keys <= SOON_KEYS
+    medians = keys[(weights.cumsum(axis=1) >= 0.5).argmax(axis=1)]
+    low, high = np.percentile(medians, [2.5, 97.5])
+    return (
+        f"of {len(keys):,} takeovers, {with_interval(soon.mean(), weights @ soon)} locked within {SOON_KEYS}, "
+        f"and half within {np.median(keys):.0f} ({low:.0f} to {high:.0f})"
+    )
+
+
+def false_lock_figures(by_owner):
+    counts = np.array([len(locks.false_locks) for locks in by_owner.values()])
+    typed = np.array([locks.keystrokes for locks in by_owner.values()]) / 10_000
+    drawn = resamples(len(counts))
+    low, high = np.percentile((drawn @ counts) / (drawn @ typed), [2.5, 97.5])
+    high = max(high, _POISSON_LIMIT / typed.sum())
+    return f"{counts.sum()} false locks, which is {counts.sum() / typed.sum():.2f} ({low:.2f} to {high:.2f}) in 10,000"
+
+
+def print_locks(name, folds, policies, *, offline, lock_every):
+    by_owner = {
+        recording.user: locks_of(model, policy, recording, offline=offline, lock_every=lock_every)
+        for (model, recordings), policy in zip(folds, policies, strict=True)
+        for recording in recordings
+    }
+    print(f"{name}: {len(by_owner)} users; {takeover_figures(by_owner)}; {false_lock_figures(by_owner)}", flush=True)
 
 
 def scores_by_pair(model, users, size):
@@ -143,7 +185,8 @@ def faults(folds, policy, name):
 def main():
     parser = command_line(__doc__)
     parser.add_argument("--table", choices=TABLES, action="append")
-    parser.add_argument("--plot", type=Path)
+    parser.add_argument("--lock-every", type=int, default=math.inf, help="keystrokes between the owner's own locks")
+    parser.add_argument("--at-policy", action="store_true", help="give every fold the policy's own watch settings")
     options = parser.parse_args()
 
     policy = load_policy(options.policy)
@@ -159,11 +202,12 @@ def main():
         elif table == "faults":
             faults(folds, policy, list(sets)[-1])
         else:
-            results = rates(folds, policy, offline=table == "offline")
-            print(report.as_text({name: each.figures() for name, each in results.items()}), flush=True)
-            if options.plot and table == "online":
-                thresholds = (each.rule.thresholds[FEATURE] for each in (policy, policy.for_watch()))
-                report.save_plot(results, *thresholds, options.plot)
+            recorded = {name: recordings_of(folds, name, options.models) for name in sets}
+            policies = [policy] * FOLDS
+            if table == "online" and not options.at_policy:
+                policies = chosen_policies(recorded, options.policy)
+            for name, each in recorded.items():
+                print_locks(name, each, policies, offline=table == "offline", lock_every=options.lock_every)
 
 
 if __name__ == "__main__":

@@ -17,10 +17,9 @@ from typing import NamedTuple
 
 from benchmarks.applications import Application, Device
 from benchmarks.folds import command_line, folds_of, read_sets
+from benchmarks.recordings import RecordedDesk, recordings_of
 from ppia.decisions.judgement import Outcome, Purpose
 from ppia.features.policy_file import load_policy
-from ppia.lab.rhythm.desk import PlainDesk
-from ppia.lab.rhythm.keystrokes import blocks_of
 from ppia.rhythm import PAUSE_SECONDS
 from ppia.watch.events import Reconfigured, SampleRefused, Tick
 
@@ -36,22 +35,26 @@ class SignIn(NamedTuple):
     new_epoch: bool  # since the sign-in before
 
 
-class SigningInDesk(PlainDesk):
+class SigningInDesk(RecordedDesk):
     """A desk whose owner asks for a verdict after `every` so many keystrokes."""
 
     def __init__(self, model, policy, learnt, every):
         super().__init__(model, policy, learnt)
         self._send(Reconfigured(replace(self._watch.snapshot().settings, fresh_for=FRESH_SECONDS)))
         self._every = every
-        self._keystrokes = 0
         self._refused = False
         self.sign_ins = []
 
-    def _wait(self, seconds, without_a_pause):
-        self._keystrokes += 1
-        if self._keystrokes % self._every == 0:
-            self._sign_in()
-        super()._wait(seconds, without_a_pause)
+    def with_sign_ins(self, steps, keystrokes):
+        """The steps of the first so many keystrokes, for `play`. A sign-in comes before the step that it falls in."""
+        due = self._every
+        for step in steps:
+            while due <= min(step.keystrokes, keystrokes):
+                self._sign_in()
+                due += self._every
+            if step.keystrokes > keystrokes:
+                return
+            yield step
 
     def _sign_in(self):
         outcome = None
@@ -73,16 +76,13 @@ class SigningInDesk(PlainDesk):
         return self._refused
 
 
-def recorded_sign_ins(folds, name, policy, every):
+def recorded_sign_ins(folds, policy, every):
     sign_ins = []
     left_over = False  # a refusal after an owner's last sign-in
-    for model, unseen, _ in folds:
-        for _, (learning, later) in unseen[name].items():
-            learnt = blocks_of(learning)
-            if len(learnt) < model.window_blocks:
-                continue
-            desk = SigningInDesk(model, policy, learnt, every)
-            list(desk.type(later[:MOST_KEYS]))
+    for model, recordings in folds:
+        for recording in recordings:
+            desk = SigningInDesk(model, policy, recording.learnt, every)
+            list(desk.play(desk.with_sign_ins(recording.later, MOST_KEYS)))
             for sign_in in desk.sign_ins:
                 sign_ins.append(sign_in._replace(new_epoch=sign_in.new_epoch or left_over))
                 left_over = False
@@ -127,7 +127,7 @@ def main():
     sets = read_sets(options.files)
     folds = folds_of(sets, options.models, options.most)
     for name in sets:
-        report(name, recorded_sign_ins(folds, name, policy, options.every))
+        report(name, recorded_sign_ins(recordings_of(folds, name, options.models), policy, options.every))
 
 
 if __name__ == "__main__":

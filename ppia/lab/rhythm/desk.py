@@ -27,7 +27,7 @@ from ppia.features.sets import SetShape
 from ppia.lab.rhythm import keystrokes
 from ppia.lab.rhythm.keystrokes import Key, Typing, blocks_of
 from ppia.rhythm import FEATURE, PAUSE_SECONDS
-from ppia.rhythm.blocks import BLOCK_KEYS, Block, BlockMaker
+from ppia.rhythm.blocks import BLOCK_KEYS, Blank, Block, BlockMaker
 from ppia.rhythm.model import Model
 from ppia.watch import events
 from ppia.watch.actions import AskCarrier, AskStanding, LockScreen, ProposeProfile, Question, WatchAction
@@ -36,7 +36,7 @@ from ppia.watch.machine import Watch
 from ppia.watch.settings import Settings
 
 LOCKED_AFTER_SECONDS = 30 * 60  # So long a silence stands for a screen that was locked and opened.
-_UNLOCKING_SECONDS = 10
+UNLOCKING_SECONDS = 10
 _REPLIES = {Outcome.ACCEPT: Reply.ACCEPT, Outcome.REJECT: Reply.REJECT, Outcome.LOCKED: Reply.BUDGET_SPENT}
 
 
@@ -77,7 +77,7 @@ def learnt_blocks(model: Model, learning: Sequence[Key]) -> list[Block]:
     return blocks
 
 
-def _silence(before: Key, key: Key) -> float:
+def silence(before: Key, key: Key) -> float:
     """In seconds. Sessions have clocks of their own, so nothing says how long the time between two was."""
     return (key.press - before.press) / 1e6 if key[:2] == before[:2] else LOCKED_AFTER_SECONDS
 
@@ -117,22 +117,25 @@ class PlainDesk:
         return frozenset([trait for trait in traits if trait not in self._shape.ignore][: self._shape.size])
 
     def type(self, keys: Sequence[Key], *, without_a_pause: bool = False) -> Iterator[Check]:
-        """Each check that these keys bring. A block that is begun outlasts every break but a lock of the watch."""
+        """Each check that these keys bring. As in the reader, a block that is begun outlasts a pause, but no lock."""
         pressed = 0
         for event in keystrokes.events(keys, self._last_event):
             self._last_event = event.microseconds
             if event.down:
                 pressed += 1
                 if pressed > 1:
-                    self._wait(_silence(keys[pressed - 2], keys[pressed - 1]), without_a_pause)
+                    self._wait(silence(keys[pressed - 2], keys[pressed - 1]), without_a_pause)
                 blocks = self._maker.press(event.code, event.microseconds)
             else:
                 blocks = self._maker.release(event.code, event.microseconds)
             for block in blocks:
-                self._send(events.Typed(block, self._model, self._across_a_pause))
-                self._across_a_pause = False
-                if check := self._act(pressed):
+                if check := self._take(block, pressed):
                     yield check
+
+    def _take(self, block: Block | Blank, pressed: int) -> Check | None:
+        self._send(events.Typed(block, self._model, self._across_a_pause))
+        self._across_a_pause = False
+        return self._act(pressed)
 
     def _send(self, event: events.WatchEvent) -> None:
         self._actions.extend(self._watch.handle(event, self._now))
@@ -152,6 +155,8 @@ class PlainDesk:
 
     def _lock_and_open(self, seconds: float) -> None:
         self._send(events.ScreenLocked())
+        self._maker = BlockMaker()
+        self._across_a_pause = False
         self._now += seconds
         self._send(events.ScreenUnlocked())
 
@@ -188,10 +193,9 @@ class PlainDesk:
 
     def _lock_and_learn(self) -> None:
         self._send(events.LockFinished())
-        self._lock_and_open(_UNLOCKING_SECONDS)
+        self._lock_and_open(UNLOCKING_SECONDS)
         if not self._offline:
             self._send(events.LearnRequested())
-        self._maker = BlockMaker()
         self._send(events.ReaderRestarted())
 
     def _answer(self, question: Question) -> tuple[Reply, Attempted | None]:
