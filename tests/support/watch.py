@@ -112,7 +112,8 @@ class Desk:
     def spend_the_budget(self):
         while not self.tally.watch_strikes.locked_for(self.now) > DAY / 2:
             self.wait(self.tally.watch_strikes.locked_for(self.now))
-            self.answer(AskCarrier(traits("another stranger"), True, False))
+            for _ in range(2):  # One block alone may stay within the limit of doubt.
+                self.answer(AskCarrier(traits("another stranger"), True, False))
             self.answer(AskCarrier(traits("owner"), True, False))
 
     def answer(self, question):

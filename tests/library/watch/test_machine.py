@@ -280,7 +280,7 @@ def test_familiar_typing_is_asked_about_less_but_at_once_after_a_break_or_a_refu
         desk.send(interruption)
         desk.type("owner")
         assert desk.watch.skipped == 9
-    assert desk.type("stranger") is LockReason.NOT_RECOGNISED
+    assert desk.type("stranger", 2) is LockReason.NOT_RECOGNISED
 
 
 def test_recent_typing_goes_with_the_session():

@@ -443,6 +443,14 @@ def test_a_reference_follows_only_its_latest_blocks():
     assert reference.shortfall(traits("guest")) == pytest.approx(MODEL.alike_at_least - 128, abs=1)
 
 
+def test_the_block_in_which_a_stranger_takes_over_does_not_join_the_reference():
+    reference = Reference(MODEL)
+    for who in ["owner"] * 8 + [("owner", 70), "stranger", "owner", "owner"]:
+        reference.observe(traits(who), embed(who))
+    assert len(reference) == 9
+    assert reference.shortfall(traits("owner")) == pytest.approx(MODEL.alike_at_least - 128, abs=1)
+
+
 # The queue of checks.
 
 
@@ -537,7 +545,7 @@ def test_the_backoff_runs_out_or_ends_when_somebody_else_comes():
     assert 20 < desk.questions.count(AskStanding()) < 30
 
     desk = backing_off(trusting())
-    assert desk.type("stranger") is LockReason.NOT_RECOGNISED
+    assert desk.type("stranger", 2) is LockReason.NOT_RECOGNISED
 
 
 @pytest.mark.parametrize(
