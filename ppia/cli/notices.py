@@ -20,6 +20,9 @@ _WHY_LOCKED: dict[str, str] = {
     LockReason.NOBODY_KNOWN: (
         "The server allows no more checks for now, so ppia needed your password to know who is here."
     ),
+    LockReason.NO_PASSWORD: (
+        "The screen opened at a touch, without your password. Turn off the screen locker's grace period."
+    ),
     LockReason.NO_ANSWER: "The server gave no answer, and this machine is set to lock then.",
     LockReason.REVOKED: (
         "This device was revoked, so it will go on locking. Ask for a new invitation, and run 'ppia enroll'."

@@ -86,6 +86,7 @@ class Watch:
             takes_typing=self._session.takes_typing,
             is_forgotten=self._is_forgotten,
             has_grace=self._session.has_grace,
+            passwords=self._session.passwords,
             blocks=self._evidence.window.blocks(),
             fresh_blocks=self._evidence.fresh_blocks(since=self._now - self._settings.fresh_for),
             unjudged=self._evidence.window.unjudged,
@@ -266,6 +267,7 @@ class Watch:
 
     def _note_password(self) -> None:
         self._session.last_active = self._now
+        self._session.passwords += 1
         self._baseline.note_password()
         self._trust.note_password(self._now)
         self._checks.after_password = True

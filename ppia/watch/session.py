@@ -30,6 +30,7 @@ class Session:
         self.paused_until: float | None = None
         self.awaits_restart = False  # until the reader has dropped its unfinished block
         self.has_grace = False  # A lock that ppia asked for has opened at a touch.
+        self.passwords = 0  # how often the password has opened the screen
         self.requested: Literal["lock", "trial"] | None = None  # what ppia has asked for, until the screen opens
         self.locker_exited = False  # until the reader has said what opened it
         self.alarmed_at: float | None = None  # of a lock that raised an alarm, until the screen opens

@@ -32,6 +32,7 @@ class Snapshot:
     takes_typing: bool
     is_forgotten: bool  # from a lock or a suspend until the screen opens or somebody types
     has_grace: bool  # whether the locker was seen to open without a password
+    passwords: int  # how often the password has opened the screen
 
     blocks: list[Block]  # of the window
     fresh_blocks: list[Block]  # those that may vouch

@@ -152,11 +152,13 @@ def test_an_owners_week(sandbox, logind, stack):
         rows = [row for row in operate(carrier, "audit", office.user) if row["event"] == "report"]
         return [(row["news"], row.get("decided_by")) for row in rows if row["news"] != "trouble"]
 
-    assert eventually(lambda: len(news()) >= 4 and news()) == [
+    assert eventually(lambda: len(news()) >= 6 and news()) == [
         ("alarm", "carrier"),
+        ("opened", None),
         ("paused", None),
         ("resumed", None),
         ("alarm", "agent"),
+        ("opened", None),
     ]
     assert len(notices.all()) == len(notices.expected)
 

@@ -2,7 +2,8 @@
 
 logind only passes a request on, and a command can exit with 0 having done nothing. So a lock counts as "locked" only
 once the screen locker has set logind's LockedHint. Without the hint it stays "requested", which may or may not be true.
-A desktop can also be set to lock without asking for a password, so a lock that opens again at once has "failed".
+A desktop can also be set to lock without asking for a password, so a lock that opens again at once has "failed",
+unless the reader saw a password typed.
 No locker covers a text console, so a lock beside one is "partial".
 """
 
@@ -26,6 +27,7 @@ from ppia_reader.logind import Logind, LogindError, Session, has_open_console
 
 CONFIRM_SECONDS = 5.0
 _POLL_SECONDS = 0.1
+_READER_SECONDS = 1.0  # The reader hears of an opening when this module does, and tells the watch within this time.
 
 
 LockOutcome = Literal["locked", "partial", "requested", "failed"]
@@ -35,6 +37,9 @@ class LockResult(NamedTuple):
     outcome: LockOutcome
     detail: str
     by_running_locker: bool = False  # The command stays until the screen is opened, so its exit will show that.
+
+
+OPENED_AT_ONCE = LockResult("failed", "the screen opened again at once, so its locker may ask for no password")
 
 
 class LastLock(NamedTuple):
@@ -90,7 +95,7 @@ def _outcome(uid: int) -> LockResult:
         if _comes_true(lambda: _is_locked(logind, uid), CONFIRM_SECONDS):
             result = LockResult("locked", "the screen locker confirmed it")
             if _comes_true(lambda: not _is_locked(logind, uid), PASSWORD_SECONDS):
-                return LockResult("failed", "the screen opened again at once, so its locker may ask for no password")
+                return OPENED_AT_ONCE
             if has_open_console(_sessions_of(logind, uid)):
                 return LockResult("partial", "a text console is still logged in; log out there")
     return result
@@ -158,7 +163,13 @@ class Locker:
 
     async def _lock(self, why: str) -> LockResult:
         on_unlock = partial(self._runtime.send, LockerExited())
+        passwords = self._runtime.snapshot().passwords
         result = await lock_screen(self._person_uid, self.command, self._nursery, on_unlock)
+        if (result.outcome, result.detail) == OPENED_AT_ONCE[:2]:
+            with trio.move_on_after(_READER_SECONDS):
+                while self._runtime.snapshot().passwords == passwords:
+                    await self._runtime.changed.wait()
+                result = result._replace(outcome="locked", detail="the password opened it")
         log.warning("%s; lock: %s (%s)", why, result.outcome, result.detail)
         if result.outcome == "failed":
             self._runtime.send(LockFailed())

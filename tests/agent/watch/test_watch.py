@@ -1,15 +1,19 @@
 """The watch through real processes, from invented typing to the lock. `test_wiring.py` has the other cases."""
 
+import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.support import eventually, operate, ppia
-from tests.support.office import Office
+from ppia.rhythm import PRESET
+from tests.support import eventually, operate, ppia, start_carrier
+from tests.support.office import NO_RATE_LIMIT, Office
 
 
-def test_a_stranger_is_locked_out_through_logind_and_the_owner_starts_afresh(sandbox, typing_carrier, logind):
+def test_a_stranger_is_locked_out_through_logind_and_the_owner_starts_afresh(sandbox, logind):
+    # Scores vary with each enrolment's random salt, and this typist's are too close to the preset's threshold.
+    carrier = start_carrier(sandbox, re.sub(r"(settle_at_least =) \d+", r"\1 64", PRESET.read_text()), NO_RATE_LIMIT)
     reader = sandbox.new_reader(system_bus=logind.address)
-    office = Office(sandbox, typing_carrier, {"watch.action": "lock"}, reader)
+    office = Office(sandbox, carrier, {"watch.action": "lock"}, reader)
     logind.login("other", 61234)
     office.type_blocks(office.stranger, 6)
     logind.act_as_locker()
@@ -26,8 +30,7 @@ def test_a_stranger_is_locked_out_through_logind_and_the_owner_starts_afresh(san
 
     def alarms():
         return [
-            (each["state"], each["because"])
-            for each in operate(typing_carrier, "alarms", office.client.status()["device"])
+            (each["state"], each["because"]) for each in operate(carrier, "alarms", office.client.status()["device"])
         ]
 
     eventually(lambda: alarms() == [("settled", "rhythm")])

@@ -30,7 +30,7 @@ from ppia_agent.reports import REPORT_SECONDS, SETTLING_SECONDS, WAKING_SECONDS
 from ppia_agent.requests import Authenticate, Caller
 from ppia_agent.server import Agent
 from ppia_agent.sources.keyboard import Keyboard
-from ppia_agent.watch.locking import LockResult
+from ppia_agent.watch.locking import OPENED_AT_ONCE, LockResult
 from ppia_reader import messages as reader
 from tests.support.listener import typing
 from tests.support.office import MODEL
@@ -234,6 +234,21 @@ async def test_a_lock_that_fails_is_reported_and_tried_again_and_earns_no_trust(
     assert "the last lock failed: false ended with status 1" in " ".join(status["next"])
     assert desk.carrier.news[:2] == [("alarm", "carrier", "failed"), ("trouble", None, None)]
     assert "opened" not in [kind for kind, *_ in desk.carrier.news]
+
+
+@pytest.mark.parametrize(("seen", "outcome"), [([reader.Opened("password")], "locked"), ([], "failed")])
+async def test_a_lock_that_opens_at_once_held_only_if_a_password_was_typed(desk, autojump_clock, seen, outcome):
+    desk.carrier.answer = REJECT
+    desk.lock_result = OPENED_AT_ONCE
+    await desk.send(BLOCK)
+    await trio.sleep(LOCK_SECONDS - 1)
+    await desk.session("locked")
+    await trio.sleep(1.2)  # The reader's word comes after the locker's.
+    await desk.send(*seen)
+    await desk.session("active")
+    await trio.sleep(2 * SETTLING_SECONDS)
+    assert desk.carrier.news[0] == ("alarm", "carrier", outcome)
+    assert (("opened", None, None) in desk.carrier.news) == bool(seen)
 
 
 async def test_what_is_typed_into_a_locker_that_is_the_command_is_dropped_when_it_ends(desk, autojump_clock):
