@@ -63,7 +63,7 @@ def typing_in(daemon, keys, secret=None):
         "counts": any((SMALL_INT_BYTES * np.diff(each.counts[:40])).tobytes() in steps for each in blocks[-3:]),
         "encoded sums": any(msgpack.packb(each.sums[:12])[1:] in memory for each in blocks[-3:]),
         "embeddings": has_floats(embeddings),
-        "reference": has_floats(embeddings.sum(axis=0)),
+        "reference": any(map(has_floats, embeddings.cumsum(axis=0)[-2:])),  # The last block joins it later.
         # Code and random bytes look like a few.
         "traits": sum(each.encode() in traits for each in MODEL.latest(blocks)[:128] if len(each) == 4) > 20,
         "key": secret is not None and secret in memory,

@@ -25,6 +25,8 @@ def test_a_stranger_is_locked_out_through_logind_and_the_owner_starts_afresh(san
 
     logind.hint(False)
     office.wait_for("the unlock", lambda now: now["sources"][0]["detail"].endswith("blocks"))
+    # Checks count for the alarm from this news on, and here they would outrun it.
+    eventually(lambda: any(row.get("news") == "opened" for row in operate(carrier, "audit", office.user)))
     office.fill_window(office.owner)
     assert (office.decisions(watch=True)[-5:], logind.lock_requests()) == (["reject"] + ["accept"] * 4, 1)
 
