@@ -1,4 +1,4 @@
-"""A kind of feature is one class. Only the code that reads people's files needs to know which kind it has."""
+"""A kind of feature is one class. Only code that reads or invents people's values needs to know the kind."""
 
 import ast
 import inspect
@@ -15,6 +15,8 @@ from ppia.features.similarity import Similarity
 ROOT = Path(__file__).parents[3]
 MOST_CHECKS = 8
 READERS = ("calibration/cells.py", "calibration/merging.py", "evidence/values.py")
+# The soak test writes what people would, and its invented values do not belong in the classes that score real ones.
+WRITERS = ("soak/values.py",)
 
 CLASSES = "|".join([r"\w+Shape", *(kind.__name__ for kind in get_args(Similarity))])
 CHECK = re.compile(
@@ -50,7 +52,7 @@ def test_each_way_of_asking_for_the_kind_is_counted(source):
 
 def test_few_places_ask_for_the_kind():
     sources = [path for folder in ("ppia", "daemons") for path in (ROOT / folder).rglob("*.py")]
-    sources = [path for path in sources if not str(path).endswith(READERS)]
+    sources = [path for path in sources if not str(path).endswith(READERS + WRITERS)]
     found = [f"{path}:{line}" for path in sources for line in checks_in(path.read_text("utf-8"))]
     assert len(found) <= MOST_CHECKS, "give Shape a method instead"
 
