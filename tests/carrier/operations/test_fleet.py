@@ -243,7 +243,7 @@ async def test_histograms_events_and_alarms_go_with_their_retention(sandbox):
     with transaction(carrier) as connection:
         connection.execute(text("INSERT INTO histograms SELECT device_id, day - 32, counts FROM histograms"))
         connection.execute(text(f"UPDATE events SET at = {old} WHERE type = 'alarm'"))
-        connection.execute(text(f"UPDATE alarms SET last_at = {old}"))
+        connection.execute(text(f"UPDATE alarms SET last_at = {old}, state = 'escalated'"))  # An open one stays.
         ages.trust_dates(connection)  # Or they would pass for new rows from a clock that is behind.
     carrier.start()
     with Database(store_of(carrier)) as database:
