@@ -60,7 +60,8 @@ def test_a_persons_whole_journey(sandbox, carrier, tmp_path):
     locked = ppia(agent, "auth", "--sample", owner, "--json")
     assert (locked.returncode, json.loads(locked.stdout)["decision"]) == (1, "locked")
     ticket = ppia(agent, "auth", "--sample", owner, "--audience", "shop")
-    assert_fails(ticket, 1, "Locked out")
+    # Advice to enrol again comes first, if the agent has heard by now that it is due.
+    assert (ticket.returncode, ticket.stderr.splitlines()[-1].startswith("Locked out")) == (1, True)
     assert ticket.stdout.strip().count(".") == 2
     assert "locked out; wait" in ppia(agent, "status").stdout
     operate(carrier, "revoke", device)
