@@ -10,7 +10,7 @@ most common values instead. He can do far better, so he is measured apart.
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -66,13 +66,6 @@ class Histograms:
 
     genuine: Counter[int] = field(default_factory=Counter)
     impostor: Counter[int] = field(default_factory=Counter)
-
-    def regrouped(self, group: Callable[[int], int]) -> "Histograms":
-        grouped = Histograms()
-        for old, new in ((self.genuine, grouped.genuine), (self.impostor, grouped.impostor)):
-            for score, count in old.items():
-                new[group(score)] += count
-        return grouped
 
     def curve(self, thresholds: range) -> "Curve":
         """`thresholds` runs from strict to loose, and the first one also passes every score beyond it."""
