@@ -202,13 +202,13 @@ def _check_time(verdict: Verdict, now: float) -> None:
 
 
 def read_token_of_any_age(token: str, keys: KeySet) -> Token:
-    """Check the signature alone. This is for a renewal, which has its own limit of time."""
+    """Check the signature alone. The caller checks the time, and a renewal has its own limit for that."""
     return _token_from(_signed_claims(token, keys))
 
 
 def read_token(token: str, keys: KeySet, now: float) -> Token:
     """Check the signature and the time alone. This is for the carrier, which does not know the nonce or the user."""
-    signed = _token_from(_signed_claims(token, keys))
+    signed = read_token_of_any_age(token, keys)
     _check_time(signed.verdict, now)
     return signed
 
@@ -229,7 +229,7 @@ def stamp_to_confirm(token: str, keys: KeySet, audience: str, stamps: list[str],
 def read_sign_in(token: str, keys: KeySet, *, audience: str, nonce: str, user: str) -> Token:
     """Check the signature, and that the token was made for this sign-in. Its time and its stamp are left unchecked."""
     expected = _required(audience=audience, nonce=nonce, user=user)
-    signed = _token_from(_signed_claims(token, keys))
+    signed = read_token_of_any_age(token, keys)
     _check_expected(signed.verdict._asdict(), expected)
     return signed
 
